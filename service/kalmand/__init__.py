@@ -1,0 +1,1 @@
+"""Real-time estimation: noisy measurements in, trusted tracks out."""

@@ -1,0 +1,5 @@
+import sys
+
+from kalmand.cli.main import main
+
+sys.exit(main())

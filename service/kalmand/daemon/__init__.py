@@ -1,0 +1,1 @@
+"""Sockets, control, metrics and persistence."""

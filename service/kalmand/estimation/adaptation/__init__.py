@@ -1,0 +1,1 @@
+"""Maneuver detection and online noise estimation."""

@@ -1,0 +1,1 @@
+"""Tests that say when a filter is wrong."""

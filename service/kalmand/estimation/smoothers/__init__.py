@@ -1,0 +1,1 @@
+"""Fixed-lag, fixed-point and fixed-interval smoothers."""
