@@ -1,0 +1,206 @@
+"""Measurements as columns: what a message carries and what the Engine takes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand_protocols.codec import Message
+from kalmand_protocols.columns import Floats, id_column, id_text, numbers
+from kalmand_protocols.errors import BadMessage
+from kalmand_protocols.vocabulary import DEFAULT_SENSOR, Fault
+
+_ARRAYS = ("t", "z", "sigma", "cov", "velocity", "velocity_sigma", "fault")
+
+
+@dataclass(slots=True)
+class Batch:
+    """n measurements of one shape. `Batch.of` builds one from loose values; the fields are taken as they are."""
+
+    id: list[str] | None
+    """None for a scan of detections without ids."""
+    t: Floats
+    z: Floats | None
+    """n × m; latitude, longitude and altitude (NaN if unknown) when `geodetic`. None when only velocity is reported."""
+    geodetic: bool = False
+    sensor: str | list[str] = DEFAULT_SENSOR
+    sigma: Floats | None = None
+    """n × 1 or n × m."""
+    cov: Floats | None = None
+    velocity: Floats | None = None
+    """n × axes, NaN where not reported."""
+    velocity_sigma: Floats | None = None
+    fault: NDArray[np.uint8] | None = None
+    """A `Fault` for each row, where some are known to be bad already."""
+    scan_time: float | None = None
+    """The time of a scan, which an empty one has too."""
+
+    @classmethod
+    def of(cls, *, sensor: str | Sequence[str] = DEFAULT_SENSOR, **columns: Any) -> "Batch":
+        """From the keys of a measurement message: `Batch.of(id="a1", t=12.5, z=[105.2, -33.0])`."""
+        batch = cls.from_message(columns)
+        batch.sensor = sensor if isinstance(sensor, str) else list(sensor)
+        if not isinstance(sensor, str) and len(sensor) != len(batch):
+            raise BadMessage("shape", f"'sensor' has {len(sensor)} rows, not {len(batch)}")
+        return batch
+
+    @classmethod
+    def from_message(cls, message: Mapping[str, Any], sensor: str = DEFAULT_SENSOR) -> "Batch":
+        """Raises `BadMessage` when the rows cannot be told apart; a bad row alone gets a fault."""
+        return _Reader(message).batch(sensor)
+
+    def to_message(self) -> Message:
+        """The message for this batch. Its topic is the sensor, so split a mixed batch with `by_sensor` first."""
+        message: Message = {"id": self.id, "t": self.t} if self.id is not None else {"scan": True, "t": self.scan_time}
+        if self.z is not None and self.geodetic:
+            message.update(lat=self.z[:, 0], lon=self.z[:, 1], alt=self.z[:, 2])
+        elif self.z is not None:
+            message["z"] = self.z
+        elif self.geodetic:
+            message["geodetic"] = True
+        for key in ("sigma", "cov", "velocity", "velocity_sigma"):
+            if (column := getattr(self, key)) is not None:
+                message[key] = column
+        if self.fault is not None and self.id is not None:
+            message["t"] = np.where(self.fault == Fault.NONE, self.t, np.nan)
+        return message
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def take(self, rows: slice | NDArray[np.intp]) -> "Batch":
+        """Some rows, as a batch."""
+        changes: dict[str, Any] = {key: column[rows] for key in _ARRAYS if (column := getattr(self, key)) is not None}
+        for key, texts in (("id", self.id), ("sensor", self.sensor)):
+            if isinstance(texts, list):
+                changes[key] = texts[rows] if isinstance(rows, slice) else [texts[row] for row in rows.tolist()]
+        return replace(self, **changes)
+
+    def by_sensor(self) -> list["Batch"]:
+        """Runs of rows from one sensor each, in order."""
+        if isinstance(self.sensor, str):
+            return [self]
+        names = self.sensor
+        edges = [row for row in range(len(names)) if row == 0 or names[row] != names[row - 1]]
+        return [
+            replace(self.take(slice(first, end)), sensor=names[first])
+            for first, end in zip(edges, [*edges[1:], len(names)], strict=False)
+        ]
+
+
+class _Reader:
+    """Gives each key of one message its row axis, and notes the rows that are spoiled."""
+
+    def __init__(self, message: Mapping[str, Any]) -> None:
+        self.message = message
+        self.spoiled: list[int] = []
+        identity = message.get("id")
+        self.ids: list[str] | None = None
+        self.single = not isinstance(identity, list | tuple | dict | np.ndarray)
+        if identity is not None:
+            self.ids = [id_text(identity)] if self.single else id_column(identity)
+            self.rows = len(self.ids)
+            return
+        key = "lat" if "lat" in message else "z"
+        position, _ = numbers(key, message.get(key))
+        self.single = position.ndim < (1 if key == "lat" else 2) and position.size > 0
+        if self.single and message.get("scan") is not True:
+            raise BadMessage("missing_key", "the message has no 'id'")
+        self.rows = 1 if self.single else len(position)
+
+    def batch(self, sensor: str) -> Batch:
+        message = self.message
+        t = self.scalars("t")
+        if t is None:
+            raise BadMessage("missing_key", "the message has no 't'")
+        z, velocity = self.position(), self.velocity()
+        if z is None and (velocity is None or self.ids is None):
+            raise BadMessage("missing_key", "the message has neither 'z' nor 'lat' and 'lon'")
+        geodetic = "lat" in message or (z is None and ("speed" in message or message.get("geodetic") is True))
+        batch = Batch(self.ids, t, z, geodetic, sensor, velocity=velocity)
+        if z is not None:
+            widths = (2, 3) if geodetic else (z.shape[1],)
+            batch.sigma, batch.cov = self.sigma(widths), self.cov(widths)
+        batch.velocity_sigma = self.scalars("velocity_sigma")
+        if self.ids is None:
+            times = numbers("t", message["t"])[0].ravel()
+            if not times.size or not np.isfinite(times[0]) or (times != times[0]).any():
+                raise BadMessage("shape", "a message without 'id' is a scan, which has one finite time 't'")
+            batch.scan_time = float(times[0])
+        if self.spoiled:
+            batch.fault = np.zeros(self.rows, np.uint8)
+            batch.fault[self.spoiled] = Fault.SHAPE
+        return batch
+
+    def read(self, key: str) -> Floats | None:
+        value = self.message.get(key)
+        if value is None:
+            return None
+        array, spoiled = numbers(key, [value] if self.single and not isinstance(value, dict) else value)
+        if self.single and isinstance(value, dict):
+            array = array[np.newaxis]
+        self.spoiled += spoiled if array.shape[:1] == (self.rows,) else range(self.rows if spoiled else 0)
+        return array
+
+    def misshapen(self, key: str, array: Floats) -> BadMessage:
+        shape = array.shape[1:] if self.single else array.shape
+        return BadMessage("shape", f"'{key}' has the shape {list(shape)}, which does not fit {self.rows} row(s)")
+
+    def scalars(self, key: str) -> Floats | None:
+        array = self.read(key)
+        if array is None or array.shape == (self.rows,):
+            return array
+        if array.ndim == 0:
+            return np.full(self.rows, array)
+        raise self.misshapen(key, array)
+
+    def vectors(self, key: str) -> Floats | None:
+        array = self.read(key)
+        if array is None:
+            return None
+        if array.ndim not in (1, 2) or len(array) != self.rows or array.shape[1:] == (0,):
+            raise self.misshapen(key, array)
+        return array if array.ndim == 2 else array[:, np.newaxis]
+
+    def position(self) -> Floats | None:
+        if "lat" not in self.message:
+            return self.vectors("z")
+        lat, lon, alt = self.scalars("lat"), self.scalars("lon"), self.scalars("alt")
+        if lat is None or lon is None:
+            raise BadMessage("missing_key", "'lat' and 'lon' must both be given")
+        return np.column_stack([lat, lon, np.full(self.rows, np.nan) if alt is None else alt])
+
+    def velocity(self) -> Floats | None:
+        if "speed" not in self.message:
+            return self.vectors("velocity")
+        speed, course, climb = self.scalars("speed"), self.scalars("course"), self.scalars("climb")
+        if speed is None or course is None:
+            return None
+        with np.errstate(invalid="ignore"):
+            east, north = speed * np.sin(np.radians(course)), speed * np.cos(np.radians(course))
+        return np.column_stack([east, north] if climb is None else [east, north, climb])
+
+    def sigma(self, widths: tuple[int, ...]) -> Floats | None:
+        array = self.read("sigma")
+        if array is None:
+            return None
+        if array.shape in ((), (self.rows,)):
+            return np.full(self.rows, array)[:, np.newaxis]
+        if array.shape[-1] in (1, *widths) and array.shape[:-1] in ((), (self.rows,)):
+            return np.full((self.rows, array.shape[-1]), array)
+        self.spoiled += range(self.rows)
+        return None
+
+    def cov(self, widths: tuple[int, ...]) -> Floats | None:
+        array = self.read("cov")
+        if array is None:
+            return None
+        if widths == (1,) and array.shape in ((), (self.rows,), (self.rows, 1)):
+            array = np.full(self.rows, array.ravel())[:, np.newaxis, np.newaxis]
+        for width in widths:
+            if array.shape in ((width, width), (self.rows, width, width)):
+                return np.full((self.rows, width, width), array)
+        self.spoiled += range(self.rows)
+        return None
