@@ -1,0 +1,1 @@
+"""AIS, BaseStation and GPS lines as position reports, for live feeds and for logs alike."""

@@ -1,0 +1,126 @@
+"""AIVDM and AIVDO sentences, decoded by pyais."""
+
+import re
+import statistics
+from collections import deque
+from datetime import UTC, datetime, tzinfo
+from functools import reduce
+from operator import xor
+from typing import Any
+
+from pyais.exceptions import AISBaseException
+from pyais.messages import AISSentence
+
+from kalmand_clients.feeds.report import NAN, BadLine, Decoder, Report, check_position, nearest
+from kalmand_clients.units import KNOT
+
+_SENTENCE = re.compile(r"![A-Z]{2}VD[MO],[^*]*\*[0-9A-Fa-f]{2}")
+_TAG_BLOCK = re.compile(r"\\([^\\*]*)\*([0-9A-Fa-f]{2})\\")
+_TAG_TIME = re.compile(r"(?:^|,)c:(\d{1,16}(?:\.\d+)?)(?:,|$)", re.ASCII)
+_LOGGED_EPOCH = re.compile(r"(?<![\d.])(\d{13}|\d{10}(?:\.\d+)?)(?![\d.])", re.ASCII)
+_LOGGED_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|[+-]\d\d:?\d\d)?", re.ASCII)
+
+# Position reports by message type: the bits up to the last field read, and the speed that means "not available".
+_POSITION_TYPES = {1: (143, 102.3), 2: (143, 102.3), 3: (143, 102.3), 9: (134, 1023)}
+_POSITION_TYPES |= {18: (139, 102.3), 19: (139, 102.3), 27: (94, 63)}
+_NO_ALTITUDE = 4095
+_MOST_UNFINISHED = 256
+
+
+class AisDecoder(Decoder):
+    """A report's time is its tag block's, or a logger's stamp on the line, or the time of receipt.
+
+    A log with none of these still has the UTC second in each report. Counting the minutes as those
+    wrap gives times from the log's first minute, as long as it is never silent for half a minute.
+    """
+
+    def __init__(self, zone: tzinfo = UTC) -> None:
+        self.rebuilt_times = False
+        self._zone = zone
+        self._parts: dict[tuple[int | None, str], tuple[float | None, list[AISSentence]]] = {}
+        self._recent: deque[float] = deque(maxlen=9)
+
+    def decode(self, line: str, now: float | None = None) -> list[Report]:
+        found = _SENTENCE.search(line)
+        if found is None:
+            if "VDM" in line or "VDO" in line or not line.lstrip().startswith(("$", "!", "\\", "#")):
+                raise BadLine("not a whole AIS sentence")
+            return []
+        try:
+            sentence = AISSentence(found[0].encode("ascii"))
+            if not sentence.is_valid:
+                raise BadLine("wrong checksum")
+            whole = self._assemble(sentence, self._stamp(line[: found.start()], line[found.end() :]))
+            if whole is None or not whole[1].payload or whole[1].ais_id not in _POSITION_TYPES:
+                return []
+            stamp, sentence = whole
+            if 6 * len(sentence.payload) < _POSITION_TYPES[sentence.ais_id][0]:
+                raise BadLine("the position report is cut short")
+            return self._report(sentence.decode(), now if stamp is None else stamp)
+        except BadLine:
+            raise
+        except (AISBaseException, ValueError, OverflowError) as error:
+            raise BadLine(f"not valid AIS ({type(error).__name__})") from None
+
+    def _stamp(self, before: str, after: str) -> float | None:
+        if tags := _TAG_BLOCK.search(before):
+            if reduce(xor, tags[1].encode(), 0) != int(tags[2], 16):
+                raise BadLine("wrong checksum in the tag block")
+            before = before[: tags.start()]
+        elif "\\" in before:
+            raise BadLine("damaged tag block")
+        around = f"{before} {after}"
+        if epoch := (tags and _TAG_TIME.search(tags[1])) or _LOGGED_EPOCH.search(around):
+            value = float(epoch[1])
+            return value / 1000 if value > 1e11 else value
+        if date := _LOGGED_DATE.search(around):
+            moment = datetime.fromisoformat(date[0])
+            return moment.replace(tzinfo=moment.tzinfo or self._zone).timestamp()
+        return None
+
+    def _assemble(self, part: AISSentence, stamp: float | None) -> tuple[float | None, AISSentence] | None:
+        if part.frag_cnt == 1:
+            return stamp, part
+        key = (part.seq_id, part.channel)
+        first_stamp, parts = self._parts.pop(key, (None, []))
+        if part.frag_num == 1:
+            first_stamp, parts = stamp, []
+        if part.frag_num != len(parts) + 1:
+            return None
+        parts.append(part)
+        if len(parts) == part.frag_cnt:
+            return stamp if first_stamp is None else first_stamp, AISSentence.assemble_from_iterable(parts)
+        if len(self._parts) >= _MOST_UNFINISHED:
+            del self._parts[next(iter(self._parts))]
+        self._parts[key] = first_stamp, parts
+        return None
+
+    def _report(self, message: Any, t: float | None) -> list[Report]:
+        if t is None:
+            t = self._rebuild_time(getattr(message, "second", 60))
+        else:
+            self._recent.append(t)
+        if message.lat is None or message.lon is None or message.lat == 91 or message.lon == 181:
+            return []
+        check_position(message.lat, message.lon)
+        speed, course, alt = message.speed, message.course, getattr(message, "alt", _NO_ALTITUDE)
+        return [
+            Report(
+                str(message.mmsi),
+                t,
+                message.lat,
+                message.lon,
+                NAN if alt >= _NO_ALTITUDE else float(alt),
+                NAN if speed >= _POSITION_TYPES[message.msg_type][1] else speed * KNOT,
+                NAN if course >= 360 else float(course),
+            )
+        ]
+
+    def _rebuild_time(self, second: int) -> float:
+        self.rebuilt_times = True
+        if second >= 60:  # not available
+            return statistics.median_low(self._recent) if self._recent else 0.0
+        # The median, so that one transponder with a wrong clock moves nobody else.
+        t = nearest(second, 60.0, statistics.median_low(self._recent) if self._recent else second)
+        self._recent.append(t)
+        return t

@@ -1,0 +1,125 @@
+"""A file or a pipe as bytes or text that can be read more than once: unpacked, and decoded in this one place."""
+
+import codecs
+import gzip
+import io
+import re
+import shutil
+import sys
+import tempfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any, cast
+
+from kalmand_clients.recordings.options import ReadOptions
+from kalmand_protocols import KalmandError
+
+_HEAD = 1 << 16
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""")
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_AS_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0x100)}
+LONGEST_LINE = 1 << 20
+
+
+class Source:
+    def __init__(self, path: str, options: ReadOptions, resources: ExitStack) -> None:
+        self.name = "standard input" if path == "-" else path
+        self._options = options
+        self._resources = resources
+        self._told_of_encoding = False
+        file: IO[bytes] = sys.stdin.buffer if path == "-" else resources.enter_context(open(path, "rb"))  # noqa: SIM115
+        self._file = file if path != "-" and file.seekable() else self._spool(file)
+        self.size = self._file.seek(0, io.SEEK_END)
+        self._file.seek(0)
+        self._gzipped = self._file.read(2) == b"\x1f\x8b"
+        with self.decoding():
+            self.head = self.binary().read(_HEAD)
+
+    def _spool(self, stream: IO[bytes]) -> IO[bytes]:
+        copy = self._resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        shutil.copyfileobj(stream, copy)
+        return copy
+
+    @property
+    def position(self) -> int:
+        """How much of `size` has been read."""
+        return self._file.tell()
+
+    def binary(self, *, random_access: bool = False) -> IO[bytes]:
+        """The content from its start. Only the newest stream may be read."""
+        self._file.seek(0)
+        if not self._gzipped:
+            return self._file
+        stream = cast(IO[bytes], gzip.GzipFile(fileobj=self._file, mode="rb"))
+        return self._spool(stream) if random_access else stream
+
+    def blocks(self, size: int = 1 << 20) -> Iterator[str]:
+        """The text from its start, with `\\n` line ends, in blocks that end with a line unless it is very long."""
+        text = io.TextIOWrapper(cast(Any, self.binary()), self._encoding(), "surrogateescape")
+        try:
+            while block := text.read(size):
+                yield self._repair(block + text.readline(LONGEST_LINE))
+        finally:
+            if not text.closed:
+                text.detach()
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        """Numbered lines, without the blank ones and Markdown fences."""
+        number = 0
+        for block in self.blocks():
+            for line in block.removesuffix("\n").split("\n"):
+                number += 1
+                if (line := line.strip()) and not line.startswith("```"):
+                    yield number, line
+
+    def head_text(self) -> str:
+        return self.head.decode(self._encoding(), "replace").replace("\r\n", "\n").replace("\r", "\n")
+
+    def _encoding(self) -> str:
+        name = self._options.encoding
+        if name is None:
+            for mark, marked in _MARKS:
+                if self.head.startswith(mark):
+                    return marked
+            if 4 * self.head[:400].count(0) > len(self.head[:400]):
+                return "utf-16-le" if self.head[1:400:2].count(0) > self.head[:400:2].count(0) else "utf-16-be"
+            declared = _DECLARED.match(self.head)
+            name = declared[1].decode() if declared and b"16" not in declared[1] else "utf-8"
+        try:
+            b"a".decode(name, "replace")
+        except LookupError:
+            raise KalmandError(f"unknown encoding {name!r}; give --encoding a name such as cp1252") from None
+        return "utf-8-sig" if codecs.lookup(name).name == "utf-8" else name
+
+    def _repair(self, block: str) -> str:
+        if block.isascii() or not _UNDECODED.search(block):
+            return block
+        if not self._told_of_encoding:
+            self._told_of_encoding = True
+            expected = self._options.encoding or "UTF-8"
+            self.tell(f"some bytes are not {expected} and were read as cp1252; --encoding names another code page")
+        return block.translate(_AS_CP1252)
+
+    def tell(self, message: str) -> None:
+        self._options.notify(f"{self.name}: {message}")
+
+    def error(self, message: str) -> KalmandError:
+        return KalmandError(f"{self.name}: {message}")
+
+    @contextmanager
+    def decoding(self) -> Iterator[None]:
+        """Turns a failure to unpack or decode into a message."""
+        try:
+            yield
+        except (EOFError, zlib.error, gzip.BadGzipFile):
+            raise self.error("the gzip data is damaged or cut short; `gzip -dc` recovers what comes before") from None
+        except UnicodeError as error:
+            raise self.error(f"the text cannot be decoded ({error}); name its encoding with --encoding") from None

@@ -1,0 +1,58 @@
+"""Units as files spell them, and their size in SI units or degrees."""
+
+import math
+
+FOOT = 0.3048
+KNOT = 1852 / 3600
+
+
+def _spellings(sizes: dict[str, float]) -> dict[str, float]:
+    return {name: size for names, size in sizes.items() for name in names.split()}
+
+
+UNITS = {
+    "length": _spellings(
+        {
+            "m metre metres meter meters": 1.0,
+            "km kilometres kilometers": 1000.0,
+            "cm": 0.01,
+            "mm": 0.001,
+            "ft feet foot": FOOT,
+            "nm nmi": 1852.0,
+            "mi miles": 1609.344,
+            "yd yards": 0.9144,
+        }
+    ),
+    "angle": _spellings(
+        {
+            "deg degs degree degrees dd ° degrees_north degrees_east": 1.0,
+            "rad radian radians": 180 / math.pi,
+            "mrad": 0.18 / math.pi,
+            "e7": 1e-7,
+            "semicircles": 180 / 2**31,
+        }
+    ),
+    "speed": _spellings(
+        {
+            "m/s mps ms m_s": 1.0,
+            "kn kt kts knot knots": KNOT,
+            "km/h kmh kph kmph km_h": 1 / 3.6,
+            "km/s km_s": 1000.0,
+            "mph": 0.44704,
+            "ft/s fps": FOOT,
+            "ft/min fpm": FOOT / 60,
+        }
+    ),
+    "time": _spellings(
+        {
+            "s sec secs second seconds": 1.0,
+            "ms msec millis milliseconds": 1e-3,
+            "us μs usec micros microseconds": 1e-6,
+            "ns nsec nanos nanoseconds": 1e-9,
+            "min minutes": 60.0,
+            "h hours": 3600.0,
+            "days": 86400.0,
+        }
+    ),
+    "text": {},
+}

@@ -1,0 +1,76 @@
+"""FILE and the flags that say how to read it, for every command that takes a recording."""
+
+import argparse
+import sys
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from kalmand_clients.recordings import Recording
+
+_SHORT_ROLES = ("id", "time", "lat", "lon", "alt", "x", "y", "z")
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    role, equals, value = text.partition("=")
+    if not equals or not value:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form ROLE=VALUE")
+    return role.strip().lower(), value
+
+
+def _delimiter(text: str) -> str:
+    mark = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(mark) != 1 or not mark.isascii() or mark in '"\r\n':
+        raise argparse.ArgumentTypeError("give one ASCII character, 'tab' or 'space'")
+    return mark
+
+
+def add_recording_arguments(parser: argparse.ArgumentParser, *, optional: bool = False) -> None:
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        nargs="?" if optional else None,
+        help="CSV, JSON, JSON Lines, Parquet, GPX, NMEA, BaseStation or a capture; may be gzipped; - is standard input",
+    )
+    add = parser.add_argument_group("reading the file (found out from the file by default)").add_argument
+    for role in _SHORT_ROLES:
+        add(f"--{role}", dest=f"{role}_column", metavar="COLUMN", help=f"the column that holds {role}, or 'none'")
+    pairs = {"type": _assignment, "action": "append", "default": []}
+    add("--column", metavar="ROLE=COLUMN", help="the column for any role, such as range=dist", **pairs)  # type: ignore[arg-type]
+    add("--unit", metavar="ROLE=UNIT", help="a column's unit, such as alt=ft or time=ms", **pairs)  # type: ignore[arg-type]
+    add("--sensor", metavar="NAME", help="the sensor that made every row")
+    add("--scans", action="store_true", help="rows are detections without ids; those of one time are a scan")
+    add("--velocity", action="store_true", help="use speed and course, or vx and vy, as measurements too")
+    add("--date-order", choices=("dmy", "mdy"), help="whether 01/02/2024 has its day or its month first")
+    add("--timezone", metavar="ZONE", help="the zone of times that name none, such as Europe/Paris (default: UTC)")
+    add("--order", choices=("auto", "file", "time"), default="auto", help="feed rows in the file's order, or by time")
+    add("--format", choices=("csv", "json", "jsonl", "parquet", "gpx", "nmea", "sbs"), dest="file_format")
+    add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
+    add("--delimiter", type=_delimiter, metavar="CHARACTER")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--header", metavar="NAMES", help="column names for a file that has none, such as id,t,x,y")
+
+
+def open_from_arguments(args: argparse.Namespace, *, progress: bool | None = None) -> "Recording":
+    """By default a progress bar shows on a terminal, unless results are about to be printed there."""
+    from kalmand_clients.recordings import ReadOptions, open_recording
+
+    if progress is None:
+        progress = bool(getattr(args, "out", None)) or not sys.stdout.isatty()
+    short = {role: name for role in _SHORT_ROLES if (name := getattr(args, f"{role}_column")) is not None}
+    options = ReadOptions(
+        format=args.file_format,
+        encoding=args.encoding,
+        delimiter=args.delimiter,
+        decimal=args.decimal,
+        header=[name.strip() for name in args.header.split(",")] if args.header else None,
+        columns=short | dict(args.column),
+        units=dict(args.unit),
+        date_order=args.date_order,
+        timezone=args.timezone,
+        order=args.order,
+        sensor=args.sensor,
+        scans=args.scans,
+        velocity=args.velocity,
+        progress=progress and sys.stderr.isatty(),
+    )
+    return open_recording(args.file, options)
