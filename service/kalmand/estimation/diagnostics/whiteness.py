@@ -1,0 +1,124 @@
+"""Whiteness of a sliding window of normalised residuals.
+
+Each axis gives a Ljung–Box statistic n (n + 2) Σ ρₖ² / (n − k). The axes are independent once whitened, so the
+statistics add, and so do their degrees of freedom.
+"""
+
+import math
+from typing import Annotated
+
+import numpy as np
+from numba import types
+from numpy.typing import NDArray
+
+from kalmand.estimation.adaptation.maneuver import CHANNELS
+from kalmand.estimation.compiled import inline, kernel, summing
+from kalmand.estimation.linalg import fill
+from kalmand.estimation.memory import Address, Vector, array_at, vector
+
+SAMPLES, P_VALUE, OUTSIDE_FRACTION, MEAN_NIS, AUTOCORRELATION = range(5)
+"""Places in the result of `assess`."""
+
+singles_at = array_at(types.float32, 2)
+
+
+class WhitenessRule:
+    window: int
+    channels: int
+    lags: int
+    least_samples: int
+    every: int
+    level: float
+
+
+class Residuals:
+    """Where each axis stands in its ring. The rings themselves are `window` × `channels` singles."""
+
+    head: Annotated[NDArray[np.int16], f"{CHANNELS}i2"]
+    count: Annotated[NDArray[np.int16], f"{CHANNELS}i2"]
+
+
+@inline
+def push(rule: WhitenessRule, residuals: Residuals, rings: Address, channel: int, value: float) -> None:
+    head = residuals.head[channel]
+    singles_at(rings, rule.window, rule.channels)[head, channel] = min(max(value, -1e18), 1e18)
+    residuals.head[channel] = head + 1 if head + 1 < rule.window else 0
+    residuals.count[channel] = min(residuals.count[channel] + 1, rule.window)
+
+
+@inline
+def pop(rule: WhitenessRule, residuals: Residuals, channel: int) -> None:
+    if residuals.count[channel]:
+        residuals.count[channel] -= 1
+        residuals.head[channel] = (residuals.head[channel] or rule.window) - 1
+
+
+@kernel
+def chi_square_tail(statistic: float, freedom: int) -> float:
+    half = 0.5 * statistic
+    order = 0.5 if freedom % 2 else 0.0
+    tail = math.erfc(math.sqrt(half)) if order else 0.0
+    term = math.exp(-half) * (2.0 * math.sqrt(half / math.pi) if order else 1.0)
+    for _ in range(freedom // 2):
+        tail += term
+        order += 1.0
+        term *= half / order
+    return min(tail, 1.0)
+
+
+@summing
+def centre(series: Vector, n: int) -> float:
+    """Subtract the mean, and return it."""
+    total = 0.0
+    for i in range(n):
+        total += series[i]
+    mean = total / n
+    for i in range(n):
+        series[i] -= mean
+    return mean
+
+
+@summing
+def lagged_product(series: Vector, n: int, lag: int) -> float:
+    total = 0.0
+    for i in range(n):
+        total += series[i] * series[np.uint64(i + lag)]
+    return total
+
+
+@kernel
+def assess(rule: WhitenessRule, residuals: Residuals, rings: Address, result: Vector) -> bool:
+    """Fill in the result. False while no axis has enough samples."""
+    stored = singles_at(rings, rule.window, rule.channels)
+    series = vector(rule.window + rule.lags + 32)
+    fill(result, 0.0)
+    statistic, axes = 0.0, 0
+    for channel in range(rule.channels):
+        n = np.int64(residuals.count[channel])
+        if n < rule.least_samples:
+            continue
+        wrapped = max(n - residuals.head[channel], 0)
+        for i in range(wrapped):
+            series[i] = stored[np.uint64(rule.window - wrapped + i), channel]
+        for i in range(wrapped, n):
+            series[np.uint64(i)] = stored[np.uint64(residuals.head[channel] - n + i), channel]
+        padded = (n + 15) // 16 * 16  # whole vectors, with zeros past the end
+        for i in range(n, padded + rule.lags):
+            series[np.uint64(i)] = 0.0
+        mean = centre(series, n)
+        power = lagged_product(series, padded, 0)
+        axes += 1
+        result[SAMPLES] = max(result[SAMPLES], n)
+        result[MEAN_NIS] += power / n + mean * mean
+        for lag in range(1, rule.lags + 1):
+            rho = lagged_product(series, padded, lag) / power if power > 0.0 else 0.0
+            statistic += n * (n + 2.0) * rho * rho / (n - lag)
+            result[AUTOCORRELATION + lag - 1] += rho
+            result[OUTSIDE_FRACTION] += n * rho * rho > 1.96**2
+    if not axes:
+        return False
+    for lag in range(rule.lags):
+        result[AUTOCORRELATION + lag] /= axes
+    result[OUTSIDE_FRACTION] /= axes * rule.lags
+    result[P_VALUE] = chi_square_tail(statistic, axes * rule.lags)
+    return True

@@ -1,0 +1,13 @@
+"""The Kalman filter. With a nonlinear model or sensor it linearises at its estimate, which makes it the EKF."""
+
+from kalmand.estimation.filters.separable import separable_filter
+from kalmand.estimation.gaussian import gaussian_filter
+from kalmand.estimation.options import Options
+from kalmand.estimation.parts import Filter, Problem
+
+
+def build(problem: Problem) -> Filter:
+    problem.options(Options)
+    if problem.motion.name == "constant-velocity" and all(sensor.measure is None for sensor in problem.sensors):
+        return separable_filter(problem.motion)
+    return gaussian_filter(problem.motion)

@@ -1,0 +1,136 @@
+"""The Python side of models and filters: what their builders are given, and what they return.
+
+Building compiles nothing, so that a configuration is checked at once. `bind` compiles.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand.estimation.interface import LINEARISE, PROPAGATE, Dynamics
+from kalmand.estimation.memory import Block
+from kalmand.estimation.options import ConfigError, O, parse
+
+Kernel = Callable[..., Any]
+Floats = NDArray[np.float64]
+Parameters = Block | Floats | Callable[[], Block | Floats] | None
+"""What a kernel finds at `parameters`. Give a function when making them compiles something."""
+
+
+def bound(parameters: Parameters) -> Block | Floats | None:
+    return parameters() if callable(parameters) else parameters
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the builder of a model or sensor is given."""
+
+    axes: int
+    """Of the profile's frame; 0 when the model brings its own states."""
+    values: Mapping[str, Any]
+    where: str
+    """The dotted key of `values`, for errors."""
+    q: float = 1.0
+    folder: Path = Path()
+    """Where files named in the configuration are."""
+
+    def options(self, kind: type[O]) -> O:
+        return parse(kind, self.values, self.where)
+
+    def refuse(self, reason: str) -> ConfigError:
+        return ConfigError(f"{self.where}: {reason}")
+
+
+@dataclass(frozen=True)
+class SensorModel:
+    size: int
+    measure: Kernel | None = None
+    """None for a direct sensor, which reports the first `size` states, and may report their rates."""
+    locate: Kernel | None = None
+    """Without it, a track starts from the model's prior and an update."""
+    parameters: Parameters = None
+    angles: tuple[int, ...] = ()
+    sigma: tuple[float, ...] | None = None
+    """For each component, when the configuration gives none."""
+    site: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    sees_altitude: bool = True
+
+
+@dataclass(frozen=True)
+class Motion:
+    name: str
+    names: tuple[str, ...]
+    axes: int
+    """The first `axes` states are a position, and the next `axes` its velocity. 0 if they mean other things."""
+    propagate: Kernel
+    linearise: Kernel
+    q: float
+    prior_mean: Floats
+    prior_cov: Floats
+    parameters: Parameters = None
+    linear: bool = True
+    sensor: SensorModel | None = None
+    """The measurement that comes with the model, used by sensors that name no type."""
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    def bind(self) -> Block:
+        return Block(
+            Dynamics,
+            propagate=PROPAGATE.address(self.propagate),
+            linearise=LINEARISE.address(self.linearise),
+            parameters=bound(self.parameters),
+            size=self.size,
+            axes=self.axes,
+            q=self.q,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Problem(Request):
+    """What the builder of a filter is given. `values` is the profile's `options` table."""
+
+    filter: str
+    motion: Motion
+    model_given: bool
+    q_given: bool
+    geodetic: bool
+    sensors: tuple[SensorModel, ...]
+    """The default sensor, then the configured ones."""
+
+    def refuse(self, reason: str) -> ConfigError:
+        return ConfigError(f"{self.where.removesuffix('.options')}: filter {self.filter!r} {reason}")
+
+
+@dataclass(frozen=True)
+class Filter:
+    motion: Motion
+    layout: Mapping[str, tuple[int, ...]]
+    """The named parts of an estimate, in order. Snapshots store them by name, so a released name keeps its meaning."""
+    start: Kernel
+    predict: Kernel
+    update: Kernel
+    moments: Kernel
+    link: Kernel | None
+    """None for a filter that cannot smooth."""
+    smooth: Kernel | None = None
+    """A quicker or better way than the shared backward pass over `link`."""
+    parameters: Parameters = None
+    published: int | None = None
+    """How many leading states are published, if not all."""
+    describe: Kernel | None = None
+    columns: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    """What `describe` writes, in order, with the shape of one row."""
+    labels: Mapping[str, list[str]] = field(default_factory=dict)
+    """Published once a message, such as the names of modes."""
+    takes_boost: bool = True
+    signals_maneuvers: bool = False
+    estimates_noise: bool = False
+    hot_size: int | None = None
+    """How many leading numbers of an estimate are usually touched, if not all."""

@@ -1,0 +1,54 @@
+"""The Rauch–Tung–Striebel pass over stored estimates.
+
+The fixed-lag smoother runs it afresh over each window. The forward recursion that would save that work is
+numerically unstable.
+"""
+
+from kalmand.estimation.compiled import kernel
+from kalmand.estimation.interface import Setup, Window, call_link, call_moments
+from kalmand.estimation.linalg import add_congruent, add_scaled, cholesky, divide, transform
+from kalmand.estimation.memory import Matrix, Vector, integers_at, matrix, vector, vector_at
+
+
+@kernel
+def smoother_gain(setup: Setup, window: Window, k: int, x: Vector, P: Matrix, C: Matrix) -> None:
+    """The gain C of the step from estimate k to k + 1. The prediction for k + 1 is subtracted from x and P."""
+    n, count = setup.size, window.count
+    estimates, t = integers_at(window.estimates, count), vector_at(window.times, count)
+    before, after = vector_at(estimates[k], setup.estimate_size), vector_at(estimates[k + 1], setup.estimate_size)
+    x_next, P_next, cross, L = vector(n), matrix(n, n), matrix(n, n), matrix(n, n)
+    boost = vector_at(window.boosts, count)[k + 1]
+    call_link(setup.link, (setup, before, after, t[k], t[k + 1] - t[k], boost, x_next, P_next, cross))
+    cholesky(P_next, L)
+    divide(cross, L, C)
+    add_scaled(-1.0, x_next, x)
+    add_scaled(-1.0, P_next, P)
+
+
+@kernel
+def add_correction(C: Matrix, dx: Vector, dP: Matrix, x: Vector, P: Matrix) -> None:
+    """x += C dx and P += C dP Cᵀ"""
+    step = vector(len(x))
+    transform(C, dx, step)
+    add_scaled(1.0, step, x)
+    add_congruent(C, dP, P)
+
+
+@kernel
+def window_moments(setup: Setup, window: Window, k: int, x: Vector, P: Matrix) -> None:
+    estimate = vector_at(integers_at(window.estimates, window.count)[k], setup.estimate_size)
+    call_moments(setup.moments, (setup, estimate, x, P))
+
+
+@kernel
+def smooth(setup: Setup, window: Window, x: Vector, P: Matrix) -> None:
+    n = setup.size
+    C, other_x, other_P = matrix(n, n), vector(n), matrix(n, n)
+    if window.count % 2 == 0:  # the two pairs swap at each step, and the caller's must come last
+        x, P, other_x, other_P = other_x, other_P, x, P
+    window_moments(setup, window, window.count - 1, x, P)
+    for k in range(window.count - 2, -1, -1):
+        smoother_gain(setup, window, k, x, P, C)
+        window_moments(setup, window, k, other_x, other_P)
+        add_correction(C, x, P, other_x, other_P)
+        x, P, other_x, other_P = other_x, other_P, x, P
