@@ -11,6 +11,8 @@ METRICS_ADDRESS = "127.0.0.1:7704"
 CONSOLE_ADDRESS = "127.0.0.1:7705"
 
 DEFAULT_SENSOR = "default"
+NOT_GIVEN = float("-inf")
+"""In a column of sigmas: this row has the sensor's usual noise."""
 RESULT_KINDS = ("estimate", "smoothed", "gate", "whiteness", "event")
 
 

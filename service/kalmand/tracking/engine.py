@@ -1,0 +1,172 @@
+"""The Engine: measurements and the passing of time in, results out.
+
+It does no I/O and reads no clock. Equal inputs in equal order give equal results, however they are cut into batches.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand.config import Config
+from kalmand.tracking import inspection, queries
+from kalmand.tracking.plan import plan_profiles
+from kalmand.tracking.profile import Profile
+from kalmand.tracking.results import Columns, Results
+from kalmand_protocols import BadMessage, Batch, KalmandError
+
+_BY_WIDTH = {1: "line", 2: "plane", 3: "space"}
+
+
+class Engine:
+    """Keeps the tracks of every profile. Not for use from two threads at once.
+
+    `Engine(filter="kalman", q=0.5, sigma=10)` sets the defaults of every profile, as the filter flags do.
+    """
+
+    def __init__(self, config: Config | Mapping[str, Any] | None = None, **defaults: Any) -> None:
+        config = config if isinstance(config, Config) else Config.of(config or {})
+        self.config = config.changed(defaults=defaults) if defaults else config
+        self.plans, self.unusable = plan_profiles(self.config)
+        self.profiles: dict[str, Profile] = {}
+        """Those in use so far."""
+        self.clock = 0.0
+        """The sum of what `advance` was given."""
+        self._configured = {name: sensor.profile for name, sensor in self.config.sensors.items()}
+
+    def __len__(self) -> int:
+        """The number of tracks."""
+        return sum(map(len, self.profiles.values()))
+
+    def warm(self) -> None:
+        """Compile, or load from the disk cache, all that any input or request could need."""
+        for name in self.plans:
+            inspection.prepare_refinement(self.profile(name))
+        for load in (
+            queries.read_estimates,
+            queries.end_tracks,
+            queries.judge_silence,
+            queries.locate_rows,
+            queries.read_pin,
+        ):
+            load()
+
+    def profile(self, name: str) -> Profile:
+        if name not in self.profiles:
+            if name not in self.plans:
+                raise KalmandError(self.unusable.get(name) or f"no profile {name!r}; there are {', '.join(self.plans)}")
+            self.profiles[name] = Profile(self.plans[name])
+            self.profiles[name].table.set(clock=self.clock)
+        return self.profiles[name]
+
+    def route(self, batch: Batch, sensor: str) -> str:
+        """The profile that a batch from this sensor feeds."""
+        if sensor in self._configured:
+            return self._configured[sensor]
+        column = batch.z if batch.z is not None else batch.velocity
+        width = column.shape[-1] if column is not None else 0
+        name = "geo" if batch.geodetic else _BY_WIDTH.get(width)
+        if name is None:
+            raise BadMessage("shape", f"'z' has {width} numbers; a sensor that is not configured may send 1, 2 or 3")
+        if name not in self.plans:
+            raise BadMessage("profile", f"the profile {name!r} cannot run: {self.unusable[name]}")
+        return name
+
+    def routes(self, batch: Batch) -> dict[str, str]:
+        """The profile for each sensor in a batch."""
+        sensors = [batch.sensor] if isinstance(batch.sensor, str) else dict.fromkeys(batch.sensor)
+        return {sensor: self.route(batch, sensor) for sensor in sensors}
+
+    def split(self, batch: Batch) -> list[tuple[NDArray[np.intp], Batch]]:
+        """A batch whose sensors feed several profiles, as one batch for each, with the rows that it took."""
+        routes = self.routes(batch)
+        if len(set(routes.values())) <= 1:
+            return [(np.arange(len(batch)), batch)]
+        profiles = np.array([routes[sensor] for sensor in batch.sensor])
+        return [(rows := np.flatnonzero(profiles == name), batch.take(rows)) for name in dict.fromkeys(routes.values())]
+
+    def process(self, batch: Batch) -> Results:
+        """Take measurements for one profile. A bad row gets its status; a batch that fits none raises `BadMessage`."""
+        if isinstance(batch.sensor, str):
+            name = self.route(batch, batch.sensor)
+        else:
+            name, *others = set(self.routes(batch).values()) or [self.route(batch, "")]
+            if others:
+                raise BadMessage("profile", "the batch feeds several profiles; take it apart with Engine.split")
+        profile = self.profiles.get(name)
+        if profile is None:
+            profile = self.profile(name)
+        results = profile.new_results()
+        profile.process(batch, results)
+        return results
+
+    def advance(self, seconds: float) -> list[Results]:
+        """Let time pass. Tracks that have had no measurement for long enough coast, and then end."""
+        if not 0 <= seconds < np.inf:
+            raise KalmandError(f"time can only pass forwards, not by {seconds} s")
+        self.clock += seconds
+        gathered = []
+        for name in self.plans:
+            if name in self.profiles:
+                gathered.append(results := self.profiles[name].new_results())
+                self.profiles[name].age(self.clock, results)
+        return [results for results in gathered if results.outboxes]
+
+    def expire(self, t: float) -> list[Results]:
+        """End the tracks that no measurement from `t` on could continue. For recordings, which have no clock."""
+        ended = []
+        for profile in self._in_use():
+            slots = profile.storage.by_age()
+            ended += _end(profile, slots[t - profile.newest_times(slots) > profile.plan.settings.timeout])
+        return ended
+
+    def flush(self) -> list[Results]:
+        """End every track, which publishes the smoothed states that were waiting for more data."""
+        return [results for profile in self._in_use() for results in _end(profile, profile.storage.by_age())]
+
+    def drop(self, id: str, profile: str | None = None) -> list[Results]:
+        """End a track now. There is one result for each profile that had the id."""
+        holders = [holder for holder in self._in_use(profile) if id in holder.storage.slots]
+        return [results for holder in holders for results in _end(holder, np.array([holder.storage.slots[id]]))]
+
+    def snapshot(self, profile: str | None = None) -> dict[str, Columns]:
+        """The newest estimate of every track, by profile."""
+        return {each.plan.name: inspection.snapshot(each, inspection.confirmed(each)) for each in self._in_use(profile)}
+
+    def predict(self, t: float, ids: Iterable[str] | None = None, profile: str | None = None) -> dict[str, Columns]:
+        """Tracks carried forward to `t`, with the 3σ gate for a measurement then, by profile. Changes nothing."""
+        wanted = None if ids is None else [ids] if isinstance(ids, str) else list(ids)
+        chosen = [(each, inspection.confirmed(each, wanted)) for each in self._in_use(profile)]
+        return {each.plan.name: inspection.prediction(each, slots, t) for each, slots in chosen if len(slots)}
+
+    def history(self, id: str, profile: str | None = None) -> Columns:
+        """One track's stored measurements and estimates, oldest first."""
+        return inspection.history(*self._find(id, profile))
+
+    def refine(self, id: str, t: float, profile: str | None = None) -> Columns:
+        """Where a track was at the stored time nearest `t`, from all its data. It is refined from the first call on."""
+        return inspection.refinement(*self._find(id, profile), t)
+
+    def _in_use(self, profile: str | None = None) -> list[Profile]:
+        if profile is not None:
+            return [self.profile(profile)]
+        return [self.profiles[name] for name in self.plans if name in self.profiles]
+
+    def _find(self, id: str, profile: str | None) -> tuple[Profile, int]:
+        holders = [holder for holder in self._in_use(profile) if id in holder.storage.slots]
+        if not holders:
+            raise KalmandError(f"no track has the id {id[:80]!r}")
+        if len(holders) > 1:
+            raise KalmandError(
+                f"the id {id[:80]!r} is in {' and '.join(each.plan.name for each in holders)}; name a profile"
+            )
+        return holders[0], holders[0].storage.slots[id]
+
+
+def _end(profile: Profile, slots: NDArray[np.int64]) -> list[Results]:
+    if not len(slots):
+        return []
+    results = profile.new_results()
+    profile.end(slots, results)
+    return [results]

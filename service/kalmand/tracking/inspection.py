@@ -1,0 +1,124 @@
+"""Answers about a profile's tracks, as columns."""
+
+import numpy as np
+
+from kalmand.estimation.interface import LINK
+from kalmand.estimation.smoothers import fixed_point
+from kalmand.tracking import queries
+from kalmand.tracking.profile import Profile, Slots
+from kalmand.tracking.reporting import PIN_BEGUN, PIN_SERIAL, PIN_TIME
+from kalmand.tracking.results import Columns, filter_columns
+from kalmand_protocols import KalmandError
+
+GATE_SIGMAS = 3.0
+
+
+def confirmed(profile: Profile, ids: list[str] | None = None) -> Slots:
+    """The slots of these tracks, or of all, oldest first, without those that association has yet to confirm."""
+    known = profile.storage.slots
+    slots = profile.storage.by_age() if ids is None else np.array([known[id] for id in ids if id in known], np.int64)
+    return slots[~profile.tracks()["tentative"][slots]]  # type: ignore[no-any-return]
+
+
+def snapshot(profile: Profile, slots: Slots, t: float = -np.inf) -> Columns:
+    plan, tracks = profile.plan, profile.tracks()[slots]
+    times, state, cov, extra = profile.read(slots, t=t)
+    return {
+        "id": [profile.storage.ids[slot] for slot in slots.tolist()],
+        "t": times,
+        "names": plan.names,
+        "state": state,
+        "cov": cov,
+        "maneuver": tracks["maneuvering"] & ~tracks["jumped"],
+        "coasting": tracks["coasting"],
+        "white": ~(tracks["whiteness_p"] < plan.settings.whiteness.level),
+        "updates": tracks["updates"],
+        **filter_columns(plan, extra),
+        **plan.filter.labels,
+    }
+
+
+def prediction(profile: Profile, slots: Slots, t: float) -> Columns:
+    """The gate allows for the noise of each track's last measurement, if that was a position."""
+    if not np.isfinite(t):
+        raise KalmandError(f"t = {t}: should be a finite time")
+    columns, axes, rows = snapshot(profile, slots, t), profile.plan.axes, profile.storage.rows()
+    tracks = rows["track"][slots]
+    places = (tracks["head"] + tracks["count"] - 1 + tracks["jumped"]) % profile.table["capacity"]
+    is_direct = profile.sensors.records["measure"][rows["entries"]["entry"]["sensor"][slots, places]] == 0
+    variance = rows["entries"]["variance"][slots, places, :axes] * is_direct[:, np.newaxis]
+    if "sigma" in columns and columns["sigma"].shape == variance.shape:  # the filter's own estimate of it
+        variance = columns["sigma"] ** 2 * is_direct[:, np.newaxis]
+    spread = columns["cov"][:, :axes, :axes] + variance[:, np.newaxis] * np.eye(axes)
+    return {**columns, "gate_cov": spread, "gate": GATE_SIGMAS * np.sqrt(np.diagonal(spread, axis1=1, axis2=2))}
+
+
+def _entries(profile: Profile, slot: int, with_jump: bool) -> np.ndarray:
+    row = profile.storage.rows()[slot]
+    track = row["track"]
+    count = track["count"] + (track["jumped"] and with_jump)
+    return row["entries"][(track["head"] + np.arange(count)) % len(row["entries"])]  # type: ignore[no-any-return]
+
+
+def history(profile: Profile, slot: int) -> Columns:
+    stored = _entries(profile, slot, with_jump=True)
+    t, state, cov, extra = profile.read(np.full(len(stored), slot), np.arange(len(stored)))
+    return {
+        "profile": profile.plan.name,
+        "id": profile.storage.ids[slot],
+        "names": profile.plan.names,
+        "t": t,
+        "z": stored["z"][:, : profile.plan.widest_sensor],
+        "sensor": [profile.sensors.names[index] for index in stored["entry"]["sensor"].tolist()],
+        "used": stored["entry"]["used"],
+        "nis": stored["entry"]["nis"],
+        "maneuver": stored["entry"]["boosted"],
+        "state": state,
+        "cov": cov,
+        **filter_columns(profile.plan, extra),
+    }
+
+
+def prepare_refinement(profile: Profile) -> None:
+    if profile.plan.filter.link is not None:
+        profile.table.kept("setup").set(link=LINK.address(profile.plan.filter.link))
+        profile.table.set(refine=fixed_point.REFINE.address(fixed_point.refine), pins=profile.pins)
+
+
+def refinement(profile: Profile, slot: int, t: float) -> Columns:
+    """A track refines one time at once; asking for another stored time moves it there."""
+    if profile.plan.filter.link is None:
+        raise KalmandError(f"the filter {profile.plan.settings.filter!r} has no smoother")
+    stored, number = _entries(profile, slot, with_jump=False)["entry"], int(profile.tracks()["pin"][slot])
+    half_step = np.diff(stored["t"]).mean() / 2 if len(stored) > 1 else 0.0
+    nearest = stored[np.argmin(abs(stored["t"] - t))]
+    pin = profile.pins[number - 1] if number else None
+    is_stored = stored["t"][0] - half_step <= t <= stored["t"][-1] + half_step
+    if pin is None or not abs(pin[PIN_TIME] - t) <= (abs(nearest["t"] - t) if is_stored else half_step):
+        if not is_stored:
+            raise KalmandError(f"t = {t} is outside the stored history, {stored['t'][0]} to {stored['t'][-1]}")
+        number = number or _free_pin(profile)
+        pin = profile.pins[number - 1]
+        pin[PIN_SERIAL], pin[PIN_TIME], pin[PIN_BEGUN] = nearest["serial"], nearest["t"], 0.0
+        profile.tracks()["pin"][slot] = number
+    prepare_refinement(profile)
+    k = len(profile.plan.names)
+    state, cov = np.empty(k), np.empty((k, k))
+    queries.read_pin()(profile.table.address, slot, state, cov)
+    return {
+        "profile": profile.plan.name,
+        "t": float(pin[PIN_TIME]),
+        "names": profile.plan.names,
+        "state": state,
+        "cov": cov,
+    }
+
+
+def _free_pin(profile: Profile) -> int:
+    taken, most = set(np.unique(profile.tracks()["pin"]).tolist()), profile.plan.limits.refinements
+    number = next(number for number in range(1, len(taken) + 2) if number not in taken)
+    if number > most:
+        raise KalmandError(f"{most} tracks are being refined already (limits.refinements)")
+    if number > len(profile.pins):
+        profile.pins = np.vstack([profile.pins, np.zeros(profile.pins.shape[1])])
+    return number

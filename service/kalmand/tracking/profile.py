@@ -1,0 +1,195 @@
+"""The tracks of one profile: the Python face of the tracker."""
+
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand.tracking import queries, reporting, tracker
+from kalmand.tracking.binding import Sensors, bind_table
+from kalmand.tracking.plan import Plan
+from kalmand.tracking.results import Floats, Results, Rows, new_verdicts
+from kalmand.tracking.storage import Storage, row_dtype
+from kalmand_protocols import BadMessage, Batch, EventKind, Fault
+
+Slots = NDArray[np.int64]
+
+_ABSENT = {dimensions: np.empty((0,) * dimensions) for dimensions in (1, 2, 3)}
+_FLOAT = np.dtype(np.float64)
+
+
+class Profile:
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.storage = Storage(row_dtype(plan))
+        self.sensors = Sensors(plan)
+        self.table, self._outbox_rows = bind_table(plan, self.storage.dtype)
+        self.pins = np.zeros((0, self.table["pin_size"]))
+        """The fixed-point smoothers."""
+        self.table.set(tracks=self.storage.address, sensors=self.sensors.records)
+        self.serial = 0
+        self.named_tracks = 0
+        """How many ids association has handed out."""
+        self._outbox_counts = [(name, self.table.array[name]["count"]) for name in self._outbox_rows]
+        self._one_sensor: dict[str, Slots] = {}
+        self._all_direct = all(sensor.model.measure is None for sensor in (plan.default_sensor, *plan.sensors.values()))
+        self._track_batch = tracker.track_batch()
+
+    def __len__(self) -> int:
+        return len(self.storage.slots)
+
+    def new_results(self) -> Results:
+        return Results(self.plan, self.sensors.names)
+
+    def tracks(self) -> NDArray[Any]:
+        """The `Track` records by slot: a view, good until the next track starts."""
+        return self.storage.rows()["track"]
+
+    def process(self, batch: Batch, results: Results, tentative: bool = False) -> None:
+        ids = batch.id
+        assert ids is not None
+        columns, sensors = _columns(batch, len(ids)), self._sensor_indices(batch)
+        z = batch.z if batch.z is not None and self._all_direct else self.locate(batch)[0]
+        rows = results.verdicts = new_verdicts(self.plan, ids, batch.t, batch.sensor, z, self.serial)
+        if batch.fault is not None:
+            rows.codes[tracker.FAULT] = batch.fault
+        if len(self.sensors.names) >= self.plan.limits.sensors:
+            rows.codes[tracker.FAULT][np.broadcast_to(sensors < 0, len(ids))] = Fault.SENSORS
+        claimed: list[int] = []
+        try:
+            slots = np.fromiter(map(self.storage.slots.__getitem__, ids), np.int64, len(ids))
+        except KeyError:
+            slots = self._claim(ids, rows.codes[tracker.FAULT], claimed)
+        outputs = rows.codes, rows.scalars, rows.residual, rows.state, rows.cov, rows.extra
+        done = 0
+        while done < len(ids):
+            done = self._track_batch(
+                self.table.address, done, slots, tentative, sensors, batch.geodetic, *columns, *outputs
+            )
+            self._empty_outboxes(results)
+        self.serial += len(ids)
+        if claimed:
+            for slot in np.compress(~self.tracks()["live"][claimed], claimed).tolist():
+                self.storage.release(slot)
+
+    def locate(self, batch: Batch) -> tuple[Floats, Floats]:
+        """The position that each measurement gives alone, and its covariance; NaN for a bad one."""
+        n, axes = len(batch), self.plan.axes
+        positions, covariances = np.full((n, axes), np.nan), np.full((n, axes, axes), np.nan)
+        sensors = self._sensor_indices(batch)
+        queries.locate_rows()(self.table.address, sensors, batch.geodetic, *_columns(batch, n), positions, covariances)
+        return positions, covariances
+
+    def read(
+        self, slots: Slots, indices: Slots | None = None, t: float = -np.inf
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """Time, state, covariance and the filter's columns of the newest entries, or those given, predicted to `t`."""
+        n, k = len(slots), len(self.plan.names)
+        found = np.empty(n), np.empty((n, k)), np.empty((n, k, k)), np.empty((n, self.plan.extra_width))
+        indices = np.full(n, queries.NEWEST) if indices is None else indices
+        queries.read_estimates()(self.table.address, slots, indices, t, *found)
+        return found
+
+    def newest_times(self, slots: Slots) -> Floats:
+        rows = self.storage.rows()
+        tracks = rows["track"][slots]
+        places = (tracks["head"] + tracks["count"] - 1 + tracks["jumped"]) % self.table["capacity"]
+        return rows["entries"]["entry"]["t"][slots, places]  # type: ignore[no-any-return]
+
+    def age(self, clock: float, results: Results) -> None:
+        """Let the tracks that have been silent coast, or end."""
+        self.table.set(clock=clock)
+        fates = np.empty(len(self.storage.ids), np.uint8)
+        queries.judge_silence()(self.table.address, fates)
+        if fates.any():
+            self.coast(self._oldest_first(np.flatnonzero(fates == queries.COASTS)), results)
+            self.end(np.flatnonzero(fates == queries.EXPIRES), results)
+
+    def coast(self, slots: Slots, results: Results) -> None:
+        self.tracks()["coasting"][slots] = True
+        self.mention(slots, EventKind.COASTING, results)
+
+    def end(self, slots: Slots, results: Results) -> None:
+        slots, done = self._oldest_first(slots), 0
+        while done < len(slots):
+            done = queries.end_tracks()(self.table.address, slots, done)
+            self._empty_outboxes(results)
+        for slot in slots.tolist():
+            self.storage.release(slot)
+
+    def mention(self, slots: Slots, kind: EventKind, results: Results) -> None:
+        if len(slots):
+            rows = np.empty((len(slots), reporting.EVENT_WIDTH))
+            rows[:, reporting.SLOT], rows[:, reporting.TIME] = slots, self.newest_times(slots)
+            rows[:, reporting.KIND :] = kind, np.nan, 0, -1
+            self._hand_over("events", rows, results)
+
+    def claim(self, identity: str) -> int:
+        slot = self.storage.claim(identity)
+        self.table.array["tracks"] = self.storage.address
+        return slot
+
+    def _oldest_first(self, slots: Slots) -> Slots:
+        return slots[np.argsort(self.tracks()["born"][slots], kind="stable")]
+
+    def _claim(self, ids: list[str], faults: NDArray[np.uint8], claimed: list[int]) -> Slots:
+        """Slots for a batch with new ids. The tracker decides which of them become tracks."""
+        known, longest = self.storage.slots, self.plan.limits.id_length
+        slots = np.fromiter(map(known.get, ids, repeat(-1)), np.int64, len(ids))
+        for row in np.flatnonzero(slots < 0).tolist():
+            identity = ids[row]
+            if identity in known:
+                slots[row] = known[identity]
+            elif type(identity) is not str or not 0 < len(identity) <= longest:
+                faults[row] = faults[row] or (
+                    Fault.ID_LENGTH if isinstance(identity, str) and identity else Fault.BAD_ID
+                )
+            else:
+                claimed.append(self.storage.claim(identity))
+                slots[row] = claimed[-1]
+        self.table.set(tracks=self.storage.address)
+        return slots
+
+    def _sensor_indices(self, batch: Batch) -> Slots:
+        name = batch.sensor
+        if not isinstance(name, str):
+            if len(name) != len(batch):
+                raise BadMessage("shape", f"'sensor' has {len(name)} rows, not {len(batch)}")
+            return np.fromiter(map(self.sensors.index, name), np.int64, len(name))
+        if name not in self._one_sensor:
+            index = self.sensors.index(name)
+            if index < 0:
+                return np.array([index])
+            self._one_sensor[name] = np.array([index])
+        return self._one_sensor[name]
+
+    def _empty_outboxes(self, results: Results) -> None:
+        for name, count in self._outbox_counts:
+            if count[0]:
+                self._hand_over(name, self._outbox_rows[name][: count[0]].copy(), results)
+                count[0] = 0
+
+    def _hand_over(self, name: str, rows: Floats, results: Results) -> None:
+        taken = results.outboxes.setdefault(name, Rows())
+        taken.ids += map(self.storage.ids.__getitem__, rows[:, reporting.SLOT].astype(np.int64).tolist())
+        taken.parts.append(rows)
+
+
+def _columns(batch: Batch, rows: int) -> tuple[Floats, ...]:
+    """The numbers of a batch as the kernels take them. They trust these shapes."""
+    return (
+        _column("t", batch.t, rows, 1),
+        _ABSENT[2] if batch.z is None else _column("z", batch.z, rows, 2),
+        _ABSENT[2] if batch.sigma is None else _column("sigma", batch.sigma, rows, 2),
+        _ABSENT[3] if batch.cov is None else _column("cov", batch.cov, rows, 3),
+        _ABSENT[2] if batch.velocity is None else _column("velocity", batch.velocity, rows, 2),
+        _ABSENT[1] if batch.velocity_sigma is None else _column("velocity_sigma", batch.velocity_sigma, rows, 1),
+    )
+
+
+def _column(name: str, values: Floats, rows: int, dimensions: int) -> Floats:
+    column = np.ascontiguousarray(values, _FLOAT)
+    if column.ndim != dimensions or len(column) != rows or (dimensions == 3 and column.shape[1] != column.shape[2]):
+        raise BadMessage("shape", f"'{name}' has the shape {list(column.shape)}, which does not fit {rows} row(s)")
+    return column

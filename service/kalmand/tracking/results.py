@@ -1,0 +1,185 @@
+"""What the Engine gives back: the columns of each topic, built only when they are asked for."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand.estimation.diagnostics import whiteness
+from kalmand.tracking import reporting, tracker
+from kalmand.tracking.plan import Plan
+from kalmand_protocols import EVENT_NAMES, STATUS_NAMES
+
+Columns = dict[str, Any]
+Floats = NDArray[np.float64]
+
+_STATUS_TEXT = np.array(STATUS_NAMES, object)
+
+
+@dataclass(slots=True)
+class Verdicts:
+    """One row for each measurement, in the order given, with its track's state right after it, or NaN."""
+
+    id: list[str]
+    t: Floats
+    sensor: str | list[str]
+    z: Floats
+    first_serial: int
+    """The serial of the first row; the others follow. A smoothed row names its measurement by serial."""
+    codes: NDArray[np.uint8]
+    scalars: Floats
+    residual: Floats
+    state: Floats
+    cov: Floats
+    extra: Floats
+
+    @property
+    def status(self) -> NDArray[np.uint8]:
+        """Values of `kalmand_protocols.Status`."""
+        return self.codes[tracker.STATUS]  # type: ignore[no-any-return]
+
+    @property
+    def status_names(self) -> list[str]:
+        return _STATUS_TEXT.take(self.status).tolist()  # type: ignore[no-any-return]
+
+    @property
+    def maneuver(self) -> NDArray[np.bool_]:
+        return self.codes[tracker.MANEUVER].view(np.bool_)  # type: ignore[no-any-return]
+
+    @property
+    def nis(self) -> Floats:
+        return self.scalars[tracker.NIS]  # type: ignore[no-any-return]
+
+    @property
+    def whiteness_p(self) -> Floats:
+        """The track's latest published p-value."""
+        return self.scalars[tracker.WHITENESS_P]  # type: ignore[no-any-return]
+
+
+@dataclass(slots=True)
+class Rows:
+    """What was taken from one outbox."""
+
+    ids: list[str] = field(default_factory=list)
+    parts: list[Floats] = field(default_factory=list)
+
+    def joined(self, width: int) -> Floats:
+        return self.parts[0] if len(self.parts) == 1 else np.concatenate([np.empty((0, width)), *self.parts])
+
+
+class Results:
+    """For one profile. `estimate`, `smoothed`, `gate`, `whiteness` and `event` have the columns of those topics."""
+
+    __slots__ = ("outboxes", "plan", "sensor_names", "verdicts")
+
+    def __init__(self, plan: Plan, sensor_names: list[str]) -> None:
+        self.plan = plan
+        self.sensor_names = sensor_names
+        self.verdicts: Verdicts | None = None
+        self.outboxes: dict[str, Rows] = {}
+
+    @property
+    def profile(self) -> str:
+        return self.plan.name
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.plan.names
+
+    def has(self, kind: str) -> bool:
+        """Whether a topic may have rows; quicker than building its columns."""
+        return self.verdicts is not None if kind in ("estimate", "gate") else _OUTBOX_OF[kind] in self.outboxes
+
+    @property
+    def gate(self) -> Columns:
+        rows = self.verdicts or self._no_verdicts()
+        return {
+            "id": rows.id,
+            "t": rows.t,
+            "status": rows.status_names,
+            "nis": rows.nis,
+            "threshold": rows.scalars[tracker.THRESHOLD],
+            "residual": rows.residual,
+            "z": rows.z,
+            "sensor": rows.sensor,
+        }
+
+    @property
+    def estimate(self) -> Columns:
+        rows = self.verdicts or self._no_verdicts()
+        columns = {
+            "t": rows.scalars[tracker.ESTIMATE_TIME],
+            "state": rows.state,
+            "cov": rows.cov,
+            "maneuver": rows.maneuver,
+        }
+        columns.update(filter_columns(self.plan, rows.extra))
+        ids, shown = rows.id, rows.codes[tracker.PUBLISH]
+        if np.count_nonzero(shown) < len(ids):
+            kept = np.flatnonzero(shown)
+            ids, columns = [ids[row] for row in kept.tolist()], {name: column[kept] for name, column in columns.items()}
+        return {"id": ids, "names": self.names, **columns, **self.plan.filter.labels}
+
+    @property
+    def smoothed(self) -> Columns:
+        k, first = len(self.names), reporting.SMOOTHED_STATE
+        columns, rows = self._outbox("smoothed", first + k + k * k)
+        columns.update(names=self.names, state=rows[:, first : first + k], cov=rows[:, first + k :].reshape(-1, k, k))
+        return {**columns, "serial": rows[:, reporting.SERIAL].astype(np.int64)}
+
+    @property
+    def whiteness(self) -> Columns:
+        rule = self.plan.settings.whiteness
+        columns, rows = self._outbox("assessments", reporting.ASSESSMENT + whiteness.AUTOCORRELATION + rule.lags)
+        values = rows[:, reporting.ASSESSMENT :]
+        return {
+            **columns,
+            "samples": values[:, whiteness.SAMPLES].astype(np.int64),
+            "autocorrelation": values[:, whiteness.AUTOCORRELATION :],
+            "p_value": values[:, whiteness.P_VALUE],
+            "outside_fraction": values[:, whiteness.OUTSIDE_FRACTION],
+            "mean_nis": values[:, whiteness.MEAN_NIS],
+            "white": values[:, whiteness.P_VALUE] >= rule.level,
+        }
+
+    @property
+    def event(self) -> Columns:
+        columns, rows = self._outbox("events", reporting.EVENT_WIDTH)
+        kinds, sensors = (rows[:, column].astype(np.int64).tolist() for column in (reporting.KIND, reporting.SENSOR))
+        return {
+            **columns,
+            "kind": [EVENT_NAMES[kind] for kind in kinds],
+            "since": rows[:, reporting.SINCE],
+            "count": rows[:, reporting.COUNT].astype(np.int64),
+            "sensor": [self.sensor_names[sensor] if sensor >= 0 else "" for sensor in sensors],
+        }
+
+    def _outbox(self, name: str, width: int) -> tuple[Columns, Floats]:
+        taken = self.outboxes.get(name) or Rows()
+        rows = taken.joined(width)
+        return {"id": taken.ids, "t": rows[:, reporting.TIME]}, rows
+
+    def _no_verdicts(self) -> Verdicts:
+        return new_verdicts(self.plan, [], np.empty(0), "", np.empty((0, self.plan.axes)), 0)
+
+
+_OUTBOX_OF = {"smoothed": "smoothed", "whiteness": "assessments", "event": "events"}
+
+
+def new_verdicts(plan: Plan, ids: list[str], t: Floats, sensor: str | list[str], z: Floats, serial: int) -> Verdicts:
+    n, k = len(ids), len(plan.names)
+    codes, scalars = np.zeros((tracker.CODES, n), np.uint8), np.empty((tracker.SCALARS, n))
+    residual, extra = np.empty((n, plan.widest_sensor)), np.empty((n, plan.extra_width))
+    return Verdicts(ids, t, sensor, z, serial, codes, scalars, residual, np.empty((n, k)), np.empty((n, k, k)), extra)
+
+
+def filter_columns(plan: Plan, extra: Floats) -> Columns:
+    """The columns that a filter publishes of its own, cut out of what its `describe` wrote."""
+    columns, first = {}, 0
+    for name, shape in plan.filter.columns.items():
+        width = math.prod(shape)
+        columns[name] = extra[:, first : first + width].reshape(len(extra), *shape)
+        first += width
+    return columns

@@ -1,0 +1,109 @@
+"""The rows of a profile's tracks, and which id has which."""
+
+import math
+import mmap
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand.estimation.adaptation.maneuver import CHANNELS
+from kalmand.estimation.geodesy import Chart
+from kalmand.estimation.memory import CACHE_LINE, dtype_of
+from kalmand.tracking.layout import Entry, Track
+from kalmand.tracking.plan import Plan
+
+_FIRST_SLOTS = 64
+
+
+def _packed(parts: dict[str, Any]) -> np.dtype[Any]:
+    """Parts end to end. An array of records, and the whole, keep to cache lines."""
+    offsets, end = [], 0
+    for part in map(np.dtype, parts.values()):
+        step = CACHE_LINE if part.base.names and part.shape else 8
+        offsets.append(math.ceil(end / step) * step)
+        end = offsets[-1] + part.itemsize
+    size = math.ceil(end / CACHE_LINE) * CACHE_LINE
+    return np.dtype({"names": list(parts), "formats": list(parts.values()), "offsets": offsets, "itemsize": size})
+
+
+def row_dtype(plan: Plan) -> np.dtype[Any]:
+    """The layout that `layout` describes, with every part named."""
+    correlated = plan.widest_sensor
+    rates = 2 * plan.axes if plan.filter.motion.size >= 2 * plan.axes else 0
+    components = max(correlated, rates)
+    entry = {
+        "entry": dtype_of(Entry),
+        "estimate": np.dtype([(name, "f8", shape) for name, shape in plan.filter.layout.items()]),
+        "z": ("f8", (components,)),
+        "variance": ("f8", (components,)),
+        "covariances": ("f8", (correlated * (correlated - 1) // 2,)),
+        **({"chart": dtype_of(Chart)} if plan.geodetic else {}),
+    }
+    return _packed(
+        {
+            "track": dtype_of(Track),
+            "residuals": ("f4", (plan.settings.whiteness.window, min(correlated, CHANNELS))),
+            "entries": (_packed(entry), (plan.history + 1,)),
+        }
+    )
+
+
+class Storage:
+    """Rows live in an anonymous mapping: it grows without a copy, and unused slots take no memory."""
+
+    def __init__(self, dtype: np.dtype[Any]) -> None:
+        self.dtype = dtype
+        self.slots: dict[str, int] = {}
+        self.ids: list[str] = []
+        """By slot; empty for a free one."""
+        self._free: list[int] = []
+        self._memory = self._map(_FIRST_SLOTS * dtype.itemsize)
+        self.address = self._address()
+
+    def rows(self) -> NDArray[Any]:
+        """A view, good until the next `claim`."""
+        return np.frombuffer(self._memory, self.dtype, len(self.ids))
+
+    def claim(self, identity: str) -> int:
+        if self._free:
+            slot = self._free.pop()
+            self.ids[slot] = identity
+        else:
+            slot = len(self.ids)
+            self.ids.append(identity)
+            if len(self.ids) * self.dtype.itemsize > len(self._memory):
+                self._grow()
+        self.slots[identity] = slot
+        return slot
+
+    def release(self, slot: int) -> None:
+        del self.slots[self.ids[slot]]
+        self.ids[slot] = ""
+        self._free.append(slot)
+
+    def by_age(self) -> NDArray[np.int64]:
+        """The slots in use, oldest track first: an order that does not depend on which slots they got."""
+        slots = np.fromiter(self.slots.values(), np.int64, len(self.slots))
+        return slots[np.argsort(self.rows()["track"]["born"][slots], kind="stable")]
+
+    def _grow(self) -> None:
+        size = 2 * len(self._memory)
+        try:
+            self._memory.resize(size)
+        except (BufferError, SystemError):  # a view is held, or the system cannot remap
+            larger = self._map(size)
+            larger.write(self._memory)
+            self._memory = larger
+        self.address = self._address()
+
+    def _address(self) -> int:
+        return int(np.frombuffer(self._memory, np.uint8, 1).ctypes.data)
+
+    @staticmethod
+    def _map(size: int) -> mmap.mmap:
+        memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+        with suppress(AttributeError, OSError):  # random access to small pages would miss the TLB every time
+            memory.madvise(mmap.MADV_HUGEPAGE)
+        return memory
