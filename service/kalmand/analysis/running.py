@@ -1,0 +1,123 @@
+"""A recording through the Engine, as a table with one row for each measurement."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand.tracking import tracker
+from kalmand.tracking.engine import Engine
+from kalmand.tracking.plan import Plan
+from kalmand.tracking.results import Columns, Results
+from kalmand_protocols import Batch
+
+__all__ = ["column_names", "run_batches"]
+
+Positions = NDArray[np.intp]
+_ROWS_TO_WRITE = 8192
+
+
+@dataclass
+class _Block:
+    """The rows of one batch, kept until their smoothed states are in."""
+
+    columns: Columns
+    positions: Positions
+    first_serial: int
+    smoothed: NDArray[np.float64]
+    waiting: NDArray[np.bool_]
+
+
+def column_names(plans: Iterable[Plan]) -> list[str]:
+    """Of a table that holds rows of all these profiles."""
+    plans = list(plans)
+    states = list(dict.fromkeys(name for plan in plans for name in plan.names))
+    smoothed = dict.fromkeys(f"smoothed_{name}" for plan in plans if plan.settings.lag for name in plan.names)
+    return [
+        "id",
+        "t",
+        "status",
+        *states,
+        *(f"sigma_{name}" for name in states),
+        "nis",
+        "maneuver",
+        "whiteness_p",
+        *smoothed,
+    ]
+
+
+def run_batches(
+    engine: Engine, batches: Iterable[tuple[Batch, Positions]], names: list[str], in_order: bool = True
+) -> Iterator[Columns]:
+    """Pieces of the table, in the order of the positions that come with each batch.
+
+    Memory is bounded if the positions count up (`in_order`) and time moves on, so that silent tracks end.
+    """
+    by_profile: dict[str, list[_Block]] = {}
+    queue: deque[list[_Block]] = deque()
+    done: list[_Block] = []
+    for batch, positions in batches:
+        times = batch.t[np.isfinite(batch.t)]
+        for results in engine.expire(times.min()) if len(times) else []:
+            _fill_smoothed(by_profile, results)
+        queue.append([])
+        for rows, part in engine.split(batch):
+            results = engine.process(part)
+            queue[-1].append(_block(results, positions[rows]))
+            by_profile.setdefault(results.profile, []).append(queue[-1][-1])
+            _fill_smoothed(by_profile, results)
+        while queue and not any(block.waiting.any() for block in queue[0]):
+            done += queue.popleft()
+        if in_order and sum(len(block.positions) for block in done) >= _ROWS_TO_WRITE:
+            yield _joined(done, names)
+            done = []
+    for results in engine.flush():
+        _fill_smoothed(by_profile, results)
+    yield _joined([*done, *(block for blocks in queue for block in blocks)], names)
+
+
+def _block(results: Results, positions: Positions) -> _Block:
+    rows = results.verdicts
+    assert rows is not None
+    sigma = np.sqrt(np.diagonal(rows.cov, axis1=1, axis2=2))
+    columns = {"id": rows.id, "t": rows.t, "status": rows.status_names, "nis": rows.nis.copy()}
+    columns.update(maneuver=rows.maneuver, whiteness_p=rows.whiteness_p)
+    smoothed = np.full((len(rows.id) if results.plan.settings.lag else 0, len(results.names)), np.nan)
+    for index, name in enumerate(results.names):
+        columns[name], columns[f"sigma_{name}"] = rows.state[:, index], sigma[:, index]
+        if results.plan.settings.lag:
+            columns[f"smoothed_{name}"] = smoothed[:, index]
+    return _Block(columns, positions, rows.first_serial, smoothed, rows.codes[tracker.PUBLISH, : len(smoothed)] > 0)
+
+
+def _fill_smoothed(by_profile: dict[str, list[_Block]], results: Results) -> None:
+    blocks = by_profile.get(results.profile, [])
+    if blocks and results.has("smoothed"):
+        smoothed = results.smoothed
+        owners = np.searchsorted([block.first_serial for block in blocks], smoothed["serial"], side="right") - 1
+        for owner in np.unique(owners[owners >= 0]).tolist():
+            block, own = blocks[owner], np.flatnonzero(owners == owner)
+            rows = smoothed["serial"][own] - block.first_serial
+            awaited = np.isin(rows, np.flatnonzero(block.waiting))
+            block.smoothed[rows[awaited]], block.waiting[rows[awaited]] = smoothed["state"][own[awaited]], False
+    blocks[:] = [block for block in blocks if block.waiting.any()]
+
+
+def _joined(blocks: list[_Block], names: list[str]) -> Columns:
+    order = np.argsort(np.concatenate([np.empty(0, np.intp), *(block.positions for block in blocks)]), kind="stable")
+    is_sorted = bool((order[1:] > order[:-1]).all())
+    table: dict[str, Any] = {}
+    for name in names:
+        if name in ("id", "status"):
+            texts = [text for block in blocks for text in block.columns[name]]
+            table[name] = texts if is_sorted else [texts[row] for row in order.tolist()]
+        else:
+            parts = [
+                block.columns[name] if name in block.columns else np.full(len(block.positions), np.nan)
+                for block in blocks
+            ]
+            table[name] = np.concatenate(parts)[order] if parts else np.empty(0)
+    return table

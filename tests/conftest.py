@@ -1,0 +1,21 @@
+import pytest
+from hypothesis import settings
+
+from tests.support import DaemonProcess
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def serve(tmp_path):
+    """`serve(*flags)` starts a daemon through the installed command, and waits until it is ready."""
+    started = []
+
+    def start(*flags, wait=True):
+        started.append(DaemonProcess(tmp_path, *flags))
+        return started[-1].start(wait)
+
+    yield start
+    for daemon in started:
+        daemon.kill()
