@@ -57,7 +57,7 @@ class Interpreter:
         self._numeric = [role for role in columns if ROLES[role][0] not in ("text", "time")]
         measured = [self._cells(first, role) for role in ("time", *self._numeric)]
         self._decimal = options.decimal or decimal_mark(measured, first.semicolons)
-        self._times = {
+        self._times: dict[str, TimeParser] = {
             role: TimeParser(role, columns[role].unit, self._decimal, options)
             for role in ("time", "position_time")
             if role in columns
@@ -87,7 +87,7 @@ class Interpreter:
             values[role] = parse_numbers(cells[role], self._decimal, dimension, UNITS[dimension][unit] if unit else 1)
         if "latlon" in cells:
             values |= {role: parse_numbers(half, ".", "angle") for role, half in self._pair(block).items()}
-        texts = {role: _identifiers(cells[role]) for role in ("id", "sensor") if role in cells}
+        texts: dict[str, Any] = {role: _identifiers(cells[role]) for role in ("id", "sensor") if role in cells}
 
         clock = values["time"]
         own = values.get("position_time", clock)
@@ -153,5 +153,6 @@ def _identifiers(cells: Any) -> Any:
     if pa.types.is_floating(cells.type):  # a column of integers with a gap, as pandas saves it
         texts = [None if v is None or v != v else f"{v:.0f}" if v % 1 == 0 else str(v) for v in cells.to_pylist()]
         cells = pa.array(texts, pa.string())
-    # The apostrophe is the writers' guard against spreadsheet formulas.
-    return pc.replace_substring_regex(pc.fill_null(cells.cast(pa.string()), ""), r"^'('*[-=+@])", r"\1")
+    # NULs pad fixed-width exports, and the apostrophe is the writers' guard against spreadsheet formulas.
+    cells = pc.utf8_rtrim(pc.fill_null(cells.cast(pa.string()), ""), "\0 ")
+    return pc.replace_substring_regex(cells, r"^'('*[-=+@])", r"\1")

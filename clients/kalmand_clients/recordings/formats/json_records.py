@@ -28,8 +28,9 @@ def read_lines(source: Source, options: ReadOptions, complaints: Complaints) -> 
     def records() -> Iterator[Record]:
         for number, line in source.lines():
             if not line.startswith(("//", "#")):
+                line = line.removesuffix(",")
                 try:
-                    yield number, _flatten(_DECODER.decode(line.lstrip("\x1e").removesuffix(",")))
+                    yield number, _flatten(_DECODER.decode(line[:-2] + "}" if line.endswith(",}") else line))
                 except (ValueError, RecursionError):
                     yield number, None
 

@@ -1,0 +1,140 @@
+"""Asks the daemon questions. Replies are those of the protocol, with packed arrays as NumPy arrays."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import Coroutine, Generator, Sequence
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+import zmq
+
+from kalmand_clients.connection import Deadline, Keys, Link
+from kalmand_clients.subscriber import readable
+from kalmand_protocols import CONTROL_ENDPOINT, KalmandError, Message, decode, encode
+
+Reply = TypeVar("Reply")
+Exchange = Generator[int, None, None]
+"""Yields how many milliseconds to wait for the socket."""
+
+
+class Refused(KalmandError):
+    """The daemon answered with an error."""
+
+
+class _Requests(ABC, Generic[Reply]):
+    def __init__(self, endpoint: str = CONTROL_ENDPOINT, *, keys: Keys | None = None, timeout: float | None = 10.0):
+        self._keys = keys
+        self._timeout = timeout
+        self._link = Link(zmq.DEALER, endpoint, keys)
+        self._requests = 0
+        self._turn = asyncio.Lock()
+
+    @abstractmethod
+    def request(self, op: str, **arguments: Any) -> Reply:
+        """Any request. A paged reply is fetched whole, unless `limit` or `cursor` is given."""
+
+    def status(self) -> Reply:
+        return self.request("status")
+
+    def snapshot(self, profile: str | None = None) -> Reply:
+        return self.request("snapshot", profile=profile)
+
+    def history(self, id: str, profile: str | None = None) -> Reply:
+        return self.request("history", id=id, profile=profile)
+
+    def predict(self, t: float, id: str | Sequence[str] | None = None, profile: str | None = None) -> Reply:
+        return self.request("predict", t=t, id=id, profile=profile)
+
+    def refine(self, id: str, t: float, profile: str | None = None) -> Reply:
+        return self.request("refine", id=id, t=t, profile=profile)
+
+    def drop(self, id: str, profile: str | None = None) -> Reply:
+        return self.request("drop", id=id, profile=profile)
+
+    def reload(self) -> Reply:
+        return self.request("reload")
+
+    def _exchange(self, op: str, arguments: Message, pages: list[Message]) -> Exchange:
+        request = {"op": op} | {key: value for key, value in arguments.items() if value is not None}
+        one_page = "limit" in request or "cursor" in request
+        while not pages or (not one_page and pages[-1].get("cursor") is not None):
+            yield from self._ask(request | {"cursor": pages[-1]["cursor"]} if pages else request, pages)
+
+    def _ask(self, request: Message, pages: list[Message]) -> Exchange:
+        self._requests += 1
+        deadline = Deadline(self._timeout)
+        try:
+            self._link.socket.send_multipart([b"", encode(request | {"request": self._requests})], zmq.NOBLOCK)
+        except zmq.Again:  # ZeroMQ gave the connection up after a refused handshake
+            deadline = Deadline(0)
+        while not deadline.passed:
+            yield deadline.poll_ms
+            while self._link.socket.poll(0):
+                reply = decode(self._link.socket.recv_multipart()[-1])
+                if reply.pop("request", self._requests) == self._requests:
+                    if not reply.get("ok"):
+                        raise Refused(str(reply.get("error")))
+                    pages.append(reply)
+                    return
+        error = self._link.unreachable(f"did not answer {request['op']!r} in time")
+        # A fresh socket, or the request would still be carried out whenever the daemon came back.
+        self._link.close()
+        self._link = Link(zmq.DEALER, self._link.endpoint, self._keys)
+        raise error
+
+
+def _joined(pages: list[Message]) -> Message:
+    if len(pages) == 1:
+        return pages[0]
+    parts: dict[str, list[Message]] = {}
+    for page in pages:
+        for name, columns in page["profiles"].items():
+            parts.setdefault(name, []).append(columns)
+    return pages[-1] | {"profiles": {name: _joined_columns(columns) for name, columns in parts.items()}}
+
+
+def _joined_columns(parts: list[Message]) -> Message:
+    parts = [part for part in parts if part["id"]] or parts[:1]
+    arrays = [key for key, value in parts[0].items() if isinstance(value, np.ndarray)]
+    columns = {key: np.concatenate([part[key] for part in parts]) for key in arrays}
+    return parts[0] | columns | {"id": [name for part in parts for name in part["id"]]}
+
+
+class Control(_Requests[Message]):
+    """`with Control() as control: control.status()["tracks"]`"""
+
+    def request(self, op: str, **arguments: Any) -> Message:
+        pages: list[Message] = []
+        for wait in self._exchange(op, arguments, pages):
+            self._link.socket.poll(wait)
+        return _joined(pages)
+
+    def close(self) -> None:
+        self._link.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+class AsyncControl(_Requests[Coroutine[Any, Any, Message]]):
+    """`Control` for asyncio. Tasks may share one."""
+
+    async def request(self, op: str, **arguments: Any) -> Message:
+        pages: list[Message] = []
+        async with self._turn:
+            for wait in self._exchange(op, arguments, pages):
+                await readable(self._link, wait)
+        return _joined(pages)
+
+    async def close(self) -> None:
+        await asyncio.sleep(0)  # lets a cancelled wait release the socket first
+        self._link.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()

@@ -1,0 +1,110 @@
+"""Lines from TCP, UDP, a pipe or a serial device."""
+
+import os
+import select
+import socket
+import stat
+import sys
+import threading
+from collections.abc import Iterator
+from urllib.parse import urlsplit
+
+from kalmand_clients.notices import Notify
+from kalmand_protocols import KalmandError
+
+_LONGEST_LINE = 4096
+_IDLE = 0.5
+_FIRST_RETRY, _LONGEST_RETRY = 0.25, 30.0
+_KEEPALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3}
+
+
+def read_lines(source: str, stop: threading.Event, tell: Notify) -> Iterator[list[str]]:
+    """The lines that have come, as they come; an empty list when the source has been quiet for a moment.
+
+    A TCP server or a device is tried again until `stop`. A pipe or a file ends where its data does.
+    """
+    if source == "-":
+        return _lines(sys.stdin.fileno(), stop, ends_cleanly=True)
+    if os.path.exists(source) or ":" not in source:
+        device = stat.S_ISCHR(os.stat(source).st_mode)
+        return _retrying(source, None, stop, tell) if device else _file_lines(source, stop)
+    try:
+        url = urlsplit(source if "://" in source else f"tcp://{source}")
+        address = url.hostname or "127.0.0.1", url.port or 0
+        address[0].encode("idna")
+    except ValueError:
+        address = "", 0
+    if not address[1] or url.scheme not in ("tcp", "udp"):
+        raise KalmandError(f"{source!r} is not a source; give tcp://HOST:PORT, udp://HOST:PORT, a path, or -")
+    return _datagrams(source, address, stop, tell) if url.scheme == "udp" else _retrying(source, address, stop, tell)
+
+
+def _decoded(lines: list[bytes]) -> list[str]:
+    return [line[:_LONGEST_LINE].decode("ascii", "replace") for line in lines if line.strip()]
+
+
+def _lines(descriptor: int, stop: threading.Event, *, ends_cleanly: bool = False) -> Iterator[list[str]]:
+    partial = b""
+    while not stop.is_set():
+        if not select.select([descriptor], [], [], _IDLE)[0]:
+            yield []
+        elif data := os.read(descriptor, 1 << 16):
+            *whole, partial = (partial[:_LONGEST_LINE] + data).replace(b"\r", b"\n").split(b"\n")
+            if lines := _decoded(whole):
+                yield lines
+        else:
+            yield _decoded([partial] if ends_cleanly else [])
+            return
+
+
+def _file_lines(path: str, stop: threading.Event) -> Iterator[list[str]]:
+    with open(path, "rb", buffering=0) as file:
+        yield from _lines(file.fileno(), stop, ends_cleanly=True)
+
+
+def _open(source: str, address: tuple[str, int] | None) -> int:
+    if address is None:
+        return os.open(source, os.O_RDONLY | os.O_NOCTTY)
+    connection = socket.create_connection(address, timeout=10)
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in _KEEPALIVE.items():
+        if hasattr(socket, name):
+            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+    return connection.detach()
+
+
+def _retrying(source: str, address: tuple[str, int] | None, stop: threading.Event, tell: Notify) -> Iterator[list[str]]:
+    pause = _FIRST_RETRY
+    while not stop.is_set():
+        reason = "closed by the other side"
+        try:
+            descriptor = _open(source, address)
+            try:
+                tell(f"{source}: connected")
+                for lines in _lines(descriptor, stop):
+                    pause = _FIRST_RETRY if lines else pause
+                    yield lines
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            reason = error.strerror or str(error)
+        if not stop.is_set():
+            tell(f"{source}: {reason}; trying again in {pause:g} s")
+        stop.wait(pause)
+        pause = min(2 * pause, _LONGEST_RETRY)
+
+
+def _datagrams(source: str, address: tuple[str, int], stop: threading.Event, tell: Notify) -> Iterator[list[str]]:
+    with socket.socket(socket.AF_INET6 if ":" in address[0] else socket.AF_INET, socket.SOCK_DGRAM) as listener:
+        try:
+            listener.bind(address)
+        except OSError as error:
+            raise KalmandError(f"cannot listen on {source}: {error.strerror}") from None
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
+        listener.settimeout(_IDLE)
+        tell(f"{source}: listening")
+        while not stop.is_set():
+            try:
+                yield _decoded(listener.recv(1 << 16).splitlines())
+            except TimeoutError:
+                yield []

@@ -1,0 +1,71 @@
+"""Keeps a picture true to the daemon: a snapshot, then updates, and another snapshot whenever some were missed."""
+
+import math
+import time
+from typing import Self
+
+from kalmand_clients.connection import Keys, Unreachable
+from kalmand_clients.control import AsyncControl, Refused
+from kalmand_clients.picture.picture import Picture
+from kalmand_clients.subscriber import AsyncSubscriber, Result
+
+_SILENCE = 4.0
+"""Statistics come every second, so a daemon that says nothing for this long is away."""
+_SNAPSHOT_INTERVAL = 5.0
+
+
+class Follower:
+    def __init__(self, picture: Picture, results: str, control: str, keys: Keys | None = None) -> None:
+        kinds = ["estimate", "gate", "whiteness", "event", "stats", *(["smoothed"] if picture.history else [])]
+        self.picture = picture
+        self.subscriber = AsyncSubscriber(results, [f"{kind}/" for kind in kinds], keys=keys, queue=1000)
+        self.control = AsyncControl(control, keys=keys, timeout=3.0)
+        self._stale = True
+        self._snapshot_due = -math.inf
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        heard = time.monotonic()
+        while True:
+            result = await self.subscriber.receive(0.25)
+            if result is not None:
+                heard = time.monotonic()
+                self._take(result)
+                if self._stale and heard >= self._snapshot_due:
+                    await self._catch_up()
+            elif not self.subscriber.connected or time.monotonic() - heard > _SILENCE:
+                self.picture.connected = False
+                self.picture.problem = str(self.subscriber.silence())
+                self._stale, self._snapshot_due = True, -math.inf
+
+    def _take(self, result: Result) -> None:
+        picture = self.picture
+        if not picture.connected:
+            picture.connected, picture.problem = True, ""
+        picture.apply(result)
+        if result.restarted:
+            self._snapshot_due = -math.inf
+        self._stale |= result.restarted or result.missed > 0
+        if result.kind == "stats":
+            self._stale |= sum(len(profile.tracks) for profile in picture.profiles.values()) > result["tracks"]
+            self._stale |= not picture.profiles.keys() <= picture.settings.get("profiles", {}).keys()
+
+    async def _catch_up(self) -> None:
+        # Results queue up meanwhile. They are applied after the snapshot, and end at a state as new as it or newer.
+        started = time.monotonic()
+        try:
+            self.picture.settings = await self.control.status()
+            self.picture.restore(await self.control.snapshot())
+            self._stale, self.picture.problem = False, ""
+            pause = max(_SNAPSHOT_INTERVAL, 20 * (time.monotonic() - started))
+        except (Unreachable, Refused) as error:
+            self.picture.problem = f"no snapshot, so tracks show only as they are updated: {error}"
+            pause = 6 * _SNAPSHOT_INTERVAL
+        self._snapshot_due = time.monotonic() + pause
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.subscriber.close()
+        await self.control.close()

@@ -1,0 +1,138 @@
+"""Results folded into tracks, recent history and events. No I/O."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from kalmand_clients.picture.log import Log
+from kalmand_clients.picture.tracks import Tracks, keys_of, motion_of
+from kalmand_clients.subscriber import Result
+from kalmand_protocols import STATUS_NAMES, Message, Status
+
+MOST_MODES = 8
+_LOG_ROWS = 200_000
+_STATUS_CODES = {name: code for code, name in enumerate(STATUS_NAMES)}
+
+
+class Profile:
+    def __init__(self, history: bool) -> None:
+        self.tracks = Tracks()
+        self._history = history
+        capacity = _LOG_ROWS if history else 1
+        # Rows of key, t, x, y.
+        self.paths = {name: Log(4, capacity) for name in ("trail", "smoothed", "rejected")}
+        self.verdicts = Log(11, capacity)  # key, t, status, nis, threshold, x, y, residuals
+        self.mode_history = Log(2 + MOST_MODES, capacity)  # key, t, probabilities
+        self.modes: list[str] = []
+        self.whiteness: dict[str, tuple[Any, ...]] = {}
+        self.events: dict[str, deque[Message]] = {}
+
+    def estimate(self, columns: Message) -> None:
+        rows = self.tracks.update(columns)
+        if self._history:
+            self.paths["trail"].add(rows[:, :4])
+            if "mode_probability" in columns:
+                self.modes = list(columns.get("modes", ()))[:MOST_MODES]
+                self.mode_history.add(rows[:, :2], columns["mode_probability"])
+
+    def smoothed(self, columns: Message) -> None:
+        self.paths["smoothed"].add(keys_of(columns["id"]), columns["t"], motion_of(columns)[:, :2])
+
+    def gate(self, columns: Message) -> None:
+        ids, t, nis = columns["id"], columns["t"], columns["nis"]
+        tested = np.flatnonzero(np.isfinite(nis))
+        self.tracks.set("nis", [ids[row] for row in tested.tolist()], nis[tested])
+        if not self._history:
+            return
+        keys, status = keys_of(ids), np.array([_STATUS_CODES.get(name, -1) for name in columns["status"]])
+        place = self.place_of(columns.get("z", np.empty((len(ids), 0))))
+        self.verdicts.add(keys, t, status, nis, columns["threshold"], place, columns.get("residual", nis * np.nan))
+        if (rejected := status == Status.REJECTED).any():
+            self.paths["rejected"].add(keys[rejected], t[rejected], place[rejected])
+
+    def place_of(self, z: Any) -> Any:
+        """Measured positions as x, y."""
+        place = np.full((len(z), 2), np.nan)
+        place[:, : z.shape[1]] = z[:, :2]
+        return place[:, ::-1] if self.tracks.frame == "geo" else place
+
+    def whiteness_test(self, columns: Message) -> None:
+        self.tracks.set("white", columns["id"], columns["white"])
+        if self._history:
+            values = (columns[key].tolist() for key in ("autocorrelation", "samples", "p_value", "mean_nis"))
+            tests = zip(columns["id"], zip(*values, strict=True), strict=True)
+            self.whiteness |= {name: test for name, test in tests if name in self.tracks.slots}
+
+    def event(self, events: list[Message]) -> None:
+        # A track may end and start again within one message, whose estimates have come already.
+        last = {event["id"]: event["kind"] for event in events if event["kind"] in ("started", "ended")}
+        for event in events:
+            name, kind = event["id"], event["kind"]
+            if self._history and name in self.tracks.slots:
+                self.events.setdefault(name, deque(maxlen=40)).append(event)
+            if kind == "coasting":
+                self.tracks.set("coasting", [name], 1)
+        for name, kind in last.items():
+            if kind == "ended":
+                self.remove(name)
+
+    def remove(self, name: str) -> None:
+        self.tracks.remove(name)
+        self.whiteness.pop(name, None)
+        self.events.pop(name, None)
+
+
+class Picture:
+    def __init__(self, *, history: bool = False) -> None:
+        """`history` keeps what the console's trails and charts need."""
+        self.history = history
+        self.profiles: dict[str, Profile] = {}
+        self.settings: Message = {}
+        """The daemon's reply to `status`."""
+        self.stats: Message = {}
+        self.events: deque[Message] = deque(maxlen=200)
+        self.event_count = 0
+        self.connected = False
+        self.problem = ""
+        """Why the picture may be incomplete, for the user."""
+        self.missed = 0
+
+    def profile(self, name: str) -> Profile:
+        if name not in self.profiles:
+            self.profiles[name] = Profile(self.history)
+        return self.profiles[name]
+
+    def apply(self, result: Result) -> None:
+        self.missed += result.missed
+        if result.restarted:
+            self.profiles.clear()
+        if result.kind == "stats":
+            self.stats = result.message
+        elif not result.message.get("id"):
+            return
+        elif result.kind == "event":
+            events = [row | {"profile": result.profile} for row in result.rows()]
+            self.profile(result.profile).event(events)
+            self.events.extend(events)
+            self.event_count += len(events)
+        elif handler := _HANDLERS.get(result.kind):
+            handler(self.profile(result.profile), result.message)
+
+    def restore(self, snapshot: Message) -> None:
+        """Make the tracks those of a snapshot."""
+        for name in self.profiles.keys() | snapshot["profiles"].keys():
+            columns = snapshot["profiles"].get(name, {"id": []})
+            if name in self.profiles:
+                for gone in self.profiles[name].tracks.slots.keys() - set(columns["id"]):
+                    self.profiles[name].remove(gone)
+            if columns["id"]:
+                self.profile(name).tracks.update(columns)
+
+
+_HANDLERS = {
+    "estimate": Profile.estimate,
+    "smoothed": Profile.smoothed,
+    "gate": Profile.gate,
+    "whiteness": Profile.whiteness_test,
+}

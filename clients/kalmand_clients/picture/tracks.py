@@ -1,0 +1,102 @@
+"""The newest estimate of each track of one profile, as rows of one array."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand_protocols import Message
+from kalmand_protocols.columns import Floats
+
+FIELDS = ("key", "t", "x", "y", "z", "vx", "vy", "vz", "pxx", "pxy", "pyy", "nis", "maneuver", "coasting", "white")
+"""x, y and z are longitude, latitude and altitude in a geodetic profile. NaN is absent or not yet known."""
+COLUMN = {name: at for at, name in enumerate(FIELDS)}
+_MOTION = (("x", "lon"), ("y", "lat"), ("z", "alt"), ("vx", "v_east"), ("vy", "v_north"), ("vz", "v_up"))
+_UNKNOWN_ALTITUDE = 5000.0**2
+
+
+def keys_of(ids: Sequence[str]) -> Floats:
+    """A number for each id, the same throughout this process, that a float holds exactly."""
+    return (np.fromiter(map(hash, ids), np.int64, len(ids)) & (2**52 - 1)).astype(np.float64)
+
+
+def motion_of(columns: Message) -> Floats:
+    """The states as x, y, z, vx, vy, vz. A model with other names is shown by its first state."""
+    names, state = columns["names"], columns["state"]
+    motion = np.full((len(state), len(_MOTION)), np.nan)
+    motion[:, 0] = state[:, 0]
+    for at, spellings in enumerate(_MOTION):
+        for name in spellings:
+            if name in names:
+                motion[:, at] = state[:, names.index(name)]
+    if "alt" in names:
+        up = names.index("alt")
+        motion[columns["cov"][:, up, up] > _UNKNOWN_ALTITUDE, 2::3] = np.nan
+    return motion
+
+
+class Tracks:
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self.slots: dict[str, int] = {}
+        self.ids: list[str] = []
+        self.rows = np.empty((0, len(FIELDS)))
+        """A free row has NaN for its key."""
+        self.changed = np.empty(0, np.int64)
+        """The `version` at which each row last changed."""
+        self.version = 0
+        self._free: list[int] = []
+
+    def __len__(self) -> int:
+        return len(self.slots)
+
+    @property
+    def frame(self) -> str:
+        return "geo" if "lat" in self.names else "plane" if "y" in self.names else "line"
+
+    def update(self, columns: Message) -> Floats:
+        """Take in estimates, and return their rows."""
+        ids, cov = columns["id"], columns["cov"]
+        self.names = columns["names"]
+        slots = np.array([self.slots[name] if name in self.slots else self._add(name) for name in ids], np.intp)
+        rows = self.rows[slots]
+        rows[:, 0], rows[:, 1], rows[:, 2:8] = keys_of(ids), columns["t"], motion_of(columns)
+        x, y = (
+            (self.names.index("x"), self.names.index("y")) if self.frame == "plane" else (0, int(self.frame == "geo"))
+        )
+        rows[:, 8:11] = cov[:, [x, x, y], [x, y, y]]
+        rows[:, COLUMN["coasting"]] = 0
+        for flag in ("maneuver", "coasting", "white"):
+            if flag in columns:
+                rows[:, COLUMN[flag]] = columns[flag]
+        self.rows[slots] = rows
+        self._touch(slots)
+        return rows
+
+    def set(self, field: str, ids: Sequence[str], values: Any) -> None:
+        """Set a field of those tracks that exist."""
+        slots = np.array([self.slots.get(name, -1) for name in ids], np.intp)
+        known = slots >= 0
+        self.rows[slots[known], COLUMN[field]] = np.broadcast_to(values, slots.shape)[known]
+        self._touch(slots[known])
+
+    def remove(self, name: str) -> None:
+        if (slot := self.slots.pop(name, None)) is not None:
+            self.rows[slot] = np.nan
+            self._free.append(slot)
+
+    def _add(self, name: str) -> int:
+        if not self._free:
+            size, more = len(self.rows), max(len(self.rows), 64)
+            self.rows = np.concatenate([self.rows, np.full((more, len(FIELDS)), np.nan)])
+            self.changed = np.concatenate([self.changed, np.zeros(more, np.int64)])
+            self.ids += [""] * more
+            self._free = list(reversed(range(size, size + more)))
+        slot = self.slots[name] = self._free.pop()
+        self.ids[slot] = name
+        return slot
+
+    def _touch(self, slots: NDArray[np.intp]) -> None:
+        self.version += 1
+        self.changed[slots] = self.version
