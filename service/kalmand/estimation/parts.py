@@ -37,6 +37,8 @@ class Request:
     q: float = 1.0
     folder: Path = Path()
     """Where files named in the configuration are."""
+    states: tuple[str, ...] = ()
+    """Of the model that a sensor is built for."""
 
     def options(self, kind: type[O]) -> O:
         return parse(kind, self.values, self.where)
@@ -58,6 +60,8 @@ class SensorModel:
     """For each component, when the configuration gives none."""
     site: tuple[float, float, float] = (0.0, 0.0, 0.0)
     sees_altitude: bool = True
+    linear: bool = False
+    """Whether `measure` is linear in the state."""
 
 
 @dataclass(frozen=True)

@@ -134,7 +134,8 @@ def _plan_sensor(
     if own.type is None and motion.sensor is not None and not options:
         model = motion.sensor
     else:
-        model = build_sensor(own.type or "position", Request(motion.axes, options, where, motion.q, config.folder))
+        request = Request(motion.axes, options, where, motion.q, config.folder, motion.names)
+        model = build_sensor(own.type or "position", request)
     if model.size > MOST_COMPONENTS:
         raise ConfigError(f"{where}: a measurement has {model.size} components; the most is {MOST_COMPONENTS}")
     # The profile's sigma is in the units of its usual measurement, which another type of sensor does not share.

@@ -12,11 +12,13 @@ MOTIONS = {
     "constant-velocity": "kinematic:constant_velocity",
     "constant-acceleration": "kinematic:constant_acceleration",
     "singer": "singer:build",
+    "linear": "linear:build",
 }
 
 SENSORS = {
     "position": "position:build",
     "radar": "radar:build",
+    "linear": "linear:build_sensor",
 }
 
 
