@@ -28,7 +28,7 @@ def test_the_first_message_arrives_stamped(sink):
 
 async def test_tasks_share_a_publisher_against_back_pressure(make_sink):
     sink = make_sink(rcvhwm=2, rcvbuf=4096)
-    received = asyncio.create_task(asyncio.to_thread(lambda: [sink.receive()[1] for _ in range(3000)]))
+    received = asyncio.get_running_loop().run_in_executor(None, lambda: [sink.receive()[1] for _ in range(3000)])
     async with AsyncPublisher(sink.endpoint, queue=2) as publisher:
         await asyncio.gather(*(publisher.send(id=n, t=0, z=[0], note="x" * 2000) for n in range(3000)))
     assert [(message["seq"], message["id"]) for message in await received] == [(n + 1, n) for n in range(3000)]

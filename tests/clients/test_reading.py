@@ -8,7 +8,6 @@ import json
 import random
 import sys
 from datetime import UTC, datetime
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -17,9 +16,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kalmand_clients.recordings import ReadOptions, open_recording, read_all
-from kalmand_protocols import KalmandError
+from kalmand_protocols import NOT_GIVEN, KalmandError
+from tests.support import DATA, needs_data
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
 CLEAN = "id,t,x,y\n007,1.5,1234.5,-2.25\n3e3078,2.5,0.1,4\nZoë,3.5,-7,8.125\n"
 IDS, T, Z = ["007", "3e3078", "Zoë"], [1.5, 2.5, 3.5], [[1234.5, -2.25], [0.1, 4], [-7, 8.125]]
 RECORDS = [{"id": name, "t": t, "x": x, "y": y} for name, t, (x, y) in zip(IDS, T, Z, strict=True)]
@@ -191,6 +190,8 @@ def test_an_assumed_unit_is_stated(load, notes):
 def test_other_roles(load):
     chunk = load("t,sensor,x,y,sigma_x,sigma_y,true_x,true_y\n1,a,2,3,4,5,6,7\n")
     assert (chunk.batch.sensor, chunk.batch.sigma.tolist(), chunk.truth.tolist()) == (["a"], [[4, 5]], [[6, 7]])
+    partly = load("t,x,sigma\n1,2,\n2,2,nan\n").batch
+    assert partly.sigma[0, 0] == NOT_GIVEN and np.isnan(partly.z[:, 0]).tolist() == [False, True]
     radar = load("t,el,az,range_km,doppler\n1,2,3,4,5\n", sensor="radar").batch
     assert (radar.sensor, radar.z.tolist()) == ("radar", [[4000, 3, 2, 5]])
     ships = "t,mmsi,lat,lon,SOG,COG\n1,7,50,0,10,90\n2,7,50,0,10,360\n"
@@ -265,7 +266,7 @@ def test_mutated_files_give_rows_or_a_message(load):
     assert outcomes == {True, "message"}
 
 
-@pytest.mark.skipif(not DATA.is_dir(), reason="the real recordings (../shared/data) are absent")
+@needs_data
 def test_real_recordings_open_with_no_options():
     chunks = {path.name: read_all(path) for path in [*DATA.glob("*.csv"), *DATA.glob("*.gz"), *DATA.glob("*.nmea")]}
     assert all(np.isfinite(chunk.batch.z[:, :2]).all() for chunk in chunks.values())

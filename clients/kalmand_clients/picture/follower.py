@@ -1,5 +1,6 @@
 """Keeps a picture true to the daemon: a snapshot, then updates, and another snapshot whenever some were missed."""
 
+import asyncio
 import math
 import time
 from typing import Self
@@ -23,8 +24,12 @@ class Follower:
         self._stale = True
         self._snapshot_due = -math.inf
 
-    async def run(self) -> None:
-        """Until cancelled."""
+    @property
+    def running(self) -> bool:
+        """False after a failure, which the end of the `async with` block raises."""
+        return not self._following.done()
+
+    async def _follow(self) -> None:
         heard = time.monotonic()
         while True:
             result = await self.subscriber.receive(0.25)
@@ -64,8 +69,13 @@ class Follower:
         self._snapshot_due = time.monotonic() + pause
 
     async def __aenter__(self) -> Self:
+        self._following = asyncio.create_task(self._follow())
         return self
 
     async def __aexit__(self, *exception: object) -> None:
+        self._following.cancel()
+        await asyncio.wait([self._following])
         await self.subscriber.close()
         await self.control.close()
+        if not self._following.cancelled():
+            self._following.result()

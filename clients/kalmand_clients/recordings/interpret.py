@@ -13,7 +13,7 @@ from kalmand_clients.recordings.numbers import MISSING, decimal_mark, is_text, p
 from kalmand_clients.recordings.options import ReadOptions
 from kalmand_clients.recordings.times import TimeParser, holds_time_of_day
 from kalmand_clients.units import KNOT, UNITS
-from kalmand_protocols import KalmandError
+from kalmand_protocols import NOT_GIVEN, KalmandError
 from kalmand_protocols.columns import Floats
 
 _PAIR = r"^[(\[]?\s*(?P<lat>[^,;]+?)\s*[,;]\s*(?P<lon>[^,;]+?)\s*[)\]]?$"
@@ -94,6 +94,8 @@ class Interpreter:
         values["time"] = np.where(np.isfinite(own), own, clock)
         bad = self._check(block, cells, values, texts)
         values[self.layout.position[0]][bad] = np.nan
+        for role in self.layout.sigma:
+            values[role][cells[role].is_null().to_numpy(zero_copy_only=False)] = NOT_GIVEN
         if "course" in values:  # AIS writes "not available" as 360° and 102.3 knots
             values["course"][values["course"] >= 360] = np.nan
             values["speed"][np.abs(values["speed"] - _AIS_NO_SPEED) < 1e-9] = np.nan
@@ -119,7 +121,9 @@ class Interpreter:
             origin = role if role in cells else "latlon"
             name = self.layout.columns[origin].name
             if not needed:
-                wrong = wrong[~pc.is_null(cells[origin], nan_is_null=True).to_numpy(zero_copy_only=False)[wrong]]
+                needed = role in self.layout.sigma  # it may be left empty, but one that is given must be a number
+                absent = pc.is_null(cells[origin], nan_is_null=not needed)
+                wrong = wrong[~absent.to_numpy(zero_copy_only=False)[wrong]]
             for row, cell in zip(wrong.tolist(), cells[origin].take(wrong).to_pylist(), strict=True):
                 if needed:
                     problem = "is empty" if cell is None else f"{str(cell)[:40]!r} is not a valid {_noun(role)}"

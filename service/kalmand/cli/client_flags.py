@@ -49,7 +49,7 @@ def speed(text: str) -> float:
 
 @contextmanager
 def until_signalled(duration: float | None = None) -> Iterator[threading.Event]:
-    """An event that Ctrl-C, SIGTERM or the end of `duration` sets. A second signal interrupts."""
+    """An event that Ctrl-C, SIGTERM, a closed terminal or the end of `duration` sets. A second signal interrupts."""
     stop = threading.Event()
 
     def handle(number: int, frame: object) -> None:
@@ -58,8 +58,11 @@ def until_signalled(duration: float | None = None) -> Iterator[threading.Event]:
         # From another thread: this one may have been interrupted while it held the event's lock.
         threading.Thread(target=stop.set).start()
 
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, handle) for number in numbers}
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as it is under nohup
+        numbers.append(signal.SIGHUP)
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, handle) for number in numbers if in_main_thread}
     timer = threading.Timer(min(duration or math.inf, threading.TIMEOUT_MAX / 2), stop.set)
     timer.start()
     try:

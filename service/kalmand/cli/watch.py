@@ -87,14 +87,10 @@ async def show_table(
 
     picture, terminal = Picture(), Console()
     async with Follower(picture, results, control, keys) as follower:
-        following = asyncio.create_task(follower.run())
         with Live(console=terminal, auto_refresh=False) as live:
-            while not stop.is_set() and not following.done():
+            while not stop.is_set() and follower.running:
                 await asyncio.sleep(_REFRESH)
                 if terminal.is_terminal:
                     live.update(render(picture, terminal.height - margin, profile, ids or ()), refresh=True)
             if not terminal.is_terminal:
                 live.update(render(picture, 1000, profile, ids or ()))
-        if not following.cancel():
-            following.result()
-        await asyncio.wait([following])

@@ -1,0 +1,6 @@
+"""The web console: a process of its own, which follows the daemon through the public protocol."""
+
+from kalmand_clients.console.access import Access
+from kalmand_clients.console.server import Tiles, serving
+
+__all__ = ["Access", "Tiles", "serving"]

@@ -1,0 +1,148 @@
+"""The page's files, and a WebSocket for each browser. Nothing here can change the daemon's state."""
+
+import asyncio
+import json
+import os
+import re
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from dataclasses import asdict, dataclass
+from importlib.resources import files
+
+from aiohttp import WSCloseCode, WSMsgType, web
+from aiohttp.typedefs import Handler
+
+from kalmand_clients.console.access import Access
+from kalmand_clients.console.viewer import Viewer
+from kalmand_clients.picture import Follower
+from kalmand_protocols import KalmandError, Message
+
+_FRAME_INTERVAL = 0.1
+_MOST_BROWSERS = 64
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+
+
+@dataclass(frozen=True)
+class Tiles:
+    url: str
+    """A Web Mercator tile template with {z}, {x} and {y}."""
+    credit: str = ""
+
+    @property
+    def origin(self) -> str:
+        found = re.match(r"https?://[\w.:\[\]-]+(?=/)", self.url)
+        if found is None or not all(part in self.url for part in ("{z}", "{x}", "{y}")):
+            raise KalmandError("--tiles needs a template such as https://HOST/{z}/{x}/{y}.png")
+        return found[0]
+
+
+class _Console:
+    def __init__(self, follower: Follower, access: Access, tiles: Tiles | None) -> None:
+        self._follower = follower
+        self._access = access
+        self._tiles = tiles
+        self._browsers: set[web.WebSocketResponse] = set()
+        self._files = {file.name: file.read_bytes() for file in files(__package__).joinpath("static").iterdir()}
+        images = f"'self' {tiles.origin}" if tiles else "'self'"
+        self._policy = (
+            f"default-src 'self'; img-src {images}; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+        )
+
+    def application(self) -> web.Application:
+        @web.middleware
+        async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+            if request.path != "/healthz":
+                self._access.check(request)
+            return await handler(request)
+
+        application = web.Application(middlewares=[guard])
+        application.router.add_get("/ws", self._socket)
+        application.router.add_get("/healthz", self._health)
+        application.router.add_get("/{name:[^/]*}", self._file)
+        application.on_shutdown.append(self._close_sockets)
+        return application
+
+    async def _health(self, request: web.Request) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def _file(self, request: web.Request) -> web.Response:
+        name = request.match_info["name"] or "index.html"
+        if name not in self._files:
+            raise web.HTTPNotFound
+        headers = {
+            "Content-Security-Policy": self._policy,
+            "X-Content-Type-Options": "nosniff",
+            "Referrer-Policy": "strict-origin",
+            "Cache-Control": "no-cache",
+        }
+        kind = _TYPES[name.rpartition(".")[2]]
+        return web.Response(body=self._files[name], content_type=kind, charset="utf-8", headers=headers)
+
+    async def _socket(self, request: web.Request) -> web.WebSocketResponse:
+        if len(self._browsers) >= _MOST_BROWSERS:
+            raise web.HTTPServiceUnavailable(text=f"The console serves {_MOST_BROWSERS} browsers at most.\n")
+        browser = web.WebSocketResponse(heartbeat=30, max_msg_size=1 << 16, compress=False)
+        await browser.prepare(request)
+        self._browsers.add(browser)
+        viewer, wanted = Viewer(self._follower.picture), asyncio.Event()
+        sending = asyncio.create_task(self._send_frames(browser, viewer, wanted))
+        try:
+            async for message in browser:
+                try:
+                    wish = json.loads(message.data) if message.type is WSMsgType.TEXT else None
+                except (ValueError, RecursionError):
+                    wish = None
+                if not isinstance(wish, dict):
+                    await browser.close(code=WSCloseCode.UNSUPPORTED_DATA)
+                    break
+                await self._grant(wish, viewer)
+                if "ready" in wish:
+                    wanted.set()
+        finally:
+            sending.cancel()
+            self._browsers.discard(browser)
+        return browser
+
+    async def _grant(self, wish: Message, viewer: Viewer) -> None:
+        if isinstance(wish.get("profile"), str):
+            viewer.profile_name = wish["profile"]
+        if "select" in wish:
+            picture, history = self._follower.picture, None
+            name = wish["select"] if isinstance(wish["select"], str) else None
+            profile = picture.profiles.get(viewer.profile_name or "")
+            if name and profile and name in profile.tracks.slots and picture.connected and not picture.problem:
+                with suppress(KalmandError):
+                    history = await self._follower.control.history(name, viewer.profile_name)
+            viewer.select(name, history)
+
+    async def _send_frames(self, browser: web.WebSocketResponse, viewer: Viewer, wanted: asyncio.Event) -> None:
+        with suppress(ConnectionError):
+            await browser.send_json({"tiles": self._tiles and asdict(self._tiles)})
+            while True:
+                await wanted.wait()
+                if (frame := viewer.frame()) is not None:
+                    wanted.clear()
+                    await browser.send_bytes(frame)
+                await asyncio.sleep(_FRAME_INTERVAL)
+
+    async def _close_sockets(self, application: web.Application) -> None:
+        closing = asyncio.gather(*(browser.close(code=WSCloseCode.GOING_AWAY) for browser in list(self._browsers)))
+        with suppress(TimeoutError):
+            await asyncio.wait_for(closing, 1)
+
+
+@asynccontextmanager
+async def serving(follower: Follower, access: Access, port: int, tiles: Tiles | None = None) -> AsyncIterator[str]:
+    """Serves the follower's picture while the block runs, and gives the page's address. Port 0 takes a free one."""
+    runner = web.AppRunner(_Console(follower, access, tiles).application(), access_log=None, shutdown_timeout=1)
+    await runner.setup()
+    try:
+        host = f"[{access.bind}]" if ":" in access.bind else access.bind
+        try:
+            await web.TCPSite(runner, access.bind, port).start()
+        except OSError as error:
+            reason = os.strerror(error.errno) if (error.errno or 0) > 0 and error.errno else error.strerror
+            raise KalmandError(f"cannot listen on {host}:{port}: {reason}; choose another with --http") from None
+        yield f"http://{host}:{runner.addresses[0][1]}/"
+    finally:
+        await runner.cleanup()

@@ -1,0 +1,62 @@
+// Joins the parts of the page.
+
+import { connect } from "./connection.js";
+import { Detail } from "./detail.js";
+import { byId, setText } from "./dom.js";
+import { EventLog } from "./events.js";
+import { showConnection, showStatus } from "./header.js";
+import { List } from "./list.js";
+import { Plan } from "./plan.js";
+import { Store } from "./store.js";
+import { Tiles } from "./tiles.js";
+
+export const store = new Store();
+export const plan = new Plan(store, select);
+const list = new List(store, select);
+const detail = new Detail(store);
+const log = new EventLog(select);
+let status = null;
+let shownProfile = null;
+
+function select(id, profile = store.profile) {
+  if (id !== store.selectedId) Object.assign(store, { selectedId: id, detail: null });
+  send(profile === store.profile ? { select: id } : { profile });
+  detail.update();
+  list.reveal();
+  plan.invalidate();
+}
+
+const send = connect({
+  onOpen({ tiles }) {
+    plan.tiles = tiles && new Tiles(tiles.url, () => plan.invalidate());
+    setText(byId("credit"), tiles?.credit ?? "");
+    log.clear();
+    if (shownProfile !== null) send({ profile: shownProfile });
+  },
+  onFrame(frame) {
+    store.apply(frame);
+    if (frame.reset && store.profile !== null) {
+      if (store.profile !== shownProfile) plan.setMode("fit");
+      shownProfile = store.profile;
+      if (store.selectedId !== null) send({ select: store.selectedId });
+    }
+    status = frame.status ?? status;
+    if (frame.status || frame.reset) showStatus(status, store.profile, (profile) => select(null, profile));
+    if (frame.events) log.add(frame.events);
+    list.invalidate(Boolean(frame.reset || frame.ids || frame.tables.removed));
+    detail.update();
+    plan.invalidate();
+  },
+  onClose() {
+    showConnection("offline", "Console offline", "The console's server does not answer. This page keeps trying.");
+  },
+});
+
+byId("deselect").onclick = () => select(null);
+document.addEventListener("keydown", (event) => {
+  if (event.key === "Escape") select(null);
+  if (event.key === "/" && event.target !== byId("search")) {
+    event.preventDefault();
+    byId("search").focus();
+  }
+});

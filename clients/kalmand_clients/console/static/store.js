@@ -1,0 +1,87 @@
+// The tracks of the profile on show, kept up to date from frames.
+
+import { WORLDS, nearest } from "./world.js";
+
+const PATH_POINTS = 300_000; // shared among the tracks
+
+function newTrack(id) {
+  // Paths are flat lists of t, u, v.
+  return { id, t: 0, u: 0, v: 0, state: "steady", speed: NaN, course: NaN, sigma: NaN, trail: [], smoothed: [], rejected: [] };
+}
+
+export class Store {
+  constructor() {
+    this.profile = null;
+    this.world = WORLDS.plane;
+    this.fields = [];
+    this.tracks = new Map(); // by key
+    this.byId = new Map();
+    this.selectedId = null;
+    this.detail = null;
+  }
+
+  get selected() {
+    return this.byId.get(this.selectedId);
+  }
+
+  apply({ reset, ids = {}, tables, detail, events = [] }) {
+    if (reset) {
+      Object.assign(this, { profile: reset.profile, world: WORLDS[reset.frame ?? "plane"], fields: reset.fields, detail: null });
+      this.tracks.clear();
+      this.byId.clear();
+    }
+    for (const key of tables.removed ?? []) {
+      this.byId.delete(this.tracks.get(key)?.id);
+      this.tracks.delete(key);
+    }
+    for (const [key, id] of Object.entries(ids)) {
+      const track = newTrack(id);
+      this.tracks.set(Number(key), track);
+      this.byId.set(id, track);
+    }
+    if (tables.tracks) this.#update(tables.tracks);
+    for (const name of ["trail", "smoothed", "rejected"]) if (tables[name]) this.#extend(name, tables[name]);
+    for (const event of events) if (event.kind === "restarted" && event.profile === this.profile) this.#cut(event);
+    if (detail?.id === this.selectedId) this.detail = detail;
+  }
+
+  #update(rows) {
+    const { fields, world } = this;
+    for (let at = 0; at < rows.length; at += fields.length) {
+      const track = this.tracks.get(rows[at]);
+      for (let field = 1; field < fields.length; field++) track[fields[field]] = rows[at + field];
+      const line = world.name === "line";
+      track.u = world.u(track.t, track.x);
+      track.v = world.v(track.x, track.y);
+      track.speed = line ? track.vx : Math.hypot(track.vx, track.vy);
+      track.course = ((Math.atan2(track.vx, track.vy) * 180) / Math.PI + 360) % 360;
+      track.sigma = Math.sqrt((track.pxx + track.pyy) / 2);
+      track.state = track.coasting === 1 ? "coasting" : track.maneuver === 1 ? "maneuver" : track.white === 0 ? "nonwhite" : "steady";
+    }
+  }
+
+  #extend(name, rows) {
+    const { world } = this;
+    const most = 3 * Math.round(Math.max(12, Math.min(400, PATH_POINTS / this.tracks.size)));
+    for (let at = 0; at < rows.length; at += 4) {
+      const path = this.tracks.get(rows[at])?.[name];
+      if (!path) continue;
+      const t = rows[at + 1];
+      let u = world.u(t, rows[at + 2]);
+      if (world.name === "geo" && path.length) u = nearest(u, path.at(-2));
+      while (path.length && path.at(-3) >= t) path.length -= 3; // a revision, or time has gone back
+      path.push(t, u, world.v(rows[at + 2], rows[at + 3]));
+      if (path.length > 1.25 * most) path.splice(0, path.length - most);
+    }
+  }
+
+  /** A track that began afresh did not travel from its old place to its new one. */
+  #cut({ id, t }) {
+    const track = this.byId.get(id);
+    for (const path of track ? [track.trail, track.smoothed] : []) {
+      let at = 0;
+      while (path[at] < t) at += 3;
+      path.splice(0, at);
+    }
+  }
+}

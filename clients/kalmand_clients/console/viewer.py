@@ -1,0 +1,155 @@
+"""What one browser has been sent, and the frame that brings it up to date.
+
+A frame is a little-endian u32, that many bytes of JSON, and tables of float64 whose shapes the JSON gives.
+Nothing is queued for a browser: a frame is made when it asks, from whatever has changed since its last one.
+"""
+
+import json
+import struct
+from itertools import islice
+
+import numpy as np
+
+from kalmand_clients.picture import Picture
+from kalmand_clients.picture.picture import MOST_MODES, Profile
+from kalmand_clients.picture.tracks import FIELDS, keys_of
+from kalmand_clients.watch import json_safe
+from kalmand_protocols import STATUS_NAMES, Message, Status
+from kalmand_protocols.columns import Floats
+
+_CHART_ROWS = 240
+_PATH_ROWS = 60_000
+_EVENT_ROWS = 100
+
+
+class Selection:
+    """The recent verdicts and mode probabilities of one track."""
+
+    def __init__(self, name: str, profile: Profile, history: Message | None) -> None:
+        self.name = name
+        self._profile = profile
+        self._key = keys_of([name])[0]
+        self._places = 0, 0
+        self._verdicts, self._modes = np.empty((0, 11)), np.empty((0, 2 + MOST_MODES))
+        self._sent: object = None
+        self._read()
+        if history is not None:
+            self._add_earlier(history)
+
+    def _read(self) -> None:
+        logs = self._profile.verdicts, self._profile.mode_history
+        verdicts, modes = (log.since(place, key=self._key) for log, place in zip(logs, self._places, strict=True))
+        self._verdicts = np.concatenate([self._verdicts, verdicts])[-_CHART_ROWS:]
+        self._modes = np.concatenate([self._modes, modes])[-_CHART_ROWS:]
+        self._places = logs[0].end, logs[1].end
+
+    def _add_earlier(self, history: Message) -> None:
+        """What the daemon stored before the console started. It keeps no residuals."""
+        rows = np.full((len(history["t"]), 11), np.nan)
+        rows[:, 1], rows[:, 3] = history["t"], history["nis"]
+        rows[:, 2] = np.where(history["used"], Status.ACCEPTED, Status.REJECTED)
+        rows[:, 5:7] = self._profile.place_of(history["z"])
+        earlier = rows[:, 1] < np.nanmin(self._verdicts[:, 1], initial=np.inf)
+        self._verdicts = np.concatenate([rows[earlier], self._verdicts])[-_CHART_ROWS:]
+
+    def update(self) -> Message | None:
+        """None when nothing has changed."""
+        self._read()
+        profile = self._profile
+        events, test = list(profile.events.get(self.name, ())), profile.whiteness.get(self.name)
+        state = self._verdicts.tobytes(), self._modes.tobytes(), events, test
+        if state == self._sent:
+            return None
+        self._sent = state
+        rows = self._verdicts[(self._verdicts[:, 2] <= Status.REJECTED) & np.isfinite(self._verdicts[:, 1])]
+        rows = rows[np.argsort(rows[:, 1], kind="stable")]
+        return {
+            "id": self.name,
+            **{name: rows[:, at] for name, at in (("t", 1), ("nis", 3), ("threshold", 4), ("x", 5), ("y", 6))},
+            "status": [STATUS_NAMES[int(code)] for code in rows[:, 2]],
+            "residuals": rows[:, 7:].T,
+            "modes": {
+                "names": profile.modes,
+                "t": self._modes[:, 1],
+                "values": self._modes[:, 2:].T[: len(profile.modes)],
+            },
+            "whiteness": test and dict(zip(("autocorrelation", "samples", "p_value", "mean_nis"), test, strict=True)),
+            "events": events,
+        }
+
+
+class Viewer:
+    def __init__(self, picture: Picture) -> None:
+        self.profile_name: str | None = None
+        self._picture = picture
+        self._event_count = 0
+        self._status: Message | None = None
+        self._start(None)
+
+    def _start(self, profile: Profile | None) -> None:
+        self._profile = profile
+        self._selection: Selection | None = None
+        self._keys: Floats = np.empty(0)
+        self._version = 0
+        self._places: dict[str, int] = {}
+
+    def select(self, name: str | None, history: Message | None = None) -> None:
+        self._selection = Selection(name, self._profile, history) if name and self._profile else None
+
+    def frame(self) -> bytes | None:
+        """None when the browser is up to date."""
+        picture = self._picture
+        if self.profile_name not in picture.profiles and picture.profiles:
+            self.profile_name = max(picture.profiles, key=lambda name: len(picture.profiles[name].tracks))
+        header: Message = {}
+        profile = picture.profiles.get(self.profile_name or "")
+        if profile is not None and not profile.tracks.names:  # it has had verdicts, but no estimate yet
+            profile = self.profile_name = None
+        if profile is not self._profile or self._status is None:
+            self._start(profile)
+            header["reset"] = {"profile": profile and self.profile_name, "frame": profile and profile.tracks.frame}
+            header["reset"]["fields"] = FIELDS
+        if (status := self._current_status()) != self._status:
+            header["status"] = self._status = status
+        if fresh := min(picture.event_count - self._event_count, _EVENT_ROWS):
+            header["events"] = list(islice(reversed(picture.events), fresh))[::-1]
+            self._event_count = picture.event_count
+        if self._selection is not None and (detail := self._selection.update()):
+            header["detail"] = detail
+        header = json_safe(header)
+        tables = self._changes(profile, header) if profile else {}
+        if not header and not tables:
+            return None
+        header["tables"] = {name: table.shape for name, table in tables.items()}
+        text = json.dumps(header, separators=(",", ":")).encode()
+        text += b" " * (-(len(text) + 4) % 8)  # typed arrays must be aligned
+        return b"".join([struct.pack("<I", len(text)), text, *(t.astype("<f8").tobytes() for t in tables.values())])
+
+    def _current_status(self) -> Message:
+        picture = self._picture
+        settings = picture.settings.get("profiles", {})
+        profiles = {
+            name: {"tracks": len(profile.tracks), **{key: settings.get(name, {}).get(key) for key in ("filter", "lag")}}
+            for name, profile in picture.profiles.items()
+            if profile.tracks.names
+        }
+        return {
+            "connected": picture.connected,
+            "problem": picture.problem,
+            "stats": picture.stats,
+            "profiles": profiles,
+        }
+
+    def _changes(self, profile: Profile, header: Message) -> dict[str, Floats]:
+        tracks = profile.tracks
+        keys = np.nan_to_num(tracks.rows[:, 0], nan=-1)
+        known = np.concatenate([self._keys, np.full(len(keys) - len(self._keys), -1)])
+        changed = np.flatnonzero((keys >= 0) & (tracks.changed > self._version))
+        if (new := changed[keys[changed] != known[changed]]).size:
+            header["ids"] = {str(int(keys[slot])): tracks.ids[slot] for slot in new.tolist()}
+        tables = {"removed": known[(known >= 0) & (known != keys), np.newaxis], "tracks": tracks.rows[changed]}
+        for name, log in profile.paths.items():
+            tables[name] = log.since(self._places.get(name, 0), _PATH_ROWS)
+            self._places[name] = log.end
+        self._keys, self._version = keys, tracks.version
+        return {name: table for name, table in tables.items() if len(table)}
