@@ -70,6 +70,12 @@ class Batch:
     def __len__(self) -> int:
         return len(self.t)
 
+    @property
+    def width(self) -> int:
+        """How many numbers a position has."""
+        column = self.z if self.z is not None else self.velocity
+        return 0 if column is None else int(column.shape[-1])
+
     def take(self, rows: slice | NDArray[np.intp]) -> "Batch":
         """Some rows, as a batch."""
         changes: dict[str, Any] = {key: column[rows] for key in _ARRAYS if (column := getattr(self, key)) is not None}

@@ -20,7 +20,7 @@ _DTYPES = {
     for kind in kinds.split()
 }
 _DTYPE_NAMES = {dtype: dtype.str for dtype in _DTYPES.values()}
-_MOST_DIMENSIONS = 4
+_MOST_DIMENSIONS = 6
 _LONGEST_SIDE = 2**31
 
 

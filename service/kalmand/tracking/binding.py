@@ -124,6 +124,10 @@ class Sensors:
         self.names: list[str] = []
         self.records = np.zeros(plan.limits.sensors + len(plan.sensors), dtype_of(Sensor))
 
+    @property
+    def are_full(self) -> bool:
+        return not self._room
+
     def index(self, name: str) -> int:
         """−1 when there are too many."""
         if name not in self.indices:

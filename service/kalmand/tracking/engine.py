@@ -4,13 +4,15 @@ It does no I/O and reads no clock. Equal inputs in equal order give equal result
 """
 
 from collections.abc import Iterable, Mapping
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmand.config import Config
+from kalmand.config import Config, ConfigError
 from kalmand.tracking import inspection, queries
+from kalmand.tracking.fit import check_fit, fit_of, sensor_fits
 from kalmand.tracking.plan import plan_profiles
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.results import Columns, Results
@@ -41,6 +43,7 @@ class Engine:
 
     def warm(self) -> None:
         """Compile, or load from the disk cache, all that any input or request could need."""
+        import_module("kalmand.tracking.association")
         for name in self.plans:
             inspection.prepare_refinement(self.profile(name))
         for load in (
@@ -52,6 +55,22 @@ class Engine:
         ):
             load()
 
+    def reconfigure(self, config: Config) -> None:
+        """Go on with other settings. If they do not fit the tracks, raises `ConfigError` and changes nothing."""
+        fresh = Engine(config)
+        fresh.clock = self.clock
+        for name, old in self.profiles.items():
+            try:
+                check_fit(name, fit_of(old.plan), fresh.plans.get(name), sensor_fits(old))
+            except ConfigError:
+                if len(old):
+                    raise
+            else:
+                fresh.profile(name).take_over(old)
+                if len(old.pins):
+                    inspection.prepare_refinement(fresh.profiles[name])
+        vars(self).update(vars(fresh))
+
     def profile(self, name: str) -> Profile:
         if name not in self.profiles:
             if name not in self.plans:
@@ -60,13 +79,11 @@ class Engine:
             self.profiles[name].table.set(clock=self.clock)
         return self.profiles[name]
 
-    def route(self, batch: Batch, sensor: str) -> str:
-        """The profile that a batch from this sensor feeds."""
+    def route(self, sensor: str, geodetic: bool, width: int) -> str:
+        """The profile that this sensor feeds with measurements of this shape."""
         if sensor in self._configured:
             return self._configured[sensor]
-        column = batch.z if batch.z is not None else batch.velocity
-        width = column.shape[-1] if column is not None else 0
-        name = "geo" if batch.geodetic else _BY_WIDTH.get(width)
+        name = "geo" if geodetic else _BY_WIDTH.get(width)
         if name is None:
             raise BadMessage("shape", f"'z' has {width} numbers; a sensor that is not configured may send 1, 2 or 3")
         if name not in self.plans:
@@ -76,7 +93,7 @@ class Engine:
     def routes(self, batch: Batch) -> dict[str, str]:
         """The profile for each sensor in a batch."""
         sensors = [batch.sensor] if isinstance(batch.sensor, str) else dict.fromkeys(batch.sensor)
-        return {sensor: self.route(batch, sensor) for sensor in sensors}
+        return {sensor: self.route(sensor, batch.geodetic, batch.width) for sensor in sensors}
 
     def split(self, batch: Batch) -> list[tuple[NDArray[np.intp], Batch]]:
         """A batch whose sensors feed several profiles, as one batch for each, with the rows that it took."""
@@ -89,16 +106,23 @@ class Engine:
     def process(self, batch: Batch) -> Results:
         """Take measurements for one profile. A bad row gets its status; a batch that fits none raises `BadMessage`."""
         if isinstance(batch.sensor, str):
-            name = self.route(batch, batch.sensor)
+            name = self.route(batch.sensor, batch.geodetic, batch.width)
         else:
-            name, *others = set(self.routes(batch).values()) or [self.route(batch, "")]
+            name, *others = set(self.routes(batch).values()) or [self.route("", batch.geodetic, batch.width)]
             if others:
                 raise BadMessage("profile", "the batch feeds several profiles; take it apart with Engine.split")
+        if batch.id is None and not len(batch) and isinstance(batch.sensor, str):  # an empty scan has no shape to go by
+            name = next((each.plan.name for each in self._in_use() if batch.sensor in each.sensors.indices), name)
         profile = self.profiles.get(name)
         if profile is None:
             profile = self.profile(name)
         results = profile.new_results()
-        profile.process(batch, results)
+        if batch.id is None:
+            from kalmand.tracking.association import process_scan  # SciPy's spatial code is slow to load
+
+            process_scan(profile, batch, results)
+        else:
+            profile.process(batch, results)
         return results
 
     def advance(self, seconds: float) -> list[Results]:
@@ -118,7 +142,7 @@ class Engine:
         ended = []
         for profile in self._in_use():
             slots = profile.storage.by_age()
-            ended += _end(profile, slots[t - profile.newest_times(slots) > profile.plan.settings.timeout])
+            ended += _end(profile, slots[t - profile.newest("entry", slots)["t"] > profile.plan.settings.timeout])
         return ended
 
     def flush(self) -> list[Results]:

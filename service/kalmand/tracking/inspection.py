@@ -42,11 +42,9 @@ def prediction(profile: Profile, slots: Slots, t: float) -> Columns:
     """The gate allows for the noise of each track's last measurement, if that was a position."""
     if not np.isfinite(t):
         raise KalmandError(f"t = {t}: should be a finite time")
-    columns, axes, rows = snapshot(profile, slots, t), profile.plan.axes, profile.storage.rows()
-    tracks = rows["track"][slots]
-    places = (tracks["head"] + tracks["count"] - 1 + tracks["jumped"]) % profile.table["capacity"]
-    is_direct = profile.sensors.records["measure"][rows["entries"]["entry"]["sensor"][slots, places]] == 0
-    variance = rows["entries"]["variance"][slots, places, :axes] * is_direct[:, np.newaxis]
+    columns, axes = snapshot(profile, slots, t), profile.plan.axes
+    is_direct = profile.sensors.records["measure"][profile.newest("entry", slots)["sensor"]] == 0
+    variance = profile.newest("variance", slots)[:, :axes] * is_direct[:, np.newaxis]
     if "sigma" in columns and columns["sigma"].shape == variance.shape:  # the filter's own estimate of it
         variance = columns["sigma"] ** 2 * is_direct[:, np.newaxis]
     spread = columns["cov"][:, :axes, :axes] + variance[:, np.newaxis] * np.eye(axes)

@@ -18,7 +18,16 @@ from kalmand.estimation.memory import (
     on_stack,
     vector_at,
 )
-from kalmand.tracking.layout import CORRELATED, HAS_POSITION, NOISE_GIVEN, Entry, Sensor, Table, measurement_of
+from kalmand.tracking.layout import (
+    CORRELATED,
+    HAS_POSITION,
+    NOISE_GIVEN,
+    NOISE_POOLED,
+    Entry,
+    Sensor,
+    Table,
+    measurement_of,
+)
 from kalmand_protocols.vocabulary import NOT_GIVEN, Fault
 
 # Far beyond any measurement, and small enough that squares and products stay finite.
@@ -132,7 +141,8 @@ def store(table: Table, sensor: Sensor, row: Row, entry: Entry, counts: bool) ->
         pool = sensor.noise if counts else new_pool()
         if not counts:
             move_bytes(address_of(pool), address_of(sensor.noise), _POOL_BYTES)
-        call_stamp(table.stamp, (pool, row.t, vector_at(address_of(stored) + 8 * width, sensor.size)))
+        if call_stamp(table.stamp, (pool, row.t, vector_at(address_of(stored) + 8 * width, sensor.size))):
+            kind |= NOISE_POOLED
     for i in range(row.z_size if row.sigma_size == 1 else row.sigma_size):
         if sigma[min(i, row.sigma_size - 1)] != NOT_GIVEN:
             stored[width + i] = sigma[min(i, row.sigma_size - 1)] ** 2

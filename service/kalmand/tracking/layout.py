@@ -74,7 +74,7 @@ class Entry:
 
 
 # Bits of `Entry.kind`.
-NOISE_GIVEN, CORRELATED, UNGATED, FIRST, HAS_POSITION = 1, 2, 4, 8, 16
+NOISE_GIVEN, CORRELATED, UNGATED, FIRST, HAS_POSITION, NOISE_POOLED = 1, 2, 4, 8, 16, 32
 
 
 class Sensor:
@@ -160,6 +160,9 @@ class Table:
     serial: int
     live: int
     status_counts: Annotated[NDArray[np.int64], "8i8"]
+    event_counts: Annotated[NDArray[np.int64], "16i8"]
+    whiteness_counts: Annotated[NDArray[np.int64], "2i8"]
+    """Not white, then white."""
     fault_counts: Annotated[NDArray[np.int64], "16i8"]
 
 

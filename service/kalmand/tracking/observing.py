@@ -24,6 +24,7 @@ from kalmand.tracking.layout import (
     CORRELATED,
     HAS_POSITION,
     NOISE_GIVEN,
+    NOISE_POOLED,
     UNGATED,
     Entry,
     Sensor,
@@ -115,6 +116,7 @@ def observe(table: Table, entry: Entry, altitude: float, observation: Observatio
     sensor = sensor_in(table, entry.sensor)
     gather(table, entry, observation)
     observation.t, observation.sensor, observation.noise_given = entry.t, entry.sensor, entry.kind & NOISE_GIVEN != 0
+    observation.noise_pooled = entry.kind & NOISE_POOLED != 0
     observation.threshold = math.inf if entry.kind & UNGATED else table.thresholds[observation.size]
     observation.measure, observation.parameters = sensor.measure, sensor.parameters
     observation.full_size, observation.angles = sensor.size, sensor.angles

@@ -31,10 +31,12 @@ _ENOUGH_TO_BELIEVE = 3
 
 @kernel
 def credit_sensor(table: Table, track: Track, observation: Observation, innovation: Innovation) -> None:
+    if track.tentative:  # it may well be clutter
+        return
     sensor = sensor_in(table, observation.sensor)
     if table.learn and not observation.noise_given:
         call_learn(table.learn, (sensor.noise, observation, innovation))
-    if table.watch and not track.tentative:
+    if table.watch:
         had_failed = sensor.health.failed
         call_watch(table.watch, (table.health_rule, sensor.health, observation, innovation))
         if sensor.health.failed != had_failed:

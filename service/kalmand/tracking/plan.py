@@ -23,6 +23,7 @@ _GEODETIC_Q, _GEODETIC_SIGMA = 0.1, 10.0
 
 @dataclass(frozen=True)
 class SensorPlan:
+    kind: str
     model: SensorModel
     sigma: tuple[float, ...]
     noise_given: bool
@@ -132,10 +133,11 @@ def _plan_sensor(
 ) -> SensorPlan:
     options = own.model_extra or {}
     if own.type is None and motion.sensor is not None and not options:
-        model = motion.sensor
+        kind, model = motion.name, motion.sensor
     else:
         request = Request(motion.axes, options, where, motion.q, config.folder, motion.names)
-        model = build_sensor(own.type or "position", request)
+        kind = own.type or "position"
+        model = build_sensor(kind, request)
     if model.size > MOST_COMPONENTS:
         raise ConfigError(f"{where}: a measurement has {model.size} components; the most is {MOST_COMPONENTS}")
     # The profile's sigma is in the units of its usual measurement, which another type of sensor does not share.
@@ -146,4 +148,4 @@ def _plan_sensor(
     if len(values) != model.size:
         key = f"{profile_where if inherits else where}.sigma"
         raise ConfigError(f"{key} = {given}: should be one number, or {model.size}: one for each component")
-    return SensorPlan(model, values, given is not None, own.velocity_sigma or settings.velocity_sigma)
+    return SensorPlan(kind, model, values, given is not None, own.velocity_sigma or settings.velocity_sigma)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kalmand.config import ConfigError
 from kalmand.tracking import queries, reporting, tracker
 from kalmand.tracking.binding import Sensors, bind_table
 from kalmand.tracking.plan import Plan
@@ -16,6 +17,7 @@ from kalmand_protocols import BadMessage, Batch, EventKind, Fault
 Slots = NDArray[np.int64]
 
 _ABSENT = {dimensions: np.empty((0,) * dimensions) for dimensions in (1, 2, 3)}
+COUNTERS = ("status_counts", "fault_counts", "event_counts", "whiteness_counts")
 _FLOAT = np.dtype(np.float64)
 
 
@@ -54,7 +56,7 @@ class Profile:
         rows = results.verdicts = new_verdicts(self.plan, ids, batch.t, batch.sensor, z, self.serial)
         if batch.fault is not None:
             rows.codes[tracker.FAULT] = batch.fault
-        if len(self.sensors.names) >= self.plan.limits.sensors:
+        if self.sensors.are_full:
             rows.codes[tracker.FAULT][np.broadcast_to(sensors < 0, len(ids))] = Fault.SENSORS
         claimed: list[int] = []
         try:
@@ -91,11 +93,28 @@ class Profile:
         queries.read_estimates()(self.table.address, slots, indices, t, *found)
         return found
 
-    def newest_times(self, slots: Slots) -> Floats:
+    def newest(self, part: str, slots: Slots) -> NDArray[Any]:
+        """One part of each track's newest entry."""
         rows = self.storage.rows()
-        tracks = rows["track"][slots]
-        places = (tracks["head"] + tracks["count"] - 1 + tracks["jumped"]) % self.table["capacity"]
-        return rows["entries"]["entry"]["t"][slots, places]  # type: ignore[no-any-return]
+        head, count, jumped = (rows["track"][key][slots] for key in ("head", "count", "jumped"))
+        return rows["entries"][part][slots, (head + count - 1 + jumped) % (self.plan.history + 1)]  # type: ignore[no-any-return]
+
+    def resume(self, serial: int, named_tracks: int, sensors: list[str]) -> None:
+        """Go on counting from where another run or configuration left off."""
+        self.serial, self.named_tracks = serial, named_tracks
+        self.table.set(serial=serial)
+        if any(self.sensors.index(name) < 0 for name in sensors):
+            raise ConfigError(f"the profile {self.plan.name!r} has {len(sensors)} sensors, more than limits.sensors")
+
+    def take_over(self, other: "Profile") -> None:
+        """Take the tracks of a profile that fits this one."""
+        self.resume(other.serial, other.named_tracks, other.sensors.names)
+        for part in ("noise", "health"):
+            count = len(other.sensors.names)
+            self.sensors.records[part][:count] = other.sensors.records[part][:count]
+        self.storage, self.pins = other.storage, other.pins
+        self.table.set(**{name: other.table[name].tolist() for name in COUNTERS})
+        self.table.set(tracks=self.storage.address, live=len(other))
 
     def age(self, clock: float, results: Results) -> None:
         """Let the tracks that have been silent coast, or end."""
@@ -121,14 +140,10 @@ class Profile:
     def mention(self, slots: Slots, kind: EventKind, results: Results) -> None:
         if len(slots):
             rows = np.empty((len(slots), reporting.EVENT_WIDTH))
-            rows[:, reporting.SLOT], rows[:, reporting.TIME] = slots, self.newest_times(slots)
+            rows[:, reporting.SLOT], rows[:, reporting.TIME] = slots, self.newest("entry", slots)["t"]
             rows[:, reporting.KIND :] = kind, np.nan, 0, -1
+            self.table["event_counts"][kind] += len(slots)
             self._hand_over("events", rows, results)
-
-    def claim(self, identity: str) -> int:
-        slot = self.storage.claim(identity)
-        self.table.array["tracks"] = self.storage.address
-        return slot
 
     def _oldest_first(self, slots: Slots) -> Slots:
         return slots[np.argsort(self.tracks()["born"][slots], kind="stable")]

@@ -53,10 +53,11 @@ def next_row(table: Table, outbox: Outbox, track: Track, t: float) -> Vector:
 
 @kernel
 def announce(table: Table, track: Track, kind: EventKind, t: float, since: float, count: int, sensor: int) -> None:
-    if not track.tentative or sensor >= 0:
+    if not track.tentative:
         row = next_row(table, table.events, track, t)
         row[KIND], row[SINCE], row[COUNT], row[SENSOR] = kind.value, since, count, sensor
         table.events.count += 1
+        table.event_counts[kind.value] += 1
 
 
 @inline
@@ -170,4 +171,6 @@ def report_whiteness(table: Table, track: Track, t: float) -> None:
     result = vector_at(address_of(row) + 8 * ASSESSMENT, len(row) - ASSESSMENT)
     if assess(table.whiteness, track.residuals, rings_of(track), result):
         track.whiteness_p = result[P_VALUE]
-        table.assessments.count += not track.tentative
+        if not track.tentative:
+            table.assessments.count += 1
+            table.whiteness_counts[int(track.whiteness_p >= table.whiteness.level)] += 1
