@@ -12,6 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from kalmand.config import Config, ConfigError
+    from kalmand.daemon.access import load_keys
     from kalmand.tracking.plan import plan_profiles
     from kalmand.tracking.storage import row_dtype
 
@@ -21,6 +22,7 @@ def run(args: argparse.Namespace) -> int:
     config = Config.load(path)
     try:
         plans, unusable = plan_profiles(config)
+        load_keys(config)
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None
     for name, plan in plans.items():

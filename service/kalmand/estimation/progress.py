@@ -21,10 +21,12 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
         pass
 
 
+def _on_stderr(text: str) -> None:
+    print(f"kalmand: {text}", file=sys.stderr)
+
+
 @contextmanager
-def announcing_compilation(say: Callable[[str], None] | None = None) -> Iterator[None]:
-    """Say so once, on stderr by default, if anything inside has to be compiled."""
-    with event.install_listener(
-        "numba:run_pass", _FirstCompilation(say or (lambda text: print(f"kalmand: {text}", file=sys.stderr)))
-    ):
+def announcing_compilation(say: Callable[[str], None] = _on_stderr) -> Iterator[None]:
+    """Say so once if anything inside has to be compiled."""
+    with event.install_listener("numba:run_pass", _FirstCompilation(say)):
         yield

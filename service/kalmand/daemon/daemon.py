@@ -1,0 +1,192 @@
+"""The daemon: one Engine behind the sockets, with its journal."""
+
+import asyncio
+import signal
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+from prometheus_client.core import Metric
+
+from kalmand.config import Config
+from kalmand.daemon import logs, metrics
+from kalmand.daemon.access import load_keys
+from kalmand.daemon.folder import Folder
+from kalmand.daemon.front import Front
+from kalmand.daemon.inputs import apply_input, batch_input, tracking_tables
+from kalmand.daemon.logs import log
+from kalmand.daemon.recovery import Recovered, recover
+from kalmand.daemon.reloading import changed_keys, check_reloadable
+from kalmand.daemon.requests import AboutMoment, AboutTrack, confirmed_tracks, describe_profiles, read_only_answer
+from kalmand.daemon.store import Store
+from kalmand.daemon.warming import in_background, warm_up
+from kalmand.estimation.options import parse
+from kalmand.tracking.engine import Engine
+from kalmand.tracking.profile import COUNTERS
+from kalmand.tracking.results import Results
+from kalmand_protocols import BadMessage, Batch, Fault, KalmandError, Message
+
+__all__ = ["Daemon"]
+
+# A process that was suspended has not been listening, so its tracks have not been silent.
+_LONGEST_TICK = 5.0
+
+
+class Daemon(Front):
+    """`await Daemon(config).run()`. `read_config` gives the settings anew for a reload."""
+
+    def __init__(self, config: Config, read_config: Callable[[], Config] | None = None) -> None:
+        self.engine = Engine(config)
+        super().__init__(config, self.engine.route)
+        self.store: Store | None = None
+        self._read_config = read_config
+        self._reloading = asyncio.Lock()
+        self._signalled_reload: asyncio.Task[None] | None = None
+        self._ticked_at = 0.0
+        self._faults: dict[str, int] = {}
+
+    async def run(self, handle_signals: bool = True) -> None:
+        if handle_signals:
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._hung_up)
+        await super().run(handle_signals)
+
+    async def start(self, cleanup: AsyncExitStack) -> None:
+        for name, reason in self.engine.unusable.items():
+            log.warning("the built-in profile %s is off: %s", name, reason)
+        if self.config.daemon.state_dir is None:
+            await in_background(lambda: warm_up(self.engine))
+            cleanup.callback(lambda: self._publish(self.engine.flush()))  # nothing will be continued
+        else:
+            folder = Folder(self.config.folder / Path(self.config.daemon.state_dir))
+            cleanup.callback(folder.close)
+            state = await in_background(lambda: self._recover(folder))
+            self.engine, self.store = state.engine, Store(folder, state, self.config.daemon)
+            cleanup.callback(self.store.close)
+        self.ingest.configure(self.engine.route, self.config.limits)
+        self._ticked_at = time.monotonic()
+
+    def _recover(self, folder: Folder) -> Recovered:
+        state = recover(folder, self.config)
+        warm_up(state.engine)
+        for profile in state.engine.profiles.values():
+            for name in COUNTERS:  # the run before counted what was replayed
+                profile.table[name][:] = 0
+        return state
+
+    def take(self, batches: list[Batch]) -> float:
+        publishing = 0.0
+        for batch in batches:
+            if self.store:
+                self.store.append(batch_input(batch))
+            try:
+                results = self.engine.process(batch)
+            except BadMessage as error:
+                self.ingest.refuse(str(batch.sensor).encode(), error)
+                continue
+            begun = time.perf_counter()
+            self.publisher.publish_results(results)
+            publishing += time.perf_counter() - begun
+        return publishing
+
+    def pulse(self, second_has_passed: bool) -> None:
+        if second_has_passed:
+            now = time.monotonic()
+            self._apply({"op": "advance", "seconds": min(now - self._ticked_at, _LONGEST_TICK)})
+            self._ticked_at = now
+            self._log_faults()
+        if self.store:
+            self.store.maintain()
+
+    def _apply(self, record: Message) -> list[Results]:
+        """Journalled only if it worked, but before anything of it is published."""
+        results = apply_input(self.engine, record, self.config.folder)
+        if self.store:
+            self.store.append(record)
+        self._publish(results)
+        return results
+
+    def _publish(self, gathered: list[Results]) -> None:
+        for results in gathered:
+            self.publisher.publish_results(results)
+
+    def _log_faults(self) -> None:
+        before, self._faults = self._faults, metrics.fault_counts(self.engine.profiles.values())
+        for reason, total in self._faults.items():
+            if (count := total - before.get(reason, 0)) > 0:
+                is_limit = Fault[reason.upper()] >= Fault.ID_LENGTH
+                verdict = f"refused by limits.{reason}" if is_limit else f"invalid: {reason.replace('_', ' ')}"
+                self.complaints.add(f"rows {reason}", f"{count} measurement(s) {verdict}", count)
+
+    async def answer(self, request: Message) -> Message:
+        match request["op"]:
+            case "status":
+                alerts = [self.store.problem] if self.store and self.store.problem else []
+                received = sum(profile.serial for profile in self.engine.profiles.values())
+                return {
+                    **self.status(),
+                    "received": received,
+                    "alerts": alerts,
+                    "profiles": describe_profiles(self.engine),
+                }
+            case "drop":
+                track = parse(AboutTrack, request)
+                return {"dropped": len(self._apply({"op": "drop", **track.model_dump()}))}
+            case "refine":
+                moment = parse(AboutMoment, request)
+                self._apply({"op": "refine", **moment.model_dump()})
+                return self.engine.refine(moment.id, moment.t, moment.profile)
+            case "reload":
+                return {"changed": await self.reload()}
+        return {"epoch": self.epoch, **(read_only_answer(self.engine, request) or {})}
+
+    async def reload(self) -> list[str]:
+        """Read the configuration again. If it cannot be used, raises `KalmandError` and keeps the old one."""
+        async with self._reloading:
+            try:
+                if self._read_config is None or not self.is_started:
+                    raise KalmandError(
+                        "there is no configuration file" if self.is_started else "the daemon is still starting"
+                    )
+                config = self._read_config()
+                changed = changed_keys(self.config, config)
+                check_reloadable(changed)
+                keys = load_keys(config)
+                await in_background(lambda: warm_up(Engine(config)))
+                self.engine.reconfigure(config)
+            except (KalmandError, OSError) as error:
+                log.error("not reloaded; the old settings stay: %s", error)
+                raise KalmandError(f"not reloaded; the old settings stay: {error}") from None
+            self.config = config
+            self.engine.warm()
+            self.ingest.configure(self.engine.route, config.limits)
+            self.control.limits = config.limits
+            if self.sockets.doorman and keys:
+                self.sockets.doorman.keys = keys
+            if self.store:
+                self.store.settings = config.daemon
+                self.store.append({"op": "configure", "config": tracking_tables(config)})
+            if any(key.startswith("daemon.log_") for key in changed):
+                logs.configure(config.daemon.log_format, config.daemon.log_level)
+            log.info("reloaded; changed: %s", ", ".join(changed) or "nothing")
+            return changed
+
+    def _hung_up(self) -> None:
+        async def reload() -> None:
+            await asyncio.gather(self.reload(), return_exceptions=True)  # it logs why
+
+        self._signalled_reload = asyncio.create_task(reload())
+
+    def status_counts(self) -> dict[str, int]:
+        return metrics.status_counts(self.engine.profiles.values())
+
+    def track_counts(self) -> dict[str, int]:
+        return {name: confirmed_tracks(profile) for name, profile in self.engine.profiles.items()}
+
+    def collect_metrics(self) -> Iterator[Metric]:
+        profiles = self.engine.profiles if self.is_started else {}
+        yield from super().collect_metrics()
+        yield from metrics.input_metrics(self.ingest, self.latencies, metrics.fault_counts(profiles.values()))
+        yield from metrics.tracking_metrics({(name,): profile for name, profile in profiles.items()})
+        if self.store:
+            yield from metrics.store_metrics(self.store)

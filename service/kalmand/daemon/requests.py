@@ -1,0 +1,107 @@
+"""Control requests: their forms, and the answers that an Engine alone can give."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, ConfigDict, Field
+
+from kalmand.daemon.metrics import track_states
+from kalmand.estimation.options import Options, parse
+from kalmand.tracking import inspection
+from kalmand.tracking.engine import Engine
+from kalmand.tracking.profile import Profile, Slots
+from kalmand.tracking.results import Columns
+from kalmand_protocols import KalmandError, Message
+
+Id = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+
+
+class _Request(Options):
+    model_config = ConfigDict(extra="ignore")
+
+    profile: str | None = None
+
+
+class _Paged(_Request):
+    cursor: str | None = None
+    limit: Annotated[int, Field(ge=1)] | None = None
+
+
+class _Prediction(_Paged):
+    t: float
+    id: Id | list[Id] | None = None
+
+
+class AboutTrack(_Request):
+    id: Id
+
+
+class AboutMoment(AboutTrack):
+    t: float
+
+
+def read_only_answer(engine: Engine, request: Message) -> Message | None:
+    """None for an op that is not one of these."""
+    match request.get("op"):
+        case "snapshot":
+            return _page(engine, parse(_Paged, request), None, inspection.snapshot)
+        case "predict":
+            asked = parse(_Prediction, request)
+            ids = [asked.id] if isinstance(asked.id, str) else asked.id
+            reply = _page(engine, asked, ids, lambda profile, slots: inspection.prediction(profile, slots, asked.t))
+            if isinstance(asked.id, str) and not reply["profiles"]:
+                raise KalmandError(f"no track has the id {asked.id[:80]!r}")
+            return reply
+        case "history":
+            about = parse(AboutTrack, request)
+            return engine.history(about.id, about.profile)
+    return None
+
+
+def describe_profiles(engine: Engine) -> Message:
+    described = {}
+    for name, plan in engine.plans.items():
+        profile = engine.profiles.get(name)
+        described[name] = {
+            **plan.settings.model_dump(include={"frame", "filter", "lag", "gate", "timeout"}),
+            "names": plan.names,
+            "tracks": confirmed_tracks(profile) if profile else 0,
+            "sensors": list(dict.fromkeys([*plan.sensors, *(profile.sensors.names if profile else ())])),
+        }
+    return described
+
+
+def confirmed_tracks(profile: Profile) -> int:
+    return len(profile) - (track_states(profile)["tentative"] if profile.named_tracks else 0)
+
+
+def _page(
+    engine: Engine, asked: _Paged, ids: list[str] | None, columns_of: Callable[[Profile, Slots], Columns]
+) -> Message:
+    """Tracks come oldest first, so a cursor stays good while others start and end."""
+    names = [engine.profile(asked.profile).plan.name] if asked.profile is not None else list(engine.plans)
+    first_name, _, born = (asked.cursor or f"{names[0]}/0").partition("/")
+    if first_name not in names or not (born.isascii() and born.isdecimal() and len(born) < 19):
+        raise KalmandError("the cursor is not one that this daemon gave")
+    profiles: dict[str, Any] = {}
+    room, rows_left = 0.9 * engine.config.limits.reply_bytes, asked.limit or np.inf
+    for name in names[names.index(first_name) :]:
+        if name not in engine.profiles:
+            continue
+        profile = engine.profiles[name]
+        slots = inspection.confirmed(profile, ids)
+        births = profile.tracks()["born"][slots]
+        order = np.argsort(births, kind="stable")
+        slots = slots[order[births[order] >= (int(born) if name == first_name else 0)]]
+        k, axes = len(profile.plan.names), profile.plan.axes
+        numbers = 8 * (k * (k + 1) + axes * (axes + 1) + profile.plan.extra_width + 4)
+        most = int(min(room // numbers, rows_left))
+        sizes = np.cumsum([numbers + len(profile.storage.ids[slot].encode()) for slot in slots[:most].tolist()])
+        taken = max(int(np.searchsorted(sizes, room)), int(not profiles and len(slots) > 0))
+        if taken:
+            profiles[name] = columns_of(profile, slots[:taken])
+            room, rows_left = room - (sizes[taken - 1] if len(sizes) else room), rows_left - taken
+        if taken < len(slots):
+            return {"profiles": profiles, "cursor": f"{name}/{profile.tracks()['born'][slots[taken]]}"}
+    return {"profiles": profiles, "cursor": None}
