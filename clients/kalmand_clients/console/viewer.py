@@ -44,11 +44,10 @@ class Selection:
         self._places = logs[0].end, logs[1].end
 
     def _add_earlier(self, history: Message) -> None:
-        """What the daemon stored before the console started. It keeps no residuals."""
+        """What the daemon stored before the console started. It has no residuals, and a radar's z is no position."""
         rows = np.full((len(history["t"]), 11), np.nan)
         rows[:, 1], rows[:, 3] = history["t"], history["nis"]
         rows[:, 2] = np.where(history["used"], Status.ACCEPTED, Status.REJECTED)
-        rows[:, 5:7] = self._profile.place_of(history["z"])
         earlier = rows[:, 1] < np.nanmin(self._verdicts[:, 1], initial=np.inf)
         self._verdicts = np.concatenate([rows[earlier], self._verdicts])[-_CHART_ROWS:]
 

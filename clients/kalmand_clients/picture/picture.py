@@ -46,12 +46,12 @@ class Profile:
         if not self._history:
             return
         keys, status = keys_of(ids), np.array([_STATUS_CODES.get(name, -1) for name in columns["status"]])
-        place = self.place_of(columns.get("z", np.empty((len(ids), 0))))
+        place = self._place_of(columns.get("z", np.empty((len(ids), 0))))
         self.verdicts.add(keys, t, status, nis, columns["threshold"], place, columns.get("residual", nis * np.nan))
         if (rejected := status == Status.REJECTED).any():
             self.paths["rejected"].add(keys[rejected], t[rejected], place[rejected])
 
-    def place_of(self, z: Any) -> Any:
+    def _place_of(self, z: Any) -> Any:
         """Measured positions as x, y."""
         place = np.full((len(z), 2), np.nan)
         place[:, : z.shape[1]] = z[:, :2]

@@ -5,7 +5,7 @@ import { byId, element, setText, theme } from "./dom.js";
 import { eventItem } from "./events.js";
 import { STATES, clock, course, decimals, degrees, fixed, known, short, ticks, timeStep } from "./format.js";
 
-const SERIES = ["steady", "smoothed", "nonwhite", "maneuver", "coasting", "rejected", "text", "dim"];
+const SERIES = ["steady", "text", "smoothed", "nonwhite", "maneuver", "coasting", "rejected", "dim"];
 const DASHES = [[], [5, 3], [2, 2]];
 const GATE = { colour: theme.rejected, dash: [4, 3], alpha: 0.8 };
 

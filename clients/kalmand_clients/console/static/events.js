@@ -6,10 +6,10 @@ import { clock, known, short } from "./format.js";
 const KEPT = 150;
 
 const WORDING = {
-  maneuver_start: ({ t, since }) => ["maneuver", known(since) && t > since ? `maneuver, began ${short(t - since)} s before` : "maneuver"],
+  maneuver_start: ({ t, since }) => ["maneuver", known(since) && t > since ? `maneuver began ${short(t - since)} s ago` : "maneuver"],
   maneuver_end: () => ["", "maneuver ended"],
-  reprocessed: ({ t, since, count }) => ["maneuver", `reprocessed ${count} over ${short(t - since)} s`],
-  restarted: ({ count }) => ["rejected", `restarted from ${count}`],
+  reprocessed: ({ t, since, count }) => ["maneuver", `reprocessed ${count} (${short(t - since)} s)`],
+  restarted: () => ["rejected", "restarted"],
   coasting: () => ["coasting", "coasting"],
   ended: () => ["coasting", "ended"],
   sensor_failed: ({ sensor }) => ["rejected", `sensor failed: ${sensor}`],

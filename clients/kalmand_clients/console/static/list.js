@@ -1,19 +1,25 @@
 // The track list. Only the rows in view exist in the page, so ten thousand cost little more than ten.
 
 import { byId, element, setText } from "./dom.js";
-import { STATES, count, course, known, short } from "./format.js";
+import { STATES, count, course, fixed, known, short } from "./format.js";
 
 const ROW_HEIGHT = 22;
 const RANK = { maneuver: 3, nonwhite: 2, coasting: 1, steady: 0 };
 const collator = new Intl.Collator("en", { numeric: true });
 
 const COLUMNS = [
-  { title: "", name: "state", value: (track) => RANK[track.state], text: (track) => STATES[track.state].symbol },
+  { title: "◐", name: "state", value: (track) => RANK[track.state], text: (track) => STATES[track.state].symbol },
   { title: "Id", name: "id", text: (track) => track.id },
-  { title: "m/s", name: "speed", value: (track) => track.speed, text: (track) => short(track.speed) },
-  { title: "Course", name: "course", value: (track) => track.course, text: (track) => course(track.course) },
-  { title: "σ m", name: "uncertainty", value: (track) => track.sigma, text: (track) => short(track.sigma) },
-  { title: "NIS", name: "NIS", value: (track) => track.nis, text: (track) => short(Math.round(10 * track.nis) / 10) },
+  { title: "m/s", lineTitle: "Rate", name: "speed", value: (track) => track.speed, text: (track) => short(track.speed) },
+  {
+    title: "Course",
+    lineTitle: "Value",
+    name: "course or value",
+    value: (track) => (known(track.y) ? track.course : track.x),
+    text: (track) => (known(track.y) ? course(track.course) : short(track.x)),
+  },
+  { title: "σ m", lineTitle: "σ", name: "uncertainty", value: (track) => track.sigma, text: (track) => short(track.sigma) },
+  { title: "NIS", name: "NIS", value: (track) => track.nis, text: (track) => (track.nis < 100 ? fixed(track.nis, 1) : short(track.nis)) },
 ];
 
 export class List {
@@ -27,7 +33,7 @@ export class List {
   constructor(store, onSelect) {
     this.store = store;
     for (const column of COLUMNS) {
-      column.button = element("button", "", column.title || "◐");
+      column.button = element("button", "", column.title);
       column.button.title = column.button.ariaLabel = `Sort by ${column.name}`;
       column.button.onclick = () => {
         this.#order = column === this.#column ? -this.#order : column.value ? -1 : 1;
@@ -67,7 +73,10 @@ export class List {
     const rank = (track) => (known(value(track)) ? order * value(track) : Number.MAX_VALUE);
     if (value) this.#shown.sort((a, b) => rank(a) - rank(b));
     else if (order < 0) this.#shown.reverse();
-    for (const { button } of COLUMNS) delete button.dataset.order;
+    for (const { button, title, lineTitle } of COLUMNS) {
+      delete button.dataset.order;
+      setText(button, (this.store.world.name === "line" && lineTitle) || title);
+    }
     this.#column.button.dataset.order = order;
     setText(byId("shown"), `${wanted ? `${count(this.#shown.length)} of ` : ""}${count(this.#byName.length)}`);
     this.#fill();

@@ -29,7 +29,7 @@ export function drawTracks(context, camera, store, layers) {
   const inFull = crowded ? [selected].filter(Boolean) : visible;
   const points = Math.min(withPaths.length < 6 || camera.world.name === "line" ? 500 : 50, Math.floor(PATH_SEGMENTS / withPaths.length));
 
-  drawPaths(context, camera, withPaths, points, layers, 0.5);
+  drawPaths(context, camera, withPaths, points, layers, 0.6);
   if (selected) {
     drawMeasurements(context, camera, store.detail, layers);
     drawPaths(context, camera, [selected], 500, layers, 1);
@@ -44,7 +44,7 @@ export function drawTracks(context, camera, store, layers) {
     drawSymbols(context, visible.filter(inState), state, crowded ? 1.5 : few ? 3.5 : 2.5);
   }
   if (selected) stroke(context, { colour: theme.selected, width: 1.25 }, () => context.arc(selected.sx, selected.sy, 10, 0, 2 * Math.PI));
-  drawLabels(context, [selected, ...(layers.labels && visible.length <= MOST_WITH_LABELS ? visible : [])], selected);
+  drawLabels(context, [selected, ...(layers.labels && visible.length <= MOST_WITH_LABELS ? visible : [])], selected, camera.width);
   return { visible, seconds, crowded };
 }
 
@@ -127,16 +127,22 @@ function drawSymbols(context, tracks, state, size) {
   }
 }
 
-/** A label goes on the side away from the leader, and is left out where it would cover another. */
-function drawLabels(context, tracks, selected) {
-  const taken = [];
+/** A label takes the first free corner, starting away from the leader. One that would cover something is left out. */
+function drawLabels(context, tracks, selected, right) {
+  const labelled = [...new Set(tracks.filter(Boolean))];
+  const taken = labelled.map(({ sx, sy }) => ({ x: sx - 2, y: sy + 3, width: 4 }));
   context.textAlign = "left";
-  for (const track of new Set(tracks.filter(Boolean))) {
+  for (const track of labelled) {
     const name = track.id.length > 20 ? `${track.id.slice(0, 19)}…` : track.id;
-    const [x, y, width] = [track.sx + (track === selected ? 13 : 8), track.sy + (track.vx > 0 && !(track.vy < 0) ? 12 : -6), 6.2 * name.length];
-    if (taken.some((box) => x < box.x + box.width + 4 && box.x < x + width + 4 && Math.abs(y - box.y) < 12)) continue;
-    taken.push({ x, y, width });
+    const [width, gap] = [6.2 * name.length, track === selected ? 13 : 8];
+    const heights = track.vx > 0 && !(track.vy < 0) ? [12, -6] : [-6, 12];
+    const corners = [gap, -gap - width].flatMap((dx) => heights.map((dy) => ({ x: track.sx + dx, y: track.sy + dy, width })));
+    const covers = ({ x, y }, box) => x < box.x + box.width + 3 && box.x < x + width + 3 && Math.abs(y - box.y) < 11;
+    const free = corners.find((corner) => corner.x > 0 && corner.x + width < right && !taken.some((box) => covers(corner, box)));
+    const place = free ?? (track === selected && corners[0]);
+    if (!place) continue;
+    taken.push(place);
     context.fillStyle = track === selected ? theme.selected : track.state === "coasting" ? theme.dim : theme.text;
-    context.fillText(name, x, y);
+    context.fillText(name, place.x, place.y);
   }
 }

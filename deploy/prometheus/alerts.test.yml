@@ -1,0 +1,121 @@
+# promtool test rules alerts.test.yml
+# Each alert fires for the series that is in trouble, and not for the healthy one beside it.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="kalmand",instance="a"}', values: 0x20 }
+      - { series: 'up{job="kalmand",instance="b"}', values: 1x20 }
+    alert_rule_test:
+      - alertname: KalmandDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: kalmand, instance: a }
+            exp_annotations:
+              summary: a does not answer
+
+  - interval: 1m
+    input_series:
+      - { series: 'kalmand_measurements_total{profile="ships",status="accepted"}', values: 0+60x10 600x10 }
+      - { series: 'kalmand_measurements_total{profile="air",status="accepted"}', values: 0+60x20 }
+      - { series: 'kalmand_measurements_total{profile="unused",status="accepted"}', values: 0x20 }
+    alert_rule_test:
+      - alertname: KalmandFeedSilent
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, profile: ships }
+            exp_annotations:
+              summary: Profile ships has stopped getting measurements
+
+  - interval: 1m
+    input_series:
+      - { series: 'kalmand_messages_total{instance="a"}', values: 0x20 }
+      - { series: 'kalmand_messages_total{instance="b"}', values: 0+5x20 }
+    alert_rule_test:
+      - alertname: KalmandNoInput
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations:
+              summary: a has had no message since it started
+
+  - interval: 1m
+    input_series:
+      - { series: 'kalmand_latency_seconds_bucket{instance="a",stage="total",le="0.1"}', values: 0+90x20 }
+      - { series: 'kalmand_latency_seconds_bucket{instance="a",stage="total",le="1"}', values: 0+100x20 }
+      - { series: 'kalmand_latency_seconds_bucket{instance="a",stage="total",le="+Inf"}', values: 0+100x20 }
+      - { series: 'kalmand_latency_seconds_bucket{instance="b",stage="total",le="0.1"}', values: 0+100x20 }
+      - { series: 'kalmand_latency_seconds_bucket{instance="b",stage="total",le="1"}', values: 0+100x20 }
+      - { series: 'kalmand_latency_seconds_bucket{instance="b",stage="total",le="+Inf"}', values: 0+100x20 }
+    alert_rule_test:
+      - alertname: KalmandLatencyHigh
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a, stage: total }
+            exp_annotations:
+              summary: One message in a hundred takes over 100 ms from receipt to publication
+
+  - interval: 1m
+    input_series:
+      - { series: 'kalmand_measurements_total{profile="ships",status="accepted"}', values: 0+90x20 }
+      - { series: 'kalmand_measurements_total{profile="ships",status="rejected"}', values: 0+10x20 }
+      - { series: 'kalmand_measurements_total{profile="air",status="accepted"}', values: 0+99x20 }
+      - { series: 'kalmand_measurements_total{profile="air",status="rejected"}', values: 0+1x20 }
+    alert_rule_test:
+      - alertname: KalmandRejectionsHigh
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, profile: ships }
+            exp_annotations:
+              summary: Profile ships rejects 10% of its measurements
+
+  - interval: 1m
+    input_series:
+      - { series: 'kalmand_whiteness_tests_total{profile="ships",result="white"}', values: 0+50x20 }
+      - { series: 'kalmand_whiteness_tests_total{profile="ships",result="non_white"}', values: 0+50x20 }
+      - { series: 'kalmand_whiteness_tests_total{profile="air",result="white"}', values: 0+95x20 }
+      - { series: 'kalmand_whiteness_tests_total{profile="air",result="non_white"}', values: 0+5x20 }
+    alert_rule_test:
+      - alertname: KalmandResidualsNotWhite
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, profile: ships }
+            exp_annotations:
+              summary: Profile ships fails 50% of its whiteness tests
+
+  - interval: 1m
+    input_series:
+      - { series: 'kalmand_sensor_failed{profile="air",sensor="radar"}', values: 0x10 1x10 }
+      - { series: 'kalmand_sensor_failed{profile="air",sensor="sbs"}', values: 0x20 }
+    alert_rule_test:
+      - alertname: KalmandSensorFailed
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, profile: air, sensor: radar }
+            exp_annotations:
+              summary: A sensor of profile air disagrees with its tracks
+
+  - interval: 1m
+    input_series:
+      - { series: 'kalmand_lost_messages_total{instance="a"}', values: 0x17 4x3 }
+      - { series: 'kalmand_lost_messages_total{instance="b"}', values: 7x20 }
+    alert_rule_test:
+      - alertname: KalmandMessagesLost
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations:
+              summary: Messages were lost on their way to a
+
+  - interval: 1m
+    input_series:
+      - { series: 'kalmand_state_failing{instance="a"}', values: 0x18 1x2 }
+      - { series: 'kalmand_state_failing{instance="b"}', values: 0x20 }
+    alert_rule_test:
+      - alertname: KalmandStateNotSaved
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, instance: a }
+            exp_annotations:
+              summary: a cannot write its state; a restart now would lose tracks

@@ -1,0 +1,71 @@
+groups:
+  - name: kalmand
+    rules:
+      - alert: KalmandDown
+        expr: up{job="kalmand"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer"
+
+      # By profile, so that one busy feed cannot hide another's silence. A profile that is not in use stays quiet.
+      - alert: KalmandFeedSilent
+        expr: |
+          sum without (status) (rate(kalmand_measurements_total[2m])) == 0
+            and sum without (status) (kalmand_measurements_total) > 0
+        for: 3m
+        labels: { severity: critical }
+        annotations:
+          summary: "Profile {{ $labels.profile }} has stopped getting measurements"
+
+      - alert: KalmandNoInput
+        expr: kalmand_messages_total == 0
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has had no message since it started"
+
+      - alert: KalmandLatencyHigh
+        expr: histogram_quantile(0.99, rate(kalmand_latency_seconds_bucket{stage="total"}[5m])) > 0.1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "One message in a hundred takes over 100 ms from receipt to publication"
+
+      - alert: KalmandRejectionsHigh
+        expr: |
+          sum without (status) (rate(kalmand_measurements_total{status="rejected"}[5m]))
+            / sum without (status) (rate(kalmand_measurements_total[5m])) > 0.05
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Profile {{ $labels.profile }} rejects {{ $value | humanizePercentage }} of its measurements"
+
+      # A filter that is right fails one test in twenty.
+      - alert: KalmandResidualsNotWhite
+        expr: |
+          sum without (result) (rate(kalmand_whiteness_tests_total{result="non_white"}[10m]))
+            / sum without (result) (rate(kalmand_whiteness_tests_total[10m])) > 0.3
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: "Profile {{ $labels.profile }} fails {{ $value | humanizePercentage }} of its whiteness tests"
+
+      - alert: KalmandSensorFailed
+        expr: kalmand_sensor_failed == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "A sensor of profile {{ $labels.profile }} disagrees with its tracks"
+
+      - alert: KalmandMessagesLost
+        expr: increase(kalmand_lost_messages_total[5m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Messages were lost on their way to {{ $labels.instance }}"
+
+      - alert: KalmandStateNotSaved
+        expr: kalmand_state_failing == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its state; a restart now would lose tracks"
