@@ -79,6 +79,9 @@ class Motion:
     linear: bool = True
     sensor: SensorModel | None = None
     """The measurement that comes with the model, used by sensors that name no type."""
+    discrete: bool = False
+    """The model moves in whole steps, not through continuous time."""
+    earth_centred: bool = False
 
     @property
     def size(self) -> int:
@@ -102,6 +105,8 @@ class Problem(Request):
 
     filter: str
     motion: Motion
+    model: Mapping[str, Any]
+    """The table that `motion` was built from."""
     model_given: bool
     q_given: bool
     geodetic: bool
@@ -131,6 +136,8 @@ class Filter:
     describe: Kernel | None = None
     columns: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     """What `describe` writes, in order, with the shape of one row."""
+    tabulated: tuple[str, ...] = ()
+    """The columns that `kalmand run` writes too: each is one number, or one for each state."""
     labels: Mapping[str, list[str]] = field(default_factory=dict)
     """Published once a message, such as the names of modes."""
     takes_boost: bool = True

@@ -91,6 +91,8 @@ def plan_profile(config: Config, name: str) -> Plan:
     q = settings.q if settings.q is not None else _GEODETIC_Q if geodetic else _DEFAULT_Q
     model = {"name": settings.model} if isinstance(settings.model, str) else settings.model or {}
     motion = build_motion(Request(FRAME_AXES.get(settings.frame or "", 0), model, f"{where}.model", q, config.folder))
+    if geodetic and motion.earth_centred:
+        raise ConfigError(f"{where}.model: {motion.name} has Earth-centred states, so its frame is space, not geo")
     default = _plan_sensor(config, settings, motion, SensorConfig(profile=name), where, where)
     sensors = {
         sensor: _plan_sensor(config, settings, motion, own, f"sensors.{sensor}", where)
@@ -105,6 +107,7 @@ def plan_profile(config: Config, name: str) -> Plan:
         config.folder,
         filter=settings.filter,
         motion=motion,
+        model=model,
         model_given=settings.model is not None,
         q_given=settings.q is not None or "q" in model,
         geodetic=geodetic,

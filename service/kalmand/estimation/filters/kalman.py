@@ -1,13 +1,14 @@
 """The Kalman filter. With a nonlinear model or sensor it linearises at its estimate, which makes it the EKF."""
 
+from kalmand.estimation.filters.fading import GuardOptions, guarded_filter
 from kalmand.estimation.filters.separable import separable_filter
 from kalmand.estimation.gaussian import gaussian_filter
-from kalmand.estimation.options import Options
 from kalmand.estimation.parts import Filter, Problem
 
 
 def build(problem: Problem) -> Filter:
-    problem.options(Options)
+    if problem.values:
+        return guarded_filter(problem, problem.options(GuardOptions))
     if problem.motion.name == "constant-velocity" and all(sensor.measure is None for sensor in problem.sensors):
         return separable_filter(problem.motion)
     return gaussian_filter(problem.motion)

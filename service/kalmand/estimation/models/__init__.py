@@ -12,13 +12,19 @@ MOTIONS = {
     "constant-velocity": "kinematic:constant_velocity",
     "constant-acceleration": "kinematic:constant_acceleration",
     "singer": "singer:build",
+    "coordinated-turn": "turn:build",
     "linear": "linear:build",
+    "python": "python:build",
+    "orbit": "orbit:build",
+    "falling-body": "falling_body:build",
 }
 
 SENSORS = {
     "position": "position:build",
     "radar": "radar:build",
     "linear": "linear:build_sensor",
+    "python": "python:build_sensor",
+    "station": "station:build",
 }
 
 

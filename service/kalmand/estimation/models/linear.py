@@ -96,6 +96,7 @@ def build(request: Request) -> Motion:
         read.covariance("initial_covariance", options.initial_covariance, n),
         model,
         sensor=sensor,
+        discrete=discrete,
     )
 
 

@@ -1,0 +1,62 @@
+"""For the filters that trust their model less than the Kalman filter does, and so keep P larger."""
+
+from kalmand.estimation import gaussian
+from kalmand.estimation.compiled import kernel
+from kalmand.estimation.gaussian import covariance_of, extra_of, mean_of
+from kalmand.estimation.interface import Setup, call_predict
+from kalmand.estimation.linalg import add_symmetric_product, cholesky, copy, divide, fill, multiply, set_identity
+from kalmand.estimation.memory import Matrix, Vector, address_of, integers_at, matrix, vector, vector_at
+
+VAGUE = 1e6
+"""A variance this many times another says next to nothing beside it, and still leaves ten digits."""
+
+
+@kernel
+def remove_information(M: Matrix, margin: float, P: Matrix) -> bool:
+    """P = (P⁻¹ − M)⁻¹, unless that would leave some direction no more than `margin` of its information."""
+    n = len(P)
+    L, Lt, LtM, left, root = matrix(n, n), matrix(n, n), matrix(n, n), matrix(n, n), matrix(n, n)
+    cholesky(P, L)
+    for i in range(n):
+        for j in range(n):
+            Lt[i, j] = L[j, i]
+    multiply(Lt, M, LtM)
+    set_identity(left)
+    add_symmetric_product(-1.0, LtM, Lt, left)
+    for i in range(n):
+        left[i, i] -= margin
+    if not cholesky(left, root):
+        return False
+    for i in range(n):
+        left[i, i] += margin
+    cholesky(left, root)
+    divide(L, root, Lt)
+    fill(P, 0.0)
+    add_symmetric_product(1.0, Lt, L, P)
+    return True
+
+
+@kernel
+def link_by_predicting(
+    setup: Setup,
+    before: Vector,
+    after: Vector,
+    t: float,
+    dt: float,
+    boost: float,
+    x_next: Vector,
+    P_next: Matrix,
+    cross: Matrix,
+) -> None:
+    """Takes what a filter adds to P as process noise. The filter's parameters begin with the address of `predict`."""
+    gaussian.link(setup, before, after, t, dt, boost, x_next, P_next, cross)
+    predicted = vector(setup.estimate_size)
+    call_predict(integers_at(setup.parameters, 1)[0], (setup, before, t, dt, boost, predicted))
+    copy(mean_of(setup, predicted), x_next)
+    copy(covariance_of(setup, predicted), P_next)
+
+
+@kernel
+def describe_extra(setup: Setup, estimate: Vector, columns: Vector) -> None:
+    """Publish the first numbers after the covariance."""
+    copy(vector_at(address_of(extra_of(setup, estimate)), len(columns)), columns)
