@@ -29,8 +29,8 @@ class ManeuverConfig(Options):
     enabled: bool | None = None
     """On for the `maneuver` filter; other filters that have a Q may turn it on."""
     boost: Annotated[float, Field(ge=1)] = 100.0
-    threshold: Positive = 1.5
-    run_length: Annotated[int, Field(ge=1, le=100)] = 3
+    threshold: Positive = 2.0
+    run_length: Annotated[int, Field(ge=1, le=100)] = 2
     rewind: Steps = 5
     hold: Annotated[Steps, Field(ge=1)] = 8
 
@@ -131,12 +131,36 @@ class DaemonConfig(Options):
     insecure: bool = False
 
 
+class ClusterConfig(Options):
+    """For `kalmand gateway` and `kalmand worker`."""
+
+    servers: Annotated[list[str], Field(min_length=1)] = ["nats://127.0.0.1:4222"]
+    name: Annotated[str, Field(pattern=r"^[A-Za-z0-9-]{1,32}$")] = "kalmand"
+    partitions: Annotated[int, Field(ge=1, le=1024)] = 8
+    replicas: Annotated[int, Field(ge=1, le=5)] = 3
+    lease: Annotated[float, Field(ge=1, le=3600)] = 3.0
+    topics: list[Literal["estimate", "smoothed", "gate", "whiteness", "event"]] | None = None
+    journal_bytes: Annotated[int, Field(ge=4 * 2**20)] = 256 * 2**20
+    results_bytes: Annotated[int, Field(ge=4 * 2**20)] = 128 * 2**20
+    snapshot_interval: Positive = 30.0
+    queue_bytes: Annotated[int, Field(ge=1024)] = 64 * 2**20
+    shed_after: NonNegative = 15.0
+    user: str | None = None
+    password_file: str | None = None
+    token_file: str | None = None
+    credentials: str | None = None
+    tls_ca: str | None = None
+    tls_cert: str | None = None
+    tls_key: str | None = None
+
+
 class Config(Options):
     defaults: ProfileConfig = Field(default_factory=ProfileConfig)
     profiles: dict[str, ProfileConfig] = Field(default_factory=dict)
     sensors: dict[str, SensorConfig] = Field(default_factory=dict)
     limits: Limits = Field(default_factory=Limits)
     daemon: DaemonConfig = Field(default_factory=DaemonConfig)
+    cluster: ClusterConfig = Field(default_factory=ClusterConfig)
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
 
     @classmethod

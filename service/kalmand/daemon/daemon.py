@@ -1,7 +1,5 @@
 """The daemon: one Engine behind the sockets, with its journal."""
 
-import asyncio
-import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AsyncExitStack
@@ -10,14 +8,12 @@ from pathlib import Path
 from prometheus_client.core import Metric
 
 from kalmand.config import Config
-from kalmand.daemon import logs, metrics
-from kalmand.daemon.access import load_keys
+from kalmand.daemon import metrics
 from kalmand.daemon.folder import Folder
 from kalmand.daemon.front import Front
 from kalmand.daemon.inputs import apply_input, batch_input, tracking_tables
 from kalmand.daemon.logs import log
 from kalmand.daemon.recovery import Recovered, recover
-from kalmand.daemon.reloading import changed_keys, check_reloadable
 from kalmand.daemon.requests import AboutMoment, AboutTrack, confirmed_tracks, describe_profiles, read_only_answer
 from kalmand.daemon.store import Store
 from kalmand.daemon.warming import in_background, warm_up
@@ -25,7 +21,7 @@ from kalmand.estimation.options import parse
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.profile import COUNTERS
 from kalmand.tracking.results import Results
-from kalmand_protocols import BadMessage, Batch, Fault, KalmandError, Message
+from kalmand_protocols import BadMessage, Batch, Fault, Message
 
 __all__ = ["Daemon"]
 
@@ -34,22 +30,14 @@ _LONGEST_TICK = 5.0
 
 
 class Daemon(Front):
-    """`await Daemon(config).run()`. `read_config` gives the settings anew for a reload."""
+    """`await Daemon(config).run()`."""
 
     def __init__(self, config: Config, read_config: Callable[[], Config] | None = None) -> None:
         self.engine = Engine(config)
-        super().__init__(config, self.engine.route)
+        super().__init__(config, self.engine.route, read_config)
         self.store: Store | None = None
-        self._read_config = read_config
-        self._reloading = asyncio.Lock()
-        self._signalled_reload: asyncio.Task[None] | None = None
         self._ticked_at = 0.0
         self._faults: dict[str, int] = {}
-
-    async def run(self, handle_signals: bool = True) -> None:
-        if handle_signals:
-            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._hung_up)
-        await super().run(handle_signals)
 
     async def start(self, cleanup: AsyncExitStack) -> None:
         for name, reason in self.engine.unusable.items():
@@ -140,42 +128,14 @@ class Daemon(Front):
                 return {"changed": await self.reload()}
         return {"epoch": self.epoch, **(read_only_answer(self.engine, request) or {})}
 
-    async def reload(self) -> list[str]:
-        """Read the configuration again. If it cannot be used, raises `KalmandError` and keeps the old one."""
-        async with self._reloading:
-            try:
-                if self._read_config is None or not self.is_started:
-                    raise KalmandError(
-                        "there is no configuration file" if self.is_started else "the daemon is still starting"
-                    )
-                config = self._read_config()
-                changed = changed_keys(self.config, config)
-                check_reloadable(changed)
-                keys = load_keys(config)
-                await in_background(lambda: warm_up(Engine(config)))
-                self.engine.reconfigure(config)
-            except (KalmandError, OSError) as error:
-                log.error("not reloaded; the old settings stay: %s", error)
-                raise KalmandError(f"not reloaded; the old settings stay: {error}") from None
-            self.config = config
-            self.engine.warm()
-            self.ingest.configure(self.engine.route, config.limits)
-            self.control.limits = config.limits
-            if self.sockets.doorman and keys:
-                self.sockets.doorman.keys = keys
-            if self.store:
-                self.store.settings = config.daemon
-                self.store.append({"op": "configure", "config": tracking_tables(config)})
-            if any(key.startswith("daemon.log_") for key in changed):
-                logs.configure(config.daemon.log_format, config.daemon.log_level)
-            log.info("reloaded; changed: %s", ", ".join(changed) or "nothing")
-            return changed
-
-    def _hung_up(self) -> None:
-        async def reload() -> None:
-            await asyncio.gather(self.reload(), return_exceptions=True)  # it logs why
-
-        self._signalled_reload = asyncio.create_task(reload())
+    async def adopt(self, config: Config) -> None:
+        await in_background(lambda: warm_up(Engine(config)))
+        self.engine.reconfigure(config)
+        self.engine.warm()
+        self.ingest.configure(self.engine.route, config.limits)
+        if self.store:
+            self.store.settings = config.daemon
+            self.store.append({"op": "configure", "config": tracking_tables(config)})
 
     def status_counts(self) -> dict[str, int]:
         return metrics.status_counts(self.engine.profiles.values())

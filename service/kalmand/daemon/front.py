@@ -6,7 +6,7 @@ import secrets
 import signal
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AsyncExitStack, suppress
 from importlib.metadata import version
 
@@ -14,22 +14,25 @@ import zmq
 from prometheus_client.core import Metric
 
 from kalmand.config import Config
-from kalmand.daemon import metrics
+from kalmand.daemon import logs, metrics
+from kalmand.daemon.access import load_keys
 from kalmand.daemon.control import ControlServer
 from kalmand.daemon.http import serving_http
 from kalmand.daemon.ingest import Ingest, Route
 from kalmand.daemon.latency import Latencies
 from kalmand.daemon.logs import Complaints, log
 from kalmand.daemon.publishing import Publisher
+from kalmand.daemon.reloading import changed_keys, check_reloadable
 from kalmand.daemon.sockets import Reader, Sockets, drain
-from kalmand_protocols import Batch, Message
+from kalmand_protocols import Batch, KalmandError, Message
 
 _PULSE, _PULSES_A_SECOND = 0.1, 10
 _DRAIN_SECONDS, _QUIET_SECONDS = 5.0, 0.1
 
 
 class Front(ABC):
-    def __init__(self, config: Config, route: Route) -> None:
+    def __init__(self, config: Config, route: Route, read_config: Callable[[], Config] | None = None) -> None:
+        """`read_config` gives the settings anew for a reload."""
         self.config = config
         self.epoch = secrets.randbits(52)  # fits a JavaScript number
         self.complaints = Complaints()
@@ -37,6 +40,9 @@ class Front(ABC):
         self.ingest = Ingest(route, config.limits, self.complaints)
         self.stopping = asyncio.Event()
         self.is_started = False
+        self._read_config = read_config
+        self._reloading = asyncio.Lock()
+        self._signalled_reload: asyncio.Task[None] | None = None
         self._begun = time.monotonic()
         self._last_stats: tuple[float, int, dict[str, int]] = self._begun, 0, {}
 
@@ -51,6 +57,10 @@ class Front(ABC):
     @abstractmethod
     async def answer(self, request: Message) -> Message:
         """Raises `KalmandError` to refuse."""
+
+    @abstractmethod
+    async def adopt(self, config: Config) -> None:
+        """Go on with reloaded settings, or raise `KalmandError` and change nothing."""
 
     @abstractmethod
     def status_counts(self) -> dict[str, int]: ...
@@ -82,10 +92,43 @@ class Front(ABC):
             "counts": self.status_counts(),
         }
 
+    async def reload(self) -> list[str]:
+        """Read the configuration again. If it cannot be used, raises `KalmandError` and keeps the old one."""
+        async with self._reloading:
+            try:
+                if self._read_config is None or not self.is_started:
+                    raise KalmandError(
+                        "there is no configuration file" if self.is_started else "the daemon is still starting"
+                    )
+                config = self._read_config()
+                changed = changed_keys(self.config, config)
+                check_reloadable(changed)
+                keys = load_keys(config)
+                await self.adopt(config)
+            except (KalmandError, OSError) as error:
+                log.error("not reloaded; the old settings stay: %s", error)
+                raise KalmandError(f"not reloaded; the old settings stay: {error}") from None
+            self.config = config
+            self.control.limits = config.limits
+            if self.sockets.doorman and keys:
+                self.sockets.doorman.keys = keys
+            if any(key.startswith("daemon.log_") for key in changed):
+                logs.configure(config.daemon.log_format, config.daemon.log_level)
+            log.info("reloaded; changed: %s", ", ".join(changed) or "nothing")
+            return changed
+
+    def _hung_up(self) -> None:
+        async def reload() -> None:
+            await asyncio.gather(self.reload(), return_exceptions=True)  # it logs why
+
+        self._signalled_reload = asyncio.create_task(reload())
+
     async def run(self, handle_signals: bool = True) -> None:
         """Serve until `stopping` is set, as SIGTERM and SIGINT do, and what was already sent has been taken."""
         for number in (signal.SIGTERM, signal.SIGINT) if handle_signals else ():
             asyncio.get_running_loop().add_signal_handler(number, self.stopping.set)
+        if handle_signals:
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._hung_up)
         async with AsyncExitStack() as cleanup:
             settings = self.config.daemon
             self.sockets = Sockets(self.config, self.complaints)

@@ -73,6 +73,10 @@ class Publisher:
         whole = [(topic.decode(errors="replace"), payload) for topic, payload in received if payload is not None]
         self.publish(_INPUT, {"sensor": [sensor for sensor, _ in whole], "message": [payload for _, payload in whole]})
 
+    def skip(self) -> None:
+        """Leave a gap in every topic's `seq`, to tell subscribers that results were lost before they got here."""
+        self._sequence = {topic: seq + 1 for topic, seq in self._sequence.items()}
+
     def publish(self, topic: str, body: Mapping[str, Any]) -> None:
         seq = self._sequence[topic] = self._sequence.get(topic, 0) + 1
         self._send(topic.encode(), {"v": VERSION, "seq": seq, "epoch": self._epoch, **body})
