@@ -30,10 +30,8 @@ _KEYS = (
 )
 
 
-def add_process_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--http", metavar="HOST:PORT", help=f"/metrics, /healthz and /readyz (default: {METRICS_ADDRESS})"
-    )
+def add_process_arguments(parser: argparse.ArgumentParser, http: str = METRICS_ADDRESS) -> None:
+    parser.add_argument("--http", metavar="HOST:PORT", help=f"/metrics, /healthz and /readyz (default: {http})")
     parser.add_argument("--log-format", choices=("text", "json"))
     parser.add_argument("--log-level", choices=("debug", "info", "warning", "error"))
 

@@ -23,12 +23,12 @@ class _Request(Options):
     profile: str | None = None
 
 
-class _Paged(_Request):
+class Paged(_Request):
     cursor: str | None = None
     limit: Annotated[int, Field(ge=1)] | None = None
 
 
-class _Prediction(_Paged):
+class Prediction(Paged):
     t: float
     id: Id | list[Id] | None = None
 
@@ -45,9 +45,9 @@ def read_only_answer(engine: Engine, request: Message) -> Message | None:
     """None for an op that is not one of these."""
     match request.get("op"):
         case "snapshot":
-            return _page(engine, parse(_Paged, request), None, inspection.snapshot)
+            return _page(engine, parse(Paged, request), None, inspection.snapshot)
         case "predict":
-            asked = parse(_Prediction, request)
+            asked = parse(Prediction, request)
             ids = [asked.id] if isinstance(asked.id, str) else asked.id
             reply = _page(engine, asked, ids, lambda profile, slots: inspection.prediction(profile, slots, asked.t))
             if isinstance(asked.id, str) and not reply["profiles"]:
@@ -77,7 +77,7 @@ def confirmed_tracks(profile: Profile) -> int:
 
 
 def _page(
-    engine: Engine, asked: _Paged, ids: list[str] | None, columns_of: Callable[[Profile, Slots], Columns]
+    engine: Engine, asked: Paged, ids: list[str] | None, columns_of: Callable[[Profile, Slots], Columns]
 ) -> Message:
     """Tracks come oldest first, so a cursor stays good while others start and end."""
     names = [engine.profile(asked.profile).plan.name] if asked.profile is not None else list(engine.plans)
