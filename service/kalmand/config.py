@@ -16,7 +16,7 @@ __all__ = ["Config", "ConfigError"]
 
 Frame = Literal["line", "plane", "space", "geo"]
 FRAME_AXES: dict[str, int] = {"line": 1, "plane": 2, "space": 3, "geo": 3}
-DEFAULT_FILTER = "maneuver"
+DEFAULT_FILTER = "auto"
 MOST_HISTORY = 4096
 
 Count = Annotated[int, Field(ge=1)]

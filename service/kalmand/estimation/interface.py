@@ -51,6 +51,8 @@ class Observation:
     """The gate on NIS."""
     noise_given: bool
     """False when the noise of the position is only the sensor's default or pooled estimate."""
+    noise_pooled: bool
+    """It is a pooled estimate on which the sensor's tracks agree."""
     diagonal: bool
     """The noise has no correlations."""
     sensor: int

@@ -121,9 +121,9 @@ def _array(context: Any, builder: Any, kind: Any, pointer: Any, shape: tuple[Any
     return array._getvalue()
 
 
-def array_at(element: Any, dimensions: int) -> Any:
+def array_at(element: Any, dimensions: int, aligned: bool = True) -> Any:
     """Make `at(address, *shape)`, which views memory as a C array."""
-    kind = types.Array(element, dimensions, "C")
+    kind = types.Array(element, dimensions, "C", aligned=aligned)
 
     def generate(context: Any, builder: Any, address: Any, *shape: Any) -> Any:
         return _array(

@@ -5,7 +5,7 @@ A measurement is one of these, by its time alone, whatever other tracks or the c
 - newer than the newest by more than the timeout: a fresh start, kept aside until the next measurement shows
   whether time really jumped or the stamp was wrong;
 - at or after the newest: filtered, then watched for a maneuver or a lock-out;
-- the same sensor, time and position as a stored one: a duplicate;
+- the same sensor, time and position as a stored one, or a fast craft's last position again: a duplicate;
 - inside the stored history: late, so it takes its place and the later ones are replayed;
 - before it: too late. A few of those in rising order mean that the stream has started over.
 """
@@ -17,9 +17,27 @@ import numpy as np
 from kalmand.estimation.adaptation.sensor_noise import call_learn
 from kalmand.estimation.compiled import kernel
 from kalmand.estimation.diagnostics.sensor_health import call_watch
-from kalmand.estimation.interface import Innovation, Observation, new_innovation, new_observation
+from kalmand.estimation.interface import (
+    Innovation,
+    Observation,
+    call_moments,
+    new_innovation,
+    new_observation,
+    setup_at,
+)
+from kalmand.estimation.memory import matrix, vector
 from kalmand.tracking.history import copy_entry, filter_entry, forget_residuals, insert, replay
-from kalmand.tracking.layout import FIRST, HAS_POSITION, Entry, Table, Track, entry_of, measurement_of, sensor_in
+from kalmand.tracking.layout import (
+    FIRST,
+    HAS_POSITION,
+    Entry,
+    Table,
+    Track,
+    entry_of,
+    estimate_of,
+    measurement_of,
+    sensor_in,
+)
 from kalmand.tracking.maneuvering import watch_for_maneuver
 from kalmand.tracking.reporting import announce, finalise, mention
 from kalmand.tracking.restarting import restart, way_out
@@ -27,6 +45,7 @@ from kalmand.tracking.stepping import begin
 from kalmand_protocols.vocabulary import EventKind, Status
 
 _ENOUGH_TO_BELIEVE = 3
+_TOO_FAST_TO_STOP = 30.0  # m/s
 
 
 @kernel
@@ -107,6 +126,19 @@ def repeats(table: Table, entry: Entry, other: Entry) -> bool:
 
 
 @kernel
+def is_stale(table: Table, track: Track, entry: Entry) -> bool:
+    """A later copy of the newest position, from a craft too fast to have stopped there. Needs metres, and the gate."""
+    if not table.geodetic or not entry.kind & HAS_POSITION or math.isinf(table.thresholds[1]):
+        return False
+    newest = entry_of(table, track, track.count - 1)
+    if sensor_in(table, entry.sensor).measure or not repeats(table, entry, newest):
+        return False
+    x = vector(table.size)
+    call_moments(table.moments, (setup_at(table.setup), estimate_of(table, newest), x, matrix(table.size, table.size)))
+    return math.hypot(x[3], x[4]) > _TOO_FAST_TO_STOP
+
+
+@kernel
 def newest_has_bad_time(table: Table, track: Track, entry: Entry) -> bool:
     """Its own sensor keeps reporting times far short of it. With the gate off, every measurement is believed."""
     newest = entry_of(table, track, track.count - 1)
@@ -164,4 +196,6 @@ def take(table: Table, track: Track, observation: Observation, innovation: Innov
         status, is_newest = take_earlier(table, track, observation, innovation)
         if not is_newest:
             return status
+    elif is_stale(table, track, entry):
+        return Status.DUPLICATE
     return take_newest(table, track, observation, innovation)
