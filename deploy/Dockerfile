@@ -6,7 +6,9 @@ COPY pyproject.toml README.md ./
 COPY protocols protocols
 COPY clients clients
 COPY service service
-RUN python -m venv /opt/kalmand && /opt/kalmand/bin/pip install --no-cache-dir .
+# Such as --build-arg EXTRAS=[cluster]
+ARG EXTRAS=""
+RUN python -m venv /opt/kalmand && /opt/kalmand/bin/pip install --no-cache-dir ".${EXTRAS}"
 # Numba's cache remembers each source file's time, and an image keeps whole seconds only.
 RUN find /opt/kalmand -path '*/site-packages/kalmand/*' -name '*.py' -exec touch -d @1700000000 {} +
 

@@ -18,7 +18,8 @@ _FAULT = 86400.0
 """A step of the clock that is longer than this is a fault, and takes no time."""
 _RESTART = 5.0
 """A lasting step back that is longer than this is a new start."""
-_TICK = 0.005
+_TICK = 0.02
+"""The shortest wait, so that a dense recording goes in batches."""
 
 
 class Schedule:

@@ -16,7 +16,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from kalmand_clients.recordings import ReadOptions, open_recording, read_all
-from kalmand_protocols import NOT_GIVEN, KalmandError
+from kalmand_clients.recordings.capture import CaptureWriter
+from kalmand_protocols import NOT_GIVEN, KalmandError, encode
 from tests.support import DATA, needs_data
 
 CLEAN = "id,t,x,y\n007,1.5,1234.5,-2.25\n3e3078,2.5,0.1,4\nZoë,3.5,-7,8.125\n"
@@ -248,6 +249,20 @@ def test_scans_are_whole_across_blocks(load):
     text = "t,x,y\n" + "".join(f"{'?' if n == 5 else n // 7000},{n},0\n" for n in range(21000))
     scans = [chunk.batch for chunk in load(text, open_recording, scans=True)]
     assert [(scan.id, scan.scan_time, len(scan)) for scan in scans] == [(None, t, 7000) for t in range(3)]
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_capture_that_was_cut_short(load, notes, pack):
+    messages = [{"id": "a", "t": 1, "z": [2]}, {"t": 2, "z": [], "scan": True}, {}, {"id": "b", "t": 3, "z": [4, 5]}]
+    frames = [*map(encode, messages), random.Random(0).randbytes(99)]
+    CaptureWriter(file := io.BytesIO()).write(9.0, ["radar"] * len(frames), frames)
+    batches = [chunk.batch for chunk in load(pack(file.getvalue())[:-30], open_recording)]
+    assert [(b.id, b.sensor, b.scan_time) for b in batches] == [
+        (["a"], "radar", None),
+        (None, "radar", 2),
+        (["b"], "radar", None),
+    ]
+    assert "message 3" in notes[0] and "cut short" in notes[1]
 
 
 def test_mutated_files_give_rows_or_a_message(load):

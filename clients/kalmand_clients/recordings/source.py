@@ -9,7 +9,7 @@ import sys
 import tempfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import IO, Any, cast
 
 from kalmand_clients.recordings.options import ReadOptions
@@ -40,8 +40,11 @@ class Source:
         self.size = self._file.seek(0, io.SEEK_END)
         self._file.seek(0)
         self._gzipped = self._file.read(2) == b"\x1f\x8b"
-        with self.decoding():
-            self.head = self.binary().read(_HEAD)
+        self.head = b""
+        stream = cast(io.BufferedIOBase, self.binary())
+        with self.decoding(), suppress(EOFError):  # a missing end is for the format's reader to judge
+            while len(self.head) < _HEAD and (data := stream.read1(_HEAD)):
+                self.head += data
 
     def _spool(self, stream: IO[bytes]) -> IO[bytes]:
         copy = self._resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115

@@ -105,7 +105,7 @@ def open_writer(path: PathLike | None = None, *, inputs: Iterable[PathLike | Non
 
     It refuses to write over any of `inputs`.
     """
-    if path is None or os.fspath(path) == "-":
+    if path is None or os.fspath(path) in ("-", "/dev/stdout"):
         sys.stdout.flush()
         return Writer(Csv(sys.stdout.buffer), ExitStack())
     path = Path(path)

@@ -52,7 +52,11 @@ export class Camera {
     const spanV = Math.max(box.top - box.bottom, least);
     let [scaleU, scaleV] = [(0.82 * this.width) / spanU, (0.78 * this.height) / spanV];
     if (!line) scaleU = scaleV = Math.min(scaleU, scaleV);
-    const inside = this.x(box.left) > 8 && this.x(box.right) < this.width - 24 && this.y(box.top) > 30 && this.y(box.bottom) < this.height - 16;
+    const inside =
+      this.x(box.left) > 8 &&
+      this.x(box.right) < this.width - 24 &&
+      this.y(box.top) > 30 &&
+      this.y(box.bottom) < this.height - 16;
     if (lazily && inside && scaleU < 1.3 * this.scaleU && scaleV < 1.3 * this.scaleV) return;
     Object.assign(this, { u: (box.left + box.right) / 2, v: (box.top + box.bottom) / 2, scaleU, scaleV });
     this.zoom(1);

@@ -10,8 +10,10 @@ export class Chart {
   /** `across` and `up` are { low, high, ticks, label }; `up` may have a `scale`, such as a square root. */
   constructor(canvas, across, up) {
     const { context, width, height } = prepare(canvas, theme.panel);
-    const place = ({ low, high, scale = (value) => value }, from, to) => (value) =>
-      from + ((to - from) * (scale(Math.max(low, Math.min(high, value))) - scale(low))) / (scale(high) - scale(low));
+    const place =
+      ({ low, high, scale = (value) => value }, from, to) =>
+      (value) =>
+        from + ((to - from) * (scale(Math.max(low, Math.min(high, value))) - scale(low))) / (scale(high) - scale(low));
     Object.assign(this, { context, across, up });
     this.x = place(across, MARGIN.left, width - MARGIN.right);
     this.y = place(up, height - MARGIN.bottom, MARGIN.top);
@@ -22,7 +24,8 @@ export class Chart {
     context.textAlign = "center";
     for (const tick of across.ticks) {
       const label = across.label(tick);
-      if (this.x(tick) + context.measureText(label).width / 2 < width) context.fillText(label, this.x(tick), height - 4);
+      if (this.x(tick) + context.measureText(label).width / 2 < width)
+        context.fillText(label, this.x(tick), height - 4);
     }
   }
 
@@ -37,7 +40,9 @@ export class Chart {
   }
 
   line(xs, ys, style) {
-    stroke(this.context, style, () => xs.forEach((x, row) => known(ys[row]) && this.context.lineTo(this.x(x), this.y(ys[row]))));
+    stroke(this.context, style, () =>
+      xs.forEach((x, row) => known(ys[row]) && this.context.lineTo(this.x(x), this.y(ys[row]))),
+    );
   }
 
   dots(xs, ys, colour) {
@@ -47,7 +52,9 @@ export class Chart {
 
   crosses(xs, ys) {
     const style = { colour: theme.rejected, width: 1.25 };
-    stroke(this.context, style, () => xs.forEach((x, row) => known(ys[row]) && cross(this.context, this.x(x), this.y(ys[row]))));
+    stroke(this.context, style, () =>
+      xs.forEach((x, row) => known(ys[row]) && cross(this.context, this.x(x), this.y(ys[row]))),
+    );
   }
 
   note(text) {

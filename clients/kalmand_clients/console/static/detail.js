@@ -26,7 +26,8 @@ export class Detail {
     setText(byId("detail-state"), track ? `${STATES[track.state].symbol} ${STATES[track.state].label}` : "ended");
     const cells = track ? Object.entries(readout(track, world.name)) : [];
     const list = byId("readout");
-    if (list.children.length !== cells.length) list.replaceChildren(...cells.map(() => element("div", "", element("dt"), element("dd"))));
+    if (list.children.length !== cells.length)
+      list.replaceChildren(...cells.map(() => element("div", "", element("dt"), element("dd"))));
     cells.forEach((texts, at) => texts.forEach((text, part) => setText(list.children[at].children[part], text)));
     if (detail !== this.#drawn) this.#charts();
   }
@@ -34,7 +35,15 @@ export class Detail {
   #charts() {
     const detail = (this.#drawn = this.store.detail);
     if (byId("detail").hidden) return;
-    const shown = detail ?? { t: [], nis: [], threshold: [], status: [], residuals: [], events: [], modes: { names: [] } };
+    const shown = detail ?? {
+      t: [],
+      nis: [],
+      threshold: [],
+      status: [],
+      residuals: [],
+      events: [],
+      modes: { names: [] },
+    };
     const time = timeAxis(shown.t);
     residualChart(shown, time, this.store.world.name);
     nisChart(shown, time);
@@ -48,9 +57,20 @@ function readout(track, frame) {
   const quality = { Sigma: `${short(track.sigma)}${frame === "line" ? "" : " m"}`, Updated: clock(track.t) };
   if (frame === "line") return { Value: track.x.toPrecision(6), Rate: `${short(track.vx)} /s`, ...quality };
   const geo = frame === "geo";
-  const place = geo ? { Latitude: degrees(track.y, "NS", 5), Longitude: degrees(track.x, "EW", 5) } : { x: `${fixed(track.x, 1)} m`, y: `${fixed(track.y, 1)} m` };
-  const height = known(track.z) ? { [geo ? "Altitude" : "z"]: `${fixed(track.z)} m`, Climb: `${short(track.vz)} m/s` } : {};
-  return { ...place, Sigma: quality.Sigma, Speed: `${short(track.speed)} m/s`, Course: course(track.course), Updated: quality.Updated, ...height };
+  const place = geo
+    ? { Latitude: degrees(track.y, "NS", 5), Longitude: degrees(track.x, "EW", 5) }
+    : { x: `${fixed(track.x, 1)} m`, y: `${fixed(track.y, 1)} m` };
+  const height = known(track.z)
+    ? { [geo ? "Altitude" : "z"]: `${fixed(track.z)} m`, Climb: `${short(track.vz)} m/s` }
+    : {};
+  return {
+    ...place,
+    Sigma: quality.Sigma,
+    Speed: `${short(track.speed)} m/s`,
+    Course: course(track.course),
+    Updated: quality.Updated,
+    ...height,
+  };
 }
 
 /** The span of the measurements, without a stray time at either end. */
@@ -87,8 +107,15 @@ function markSpans(chart, events) {
 }
 
 function plot(chart, { t, status }, values, colour) {
-  chart.dots(t, values.map((value, row) => (status[row] === "rejected" ? null : value)), colour);
-  chart.crosses(t, values.map((value, row) => (status[row] === "rejected" ? value : null)));
+  chart.dots(
+    t,
+    values.map((value, row) => (status[row] === "rejected" ? null : value)),
+    colour,
+  );
+  chart.crosses(
+    t,
+    values.map((value, row) => (status[row] === "rejected" ? value : null)),
+  );
 }
 
 function residualChart(detail, time, frame) {
@@ -108,7 +135,12 @@ function residualChart(detail, time, frame) {
 
 function nisChart(detail, time) {
   const gate = detail.threshold.findLast(known);
-  const chart = new Chart(byId("nis-chart"), time, { low: 0, high: Math.max(30, 1.4 * (gate ?? 0)), ticks: [0, 2, 10, 25], scale: Math.sqrt });
+  const chart = new Chart(byId("nis-chart"), time, {
+    low: 0,
+    high: Math.max(30, 1.4 * (gate ?? 0)),
+    ticks: [0, 2, 10, 25],
+    scale: Math.sqrt,
+  });
   markSpans(chart, detail.events);
   if (known(gate)) chart.level(gate, GATE);
   plot(chart, detail, detail.nis, theme.steady);
@@ -119,7 +151,12 @@ function nisChart(detail, time) {
 function whitenessChart(test) {
   const values = test?.autocorrelation ?? [];
   const lags = values.map((_, index) => index + 1);
-  const across = { low: 0.4, high: Math.max(lags.length, 1) + 0.6, ticks: lags.filter((lag) => lags.length <= 12 || lag % 5 === 0), label: String };
+  const across = {
+    low: 0.4,
+    high: Math.max(lags.length, 1) + 0.6,
+    ticks: lags.filter((lag) => lags.length <= 12 || lag % 5 === 0),
+    label: String,
+  };
   const reach = values.some((value) => Math.abs(value) > 0.5) ? 1 : 0.5;
   const chart = new Chart(byId("whiteness-chart"), across, { low: -reach, high: reach, ticks: [-reach, 0, reach] });
   setKey("whiteness-key", test ? [["95% band"], [`n ${test.samples}`], [`p ${short(test.p_value)}`, "text"]] : []);
@@ -127,13 +164,20 @@ function whitenessChart(test) {
   const band = 1.96 / Math.sqrt(test.samples);
   chart.area(across.low, across.high, -band, band, theme.steady, 0.1);
   for (const sign of [-1, 1]) chart.level(sign * band, { colour: theme.dim, dash: [4, 3] });
-  values.forEach((value, index) => chart.area(index + 0.8, index + 1.2, 0, value, theme[Math.abs(value) > band ? "nonwhite" : "steady"], 1));
+  values.forEach((value, index) =>
+    chart.area(index + 0.8, index + 1.2, 0, value, theme[Math.abs(value) > band ? "nonwhite" : "steady"], 1),
+  );
 }
 
 function modeChart({ names, t, values }, time) {
   byId("modes").hidden = !names.length;
   if (!names.length) return;
   const chart = new Chart(byId("mode-chart"), time, { low: 0, high: 1, ticks: [0, 0.5, 1] });
-  names.forEach((_, mode) => chart.line(t, values[mode], { colour: theme[SERIES[mode]], width: 1.25, dash: DASHES[mode % 3] }));
-  setKey("mode-key", names.map((name, mode) => [`${"─╌┈"[mode % 3]} ${name}`, SERIES[mode]]));
+  names.forEach((_, mode) =>
+    chart.line(t, values[mode], { colour: theme[SERIES[mode]], width: 1.25, dash: DASHES[mode % 3] }),
+  );
+  setKey(
+    "mode-key",
+    names.map((name, mode) => [`${"─╌┈"[mode % 3]} ${name}`, SERIES[mode]]),
+  );
 }

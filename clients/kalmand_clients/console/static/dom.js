@@ -15,7 +15,9 @@ export function setText(node, text) {
 
 const style = getComputedStyle(document.documentElement);
 const NAMES = "ground panel rule grid text dim steady maneuver coasting nonwhite rejected smoothed selected mono";
-export const theme = Object.fromEntries(NAMES.split(" ").map((name) => [name, style.getPropertyValue(`--${name}`).trim()]));
+export const theme = Object.fromEntries(
+  NAMES.split(" ").map((name) => [name, style.getPropertyValue(`--${name}`).trim()]),
+);
 
 /** A cleared 2-D context that draws in CSS pixels, and its size. */
 export function prepare(canvas, background) {

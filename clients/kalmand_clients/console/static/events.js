@@ -6,7 +6,10 @@ import { clock, known, short } from "./format.js";
 const KEPT = 150;
 
 const WORDING = {
-  maneuver_start: ({ t, since }) => ["maneuver", known(since) && t > since ? `maneuver began ${short(t - since)} s ago` : "maneuver"],
+  maneuver_start: ({ t, since }) => [
+    "maneuver",
+    known(since) && t > since ? `maneuver began ${short(t - since)} s ago` : "maneuver",
+  ],
   maneuver_end: () => ["", "maneuver ended"],
   reprocessed: ({ t, since, count }) => ["maneuver", `reprocessed ${count} (${short(t - since)} s)`],
   restarted: () => ["rejected", "restarted"],
@@ -17,9 +20,13 @@ const WORDING = {
 };
 
 export function eventItem(event, withId) {
-  const [tone, text] = Object.hasOwn(WORDING, event.kind) ? WORDING[event.kind](event) : ["", event.kind.replaceAll("_", " ")];
+  const [tone, text] = Object.hasOwn(WORDING, event.kind)
+    ? WORDING[event.kind](event)
+    : ["", event.kind.replaceAll("_", " ")];
   const id = withId ? [element("span", "id", event.id)] : [];
-  return Object.assign(element("li", "", element("time", "", clock(event.t)), ...id, element("span", tone, text)), { event });
+  return Object.assign(element("li", "", element("time", "", clock(event.t)), ...id, element("span", tone, text)), {
+    event,
+  });
 }
 
 export class EventLog {

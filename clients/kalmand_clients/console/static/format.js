@@ -22,7 +22,8 @@ export function degrees(value, hemispheres, digits) {
 
 /** Unix times as a UTC clock; anything else as seconds. */
 export const isUnixTime = (t) => t > 1e8 && t < 1e11;
-export const clock = (t, digits = 1) => (isUnixTime(t) ? new Date(t * 1000).toISOString().slice(11, 19) : `${fixed(t, digits)} s`);
+export const clock = (t, digits = 1) =>
+  isUnixTime(t) ? new Date(t * 1000).toISOString().slice(11, 19) : `${fixed(t, digits)} s`;
 
 /** The least of 1, 2 or 5 times a power of ten that is at least `value`. */
 export function roundStep(value) {
@@ -30,7 +31,8 @@ export function roundStep(value) {
   return power * [1, 2, 5, 10].find((factor) => factor * power >= value * 0.999);
 }
 
-export const timeStep = (seconds) => (seconds > 10 && [15, 30, 60, 120, 300, 600, 900, 1800, 3600].find((step) => step >= seconds)) || roundStep(seconds);
+export const timeStep = (seconds) =>
+  (seconds > 10 && [15, 30, 60, 120, 300, 600, 900, 1800, 3600].find((step) => step >= seconds)) || roundStep(seconds);
 export const decimals = (step) => Math.min(Math.max(0, -Math.floor(Math.log10(step) + 1e-9)), 12);
 
 /** The multiples of `step` from `low` to `high`. */

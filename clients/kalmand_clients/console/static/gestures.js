@@ -18,7 +18,11 @@ export function listen(canvas, { pan, zoom, tap, hover, fit }) {
     const other = [...pointers].find(([id]) => id !== pointerId)?.[1];
     pointers.set(pointerId, [x, y]);
     travelled += Math.hypot(x - lastX, y - lastY);
-    if (other) zoom((Math.hypot(x - other[0], y - other[1]) + 1) / (Math.hypot(lastX - other[0], lastY - other[1]) + 1), ...other);
+    if (other)
+      zoom(
+        (Math.hypot(x - other[0], y - other[1]) + 1) / (Math.hypot(lastX - other[0], lastY - other[1]) + 1),
+        ...other,
+      );
     else if (travelled > 4) pan(x - lastX, y - lastY);
   });
   canvas.addEventListener("pointerup", (event) => {

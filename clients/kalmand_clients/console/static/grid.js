@@ -8,14 +8,25 @@ const SPACING = 110;
 
 /** Lines across and down, each as [world coordinate, label]. */
 function lines(camera) {
-  const [left, right, bottom, top] = [camera.toU(0), camera.toU(camera.width), camera.toV(camera.height), camera.toV(0)];
+  const [left, right, bottom, top] = [
+    camera.toU(0),
+    camera.toU(camera.width),
+    camera.toV(camera.height),
+    camera.toV(0),
+  ];
   if (camera.world.name === "geo") {
     const step = (wanted) => (wanted > 10 ? 30 : roundStep(wanted));
     const lonStep = step(mercator.lon(SPACING / camera.scaleU));
     const latStep = step(((mercator.lat(top) - mercator.lat(bottom)) * 0.8 * SPACING) / camera.height);
     return [
-      ticks(mercator.lon(left), mercator.lon(right), lonStep).map((lon) => [mercator.u(lon), degrees(lon, "EW", decimals(lonStep))]),
-      ticks(mercator.lat(bottom), mercator.lat(top), latStep).map((lat) => [mercator.v(lat), degrees(lat, "NS", decimals(latStep))]),
+      ticks(mercator.lon(left), mercator.lon(right), lonStep).map((lon) => [
+        mercator.u(lon),
+        degrees(lon, "EW", decimals(lonStep)),
+      ]),
+      ticks(mercator.lat(bottom), mercator.lat(top), latStep).map((lat) => [
+        mercator.v(lat),
+        degrees(lat, "NS", decimals(latStep)),
+      ]),
     ];
   }
   const line = camera.world.name === "line";

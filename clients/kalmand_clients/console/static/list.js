@@ -10,7 +10,13 @@ const collator = new Intl.Collator("en", { numeric: true });
 const COLUMNS = [
   { title: "◐", name: "state", value: (track) => RANK[track.state], text: (track) => STATES[track.state].symbol },
   { title: "Id", name: "id", text: (track) => track.id },
-  { title: "m/s", lineTitle: "Rate", name: "speed", value: (track) => track.speed, text: (track) => short(track.speed) },
+  {
+    title: "m/s",
+    lineTitle: "Rate",
+    name: "speed",
+    value: (track) => track.speed,
+    text: (track) => short(track.speed),
+  },
   {
     title: "Course",
     lineTitle: "Value",
@@ -18,8 +24,19 @@ const COLUMNS = [
     value: (track) => (known(track.y) ? track.course : track.x),
     text: (track) => (known(track.y) ? course(track.course) : short(track.x)),
   },
-  { title: "σ m", lineTitle: "σ", name: "uncertainty", value: (track) => track.sigma, text: (track) => short(track.sigma) },
-  { title: "NIS", name: "NIS", value: (track) => track.nis, text: (track) => (track.nis < 100 ? fixed(track.nis, 1) : short(track.nis)) },
+  {
+    title: "σ m",
+    lineTitle: "σ",
+    name: "uncertainty",
+    value: (track) => track.sigma,
+    text: (track) => short(track.sigma),
+  },
+  {
+    title: "NIS",
+    name: "NIS",
+    value: (track) => track.nis,
+    text: (track) => (track.nis < 100 ? fixed(track.nis, 1) : short(track.nis)),
+  },
 ];
 
 export class List {
@@ -67,7 +84,8 @@ export class List {
     this.#timer = null;
     if (this.#membershipChanged) this.#sortByName();
     const wanted = byId("search").value.trim().toLowerCase();
-    const matches = ({ id, state }) => id.toLowerCase().includes(wanted) || (wanted.length > 2 && STATES[state].label.startsWith(wanted));
+    const matches = ({ id, state }) =>
+      id.toLowerCase().includes(wanted) || (wanted.length > 2 && STATES[state].label.startsWith(wanted));
     this.#shown = this.#byName.filter(matches);
     const [{ value }, order] = [this.#column, this.#order];
     const rank = (track) => (known(value(track)) ? order * value(track) : Number.MAX_VALUE);
@@ -85,7 +103,8 @@ export class List {
   /** Scrolls the selected track into view. */
   reveal() {
     const [scroller, top] = [byId("rows-scroll"), this.#shown.indexOf(this.store.selected) * ROW_HEIGHT];
-    if (top >= 0) scroller.scrollTop = Math.min(top, Math.max(scroller.scrollTop, top + ROW_HEIGHT - scroller.clientHeight));
+    if (top >= 0)
+      scroller.scrollTop = Math.min(top, Math.max(scroller.scrollTop, top + ROW_HEIGHT - scroller.clientHeight));
     this.#fill();
   }
 
@@ -102,9 +121,14 @@ export class List {
     const first = Math.floor(scroller.scrollTop / ROW_HEIGHT);
     const tracks = this.#shown.slice(first, first + Math.ceil(scroller.clientHeight / ROW_HEIGHT) + 1);
     while (rows.children.length > tracks.length) rows.lastChild.remove();
-    while (rows.children.length < tracks.length) rows.append(element("div", "row", ...COLUMNS.map(() => element("span"))));
+    while (rows.children.length < tracks.length)
+      rows.append(element("div", "row", ...COLUMNS.map(() => element("span"))));
     tracks.forEach((track, index) => {
-      const row = Object.assign(rows.children[index], { trackId: track.id, role: "option", ariaSelected: track.id === this.store.selectedId });
+      const row = Object.assign(rows.children[index], {
+        trackId: track.id,
+        role: "option",
+        ariaSelected: track.id === this.store.selectedId,
+      });
       row.style.top = `${(first + index) * ROW_HEIGHT}px`;
       Object.assign(row.firstChild, { className: track.state, title: STATES[track.state].label });
       COLUMNS.forEach((column, at) => setText(row.children[at], column.text(track)));

@@ -48,8 +48,14 @@ export class Plan {
         this.invalidate();
       };
     }
-    const entries = { ...STATES, rejected: { symbol: "×", label: "rejected" }, smoothed: { symbol: "━", label: "smoothed" } };
-    const items = Object.entries(entries).map(([name, { symbol, label }]) => element("li", "", element("b", name, symbol), label));
+    const entries = {
+      ...STATES,
+      rejected: { symbol: "×", label: "rejected" },
+      smoothed: { symbol: "━", label: "smoothed" },
+    };
+    const items = Object.entries(entries).map(([name, { symbol, label }]) =>
+      element("li", "", element("b", name, symbol), label),
+    );
     byId("legend").append(...items, this.#note);
     new ResizeObserver(() => this.draw()).observe(this.canvas);
   }

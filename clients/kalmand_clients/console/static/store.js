@@ -5,8 +5,35 @@ import { WORLDS, nearest } from "./world.js";
 const PATH_POINTS = 300_000; // shared among the tracks
 
 function newTrack(id) {
-  // Paths are flat lists of t, u, v.
-  return { id, t: 0, u: 0, v: 0, state: "steady", speed: NaN, course: NaN, sigma: NaN, trail: [], smoothed: [], rejected: [] };
+  // Every field is named here, so that all tracks share one fast layout. Paths are flat lists of t, u, v.
+  return {
+    id,
+    state: "steady",
+    trail: [],
+    smoothed: [],
+    rejected: [],
+    t: NaN,
+    x: NaN,
+    y: NaN,
+    z: NaN,
+    vx: NaN,
+    vy: NaN,
+    vz: NaN,
+    pxx: NaN,
+    pxy: NaN,
+    pyy: NaN,
+    nis: NaN,
+    maneuver: NaN,
+    coasting: NaN,
+    white: NaN,
+    u: NaN,
+    v: NaN,
+    sx: NaN,
+    sy: NaN,
+    speed: NaN,
+    course: NaN,
+    sigma: NaN,
+  };
 }
 
 export class Store {
@@ -26,7 +53,12 @@ export class Store {
 
   apply({ reset, ids = {}, tables, detail, events = [] }) {
     if (reset) {
-      Object.assign(this, { profile: reset.profile, world: WORLDS[reset.frame ?? "plane"], fields: reset.fields, detail: null });
+      Object.assign(this, {
+        profile: reset.profile,
+        world: WORLDS[reset.frame ?? "plane"],
+        fields: reset.fields,
+        detail: null,
+      });
       this.tracks.clear();
       this.byId.clear();
     }
@@ -56,7 +88,14 @@ export class Store {
       track.speed = line ? track.vx : Math.hypot(track.vx, track.vy);
       track.course = ((Math.atan2(track.vx, track.vy) * 180) / Math.PI + 360) % 360;
       track.sigma = Math.sqrt((track.pxx + track.pyy) / 2);
-      track.state = track.coasting === 1 ? "coasting" : track.maneuver === 1 ? "maneuver" : track.white === 0 ? "nonwhite" : "steady";
+      track.state =
+        track.coasting === 1
+          ? "coasting"
+          : track.maneuver === 1
+            ? "maneuver"
+            : track.white === 0
+              ? "nonwhite"
+              : "steady";
     }
   }
 

@@ -1,5 +1,6 @@
 // Tracks on the plan. The more are in view, the less is drawn of each; zooming in brings it back.
 
+import { drawCrowd } from "./crowd.js";
 import { stroke, theme } from "./dom.js";
 import { STATES, known, timeStep } from "./format.js";
 
@@ -9,9 +10,23 @@ const PATH_SEGMENTS = 8000;
 const ELLIPSE_SIGMAS = { line: 1.96, plane: 2.448, geo: 2.448 }; // 95%
 
 const OUTLINES = {
-  maneuver: [[0, -1.5], [1.35, 1], [-1.35, 1]],
-  coasting: [[0, -1.4], [1.4, 0], [0, 1.4], [-1.4, 0]],
-  nonwhite: [[-1, -1], [1, -1], [1, 1], [-1, 1]],
+  maneuver: [
+    [0, -1.5],
+    [1.35, 1],
+    [-1.35, 1],
+  ],
+  coasting: [
+    [0, -1.4],
+    [1.4, 0],
+    [0, 1.4],
+    [-1.4, 0],
+  ],
+  nonwhite: [
+    [-1, -1],
+    [1, -1],
+    [1, 1],
+    [-1, 1],
+  ],
 };
 
 /** Draws the tracks, and returns those in view, each with its screen position `sx`, `sy`, and the leaders' length. */
@@ -27,8 +42,12 @@ export function drawTracks(context, camera, store, layers) {
   const few = store.tracks.size <= MOST_WITH_LABELS;
   const withPaths = crowded ? [] : few ? [...store.tracks.values()] : visible;
   const inFull = crowded ? [selected].filter(Boolean) : visible;
-  const points = Math.min(withPaths.length < 6 || camera.world.name === "line" ? 500 : 50, Math.floor(PATH_SEGMENTS / withPaths.length));
+  const points = Math.min(
+    withPaths.length < 6 || camera.world.name === "line" ? 500 : 50,
+    Math.floor(PATH_SEGMENTS / withPaths.length),
+  );
 
+  if (crowded) drawCrowd(context, camera, visible);
   drawPaths(context, camera, withPaths, points, layers, 0.6);
   if (selected) {
     drawMeasurements(context, camera, store.detail, layers);
@@ -36,15 +55,27 @@ export function drawTracks(context, camera, store, layers) {
   }
   const seconds = leaderSeconds(camera, inFull);
   for (const state of Object.keys(STATES)) {
-    const inState = (track) => track.state === state;
     const dash = state === "coasting" ? [3, 3] : [];
-    const some = inFull.filter(inState);
-    if (layers.ellipses) stroke(context, { colour: theme[state], alpha: 0.6, dash }, () => some.forEach((track) => ellipse(context, camera, track)));
-    stroke(context, { colour: theme[state], width: crowded || !few ? 1 : 1.25, dash }, () => some.forEach((track) => leader(context, camera, track, seconds)));
-    drawSymbols(context, visible.filter(inState), state, crowded ? 1.5 : few ? 3.5 : 2.5);
+    const some = inFull.filter((track) => track.state === state);
+    if (layers.ellipses)
+      stroke(context, { colour: theme[state], alpha: 0.6, dash }, () =>
+        some.forEach((track) => ellipse(context, camera, track)),
+      );
+    stroke(context, { colour: theme[state], width: few ? 1.25 : 1, dash }, () =>
+      some.forEach((track) => leader(context, camera, track, seconds)),
+    );
+    drawSymbols(context, some, state, few ? 3.5 : 2.5);
   }
-  if (selected) stroke(context, { colour: theme.selected, width: 1.25 }, () => context.arc(selected.sx, selected.sy, 10, 0, 2 * Math.PI));
-  drawLabels(context, [selected, ...(layers.labels && visible.length <= MOST_WITH_LABELS ? visible : [])], selected, camera.width);
+  if (selected)
+    stroke(context, { colour: theme.selected, width: 1.25 }, () =>
+      context.arc(selected.sx, selected.sy, 10, 0, 2 * Math.PI),
+    );
+  drawLabels(
+    context,
+    [selected, ...(layers.labels && visible.length <= MOST_WITH_LABELS ? visible : [])],
+    selected,
+    camera.width,
+  );
   return { visible, seconds, crowded };
 }
 
@@ -56,8 +87,14 @@ function drawPaths(context, camera, tracks, points, layers, alpha) {
     }
   };
   const start = ({ trail, t }) => trail[Math.max(0, trail.length - 3 * points)] ?? t;
-  if (layers.trails) stroke(context, { colour: theme.steady, alpha: 0.7 * alpha }, () => tracks.forEach((track) => trace(track.trail, start(track))));
-  if (layers.smoothed) stroke(context, { colour: theme.smoothed, alpha, width: alpha < 1 ? 1 : 1.5 }, () => tracks.forEach((track) => trace(track.smoothed, start(track))));
+  if (layers.trails)
+    stroke(context, { colour: theme.steady, alpha: 0.7 * alpha }, () =>
+      tracks.forEach((track) => trace(track.trail, start(track))),
+    );
+  if (layers.smoothed)
+    stroke(context, { colour: theme.smoothed, alpha, width: alpha < 1 ? 1 : 1.5 }, () =>
+      tracks.forEach((track) => trace(track.smoothed, start(track))),
+    );
   if (!layers.rejected) return;
   stroke(context, { colour: theme.rejected, width: 1.25, alpha: 0.4 + 0.6 * alpha }, () => {
     for (const track of tracks) {
@@ -82,14 +119,19 @@ function drawMeasurements(context, camera, detail, layers) {
   context.fillStyle = theme.dim;
   detail.t.forEach((t, row) => {
     const [x, y] = [detail.x[row], detail.y[row]];
-    if (known(x) && detail.status[row] !== "rejected") context.fillRect(camera.x(camera.near(world.u(t, x))) - 1, camera.y(world.v(x, y)) - 1, 2, 2);
+    if (known(x) && detail.status[row] !== "rejected")
+      context.fillRect(camera.x(camera.near(world.u(t, x))) - 1, camera.y(world.v(x, y)) - 1, 2, 2);
   });
 }
 
 /** A round time in which the faster tracks move a few tens of pixels. */
 function leaderSeconds(camera, tracks) {
-  const speeds = tracks.map((track) => track.speed).filter(known).sort((a, b) => a - b);
-  const pace = camera.world.name === "line" ? 1 : speeds[Math.floor(0.9 * speeds.length)] * camera.world.stretch(camera.v);
+  const speeds = tracks
+    .map((track) => track.speed)
+    .filter(known)
+    .sort((a, b) => a - b);
+  const pace =
+    camera.world.name === "line" ? 1 : speeds[Math.floor(0.9 * speeds.length)] * camera.world.stretch(camera.v);
   return pace > 0 ? Math.min(timeStep((tracks.length > MOST_WITH_LABELS ? 8 : 22) / (pace * camera.scaleU)), 600) : 0;
 }
 
@@ -103,7 +145,10 @@ function leader(context, camera, track, seconds) {
 function ellipse(context, camera, { sx, sy, v, pxx, pxy, pyy }) {
   const scale = ELLIPSE_SIGMAS[camera.world.name] * camera.world.stretch(v) * camera.scaleV;
   const [mean, spread] = [(pxx + pyy) / 2, Math.hypot((pxx - pyy) / 2, pxy)];
-  const [major, minor] = camera.world.name === "line" ? [scale * Math.sqrt(pxx), 2] : [mean + spread, Math.max(mean - spread, 0)].map((variance) => scale * Math.sqrt(variance));
+  const [major, minor] =
+    camera.world.name === "line"
+      ? [scale * Math.sqrt(pxx), 2]
+      : [mean + spread, Math.max(mean - spread, 0)].map((variance) => scale * Math.sqrt(variance));
   if (!(major > 4 && major < 1e4)) return;
   const angle = camera.world.name === "line" ? Math.PI / 2 : -Math.atan2(2 * pxy, pxx - pyy) / 2;
   context.moveTo(sx + major * Math.cos(angle), sy + major * Math.sin(angle));
@@ -115,10 +160,6 @@ function drawSymbols(context, tracks, state, size) {
   Object.assign(context, { fillStyle: theme[state], strokeStyle: theme[state], lineWidth: 1 });
   context.setLineDash([]);
   for (const { sx, sy } of tracks) {
-    if (!outline && size < 2) {
-      context.fillRect(Math.round(sx) - 1, Math.round(sy) - 1, 2, 2);
-      continue;
-    }
     context.beginPath();
     if (outline) for (const [dx, dy] of outline) context.lineTo(sx + size * dx, sy + size * dy);
     else context.arc(sx, sy, 0.9 * size, 0, 2 * Math.PI);
@@ -136,9 +177,13 @@ function drawLabels(context, tracks, selected, right) {
     const name = track.id.length > 20 ? `${track.id.slice(0, 19)}…` : track.id;
     const [width, gap] = [6.2 * name.length, track === selected ? 13 : 8];
     const heights = track.vx > 0 && !(track.vy < 0) ? [12, -6] : [-6, 12];
-    const corners = [gap, -gap - width].flatMap((dx) => heights.map((dy) => ({ x: track.sx + dx, y: track.sy + dy, width })));
+    const corners = [gap, -gap - width].flatMap((dx) =>
+      heights.map((dy) => ({ x: track.sx + dx, y: track.sy + dy, width })),
+    );
     const covers = ({ x, y }, box) => x < box.x + box.width + 3 && box.x < x + width + 3 && Math.abs(y - box.y) < 11;
-    const free = corners.find((corner) => corner.x > 0 && corner.x + width < right && !taken.some((box) => covers(corner, box)));
+    const free = corners.find(
+      (corner) => corner.x > 0 && corner.x + width < right && !taken.some((box) => covers(corner, box)),
+    );
     const place = free ?? (track === selected && corners[0]);
     if (!place) continue;
     taken.push(place);

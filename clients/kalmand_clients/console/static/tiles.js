@@ -22,7 +22,8 @@ export class Tiles {
     for (let y = Math.max(row(0), 0); y <= Math.min(row(camera.height), 2 ** zoom - 1); y++) {
       for (let x = column(0); x <= column(camera.width); x++) {
         const image = this.#image(zoom, x & (2 ** zoom - 1), y);
-        if (image.complete && image.naturalWidth) context.drawImage(image, left(x), top(y), left(x + 1) - left(x), top(y + 1) - top(y));
+        if (image.complete && image.naturalWidth)
+          context.drawImage(image, left(x), top(y), left(x + 1) - left(x), top(y + 1) - top(y));
       }
     }
     context.globalAlpha = 1;
