@@ -134,7 +134,7 @@ class DaemonConfig(Options):
 class ClusterConfig(Options):
     """For `kalmand gateway` and `kalmand worker`."""
 
-    servers: Annotated[list[str], Field(min_length=1)] = ["nats://127.0.0.1:4222"]
+    servers: list[str] = Field(default_factory=lambda: ["nats://127.0.0.1:4222"], min_length=1)
     name: Annotated[str, Field(pattern=r"^[A-Za-z0-9-]{1,32}$")] = "kalmand"
     partitions: Annotated[int, Field(ge=1, le=1024)] = 8
     replicas: Annotated[int, Field(ge=1, le=5)] = 3

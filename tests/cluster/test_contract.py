@@ -1,0 +1,151 @@
+"""Two gateways and two workers, as ordinary clients see them. The server takes small messages, so records are cut."""
+
+import numpy as np
+import pytest
+
+from kalmand import Batch, Engine
+from kalmand_clients import Control, Publisher, Subscriber
+from kalmand_clients.control import Refused
+from tests.cluster.rig import PATIENCE, TOPICS, Rig, Rows
+from tests.support import DATA, needs_data, run_command, wait_until
+
+SETTINGS = {"filter": "maneuver", "q": 0.05, "sigma": 10.0, "lag": 3}
+PROFILES = {"brief": {"frame": "plane", "timeout": 2.0}, "radar": {"frame": "plane"}}
+SENSORS = {"brief": {"profile": "brief"}, "radar": {"profile": "radar"}}
+
+
+@pytest.fixture(scope="module")
+def rig(tmp_path_factory):
+    tables = {"defaults": SETTINGS, "profiles": PROFILES, "sensors": SENSORS, "limits": {"reply_bytes": 60_000}}
+    with Rig(
+        tmp_path_factory.mktemp("cluster"), nats={"max_payload": 16384}, cluster={"partitions": 5}, **tables
+    ) as rig:
+        rig.gateway, rig.other = rig.add_gateway(), rig.add_gateway()
+        rig.add_worker(), rig.add_worker()
+        rig.settle(rig.gateway), rig.settle(rig.other)
+        yield rig
+
+
+@pytest.fixture
+def control(rig):
+    with Control(rig.gateway.control, timeout=PATIENCE) as control:
+        yield control
+
+
+def through(rig, sensor, batches, profile):
+    """In at one gateway, and out at the other."""
+    topics = [f"{topic}{profile}/" for topic in TOPICS[:-1]] + TOPICS[-1:]
+    with Subscriber(rig.other.results, topics, timeout=PATIENCE) as subscriber:
+        with Publisher(rig.gateway.measurements, sensor, timeout=PATIENCE) as publisher:
+            for batch in batches:
+                publisher.send_batch(batch)
+        return Rows().receive(subscriber, sum(map(len, batches)))
+
+
+def alone(batches):
+    engine, rows = Engine({"defaults": SETTINGS, "profiles": PROFILES, "sensors": SENSORS}), Rows()
+    for batch in batches:
+        rows.add_results(engine.process(batch))
+    return engine, rows
+
+
+@needs_data
+def test_the_solent_gives_each_track_what_one_daemon_gives(rig, serve):
+    daemon, received = serve("--config", rig.path), []
+    for server in (daemon, rig.gateway):
+        with Subscriber(server.results, [f"{topic}geo/" for topic in TOPICS[:-1]] + TOPICS[-1:]) as subscriber:
+            run_command("replay", DATA / "solent_ais.csv", "--speed", "max", "--to", server.measurements)
+            received.append(Rows().receive(subscriber, 18_623))
+    assert received[1].verdicts == 18_623
+    assert received[1].kinds() == {"estimate", "smoothed", "gate", "whiteness", "event"}
+    assert received[1].differences(received[0]) == []
+    assert all(worker.metric("kalmand_measurements_total", profile="geo") > 1000 for worker in rig.workers)
+
+
+def test_requests_reach_across_partitions(rig, control):
+    rng, ids = np.random.default_rng(1), [f"ship {n}" for n in range(300)]
+    batches = [Batch.of(id=ids, t=float(t), z=rng.normal(5 * t, 10, (300, 3))) for t in range(6)]
+    batches.append(Batch.of(id=["", "x" * 300, "ship 1"], t=7.0, z=[[1, 2, 3], [1, 2, 3], [np.nan, 2, 3]]))
+    engine, expected = alone(batches)
+    assert through(rig, "default", batches, "space").differences(expected) == []
+
+    def assert_same(found, wanted):
+        assert sorted(found["id"]) == sorted(wanted["id"])
+        rows = [found["id"].index(identity) for identity in wanted["id"]]
+        np.testing.assert_array_equal(found["state"][rows], wanted["state"])
+
+    assert control.request("snapshot", profile="space", limit=300)["cursor"]  # over limits.reply_bytes
+    assert_same(control.snapshot("space")["profiles"]["space"], engine.snapshot()["space"])
+    assert_same(control.predict(9.0, ids[:20])["profiles"]["space"], engine.predict(9.0, ids[:20])["space"])
+    pages = [control.request("snapshot", profile="space", limit=70)]
+    while pages[-1]["cursor"]:
+        pages.append(control.request("snapshot", profile="space", limit=70, cursor=pages[-1]["cursor"]))
+    assert [len(page["profiles"]["space"]["id"]) for page in pages] == [70, 70, 70, 70, 20]
+
+    np.testing.assert_array_equal(control.history("ship 7")["state"], engine.history("ship 7")["state"])
+    np.testing.assert_array_equal(control.refine("ship 7", 2.0)["state"], engine.refine("ship 7", 2.0)["state"])
+    assert [control.drop("ship 7")["dropped"] for _ in range(2)] == [1, 0]
+    status = control.status()
+    assert status["profiles"]["space"]["tracks"] == 299
+    assert status["profiles"]["space"]["sensors"] == ["default"]
+    for op, arguments, text in (
+        ("history", {"id": "ship 7"}, "no track"),
+        ("refine", {"id": "ship 7", "t": 1.0}, "no track"),
+        ("predict", {"id": "ship 7", "t": 1.0}, "no track"),
+        ("snapshot", {"profile": "sea"}, "no profile"),
+        ("snapshot", {"cursor": "space/3"}, "cursor"),
+        ("drop", {}, "id"),
+    ):
+        with pytest.raises(Refused, match=text):
+            control.request(op, **arguments)
+
+
+def test_scans_stay_whole(rig, control):
+    places = np.random.default_rng(2).uniform(0, 1e6, (1200, 2))  # more than one NATS message
+    scans = [Batch.of(sensor="radar", t=float(t), z=places + 3 * t) for t in range(4)]
+    scans.insert(3, Batch.of(sensor="radar", t=2.5, z=np.empty((0, 2)), scan=True))
+    engine, expected = alone(scans)
+    assert through(rig, "radar", scans, "radar").differences(expected) == []
+    np.testing.assert_array_equal(control.history("T5")["state"], engine.history("T5")["state"])
+    assert control.drop("T5")["dropped"] == 1
+
+
+def test_time_passes_without_measurements(rig):
+    with Subscriber(rig.gateway.results, ["event/brief/"]) as subscriber:
+        with Publisher(rig.gateway.measurements, "brief") as publisher:
+            publisher.send(id="a", t=0.0, z=[1.0, 2.0])
+        while "ended" not in subscriber.receive(PATIENCE)["kind"]:
+            pass
+
+
+def test_a_reload_reaches_every_partition_unless_it_does_not_fit(rig, control):
+    ids = [f"n{number}" for number in range(40)]
+
+    def variances(t):
+        through(rig, "default", [Batch.of(id=[f"{t}{each}" for each in ids], t=t, z=np.zeros((40, 1)))], "line")
+        found = control.predict(t, [f"{t}{each}" for each in ids])["profiles"]["line"]
+        return set(found["cov"][:, 0, 0].round(6))
+
+    try:
+        assert variances(1.0) == {100.0}
+        rig.write(lag=7)
+        with pytest.raises(Refused, match="lag"):
+            control.reload()
+        rig.write(sigma=3.0)
+        assert control.reload()["changed"] == ["defaults.sigma"]
+        assert variances(2.0) == {9.0}
+        with Control(rig.other.control, timeout=PATIENCE) as other:
+            assert "other settings" in other.status()["alerts"][0]
+    finally:
+        rig.write()
+        control.reload()
+    wait_until(lambda: not control.status()["alerts"], PATIENCE)
+
+
+def test_metrics_show_ownership_and_lag(rig):
+    owners = rig.settle(rig.gateway)
+    for partition, name in enumerate(owners):
+        assert rig.gateway.metric("kalmand_partition_owner", partition=str(partition), worker=name) == 1
+        for worker in rig.workers:
+            assert worker.metric("kalmand_partition_owned", partition=str(partition)) == (worker.name == name)
+    assert rig.gateway.get("/metrics")[1].count("kalmand_partition_lag_seconds{") == 5
