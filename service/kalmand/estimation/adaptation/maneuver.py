@@ -11,7 +11,7 @@ from kalmand.estimation.memory import on_stack
 
 CHANNELS = 3
 # From one measurement to the next, a maneuver's NIS changes by a factor within these. A wild point's does not.
-_LEAST_GROWTH, _MOST_GROWTH = 0.25, 25.0
+_LEAST_GROWTH, _MOST_GROWTH = 0.25, 10.0
 
 
 class ManeuverRule:

@@ -1,7 +1,8 @@
 """Whiteness of a sliding window of normalised residuals.
 
 Each axis gives a Ljung–Box statistic n (n + 2) Σ ρₖ² / (n − k). The axes are independent once whitened, so the
-statistics add, and so do their degrees of freedom.
+statistics add, and so do their degrees of freedom. On a short window each runs a little above its χ² law, which would
+add up too, so a sum of several is first brought to that law's mean and variance.
 """
 
 import math
@@ -120,5 +121,10 @@ def assess(rule: WhitenessRule, residuals: Residuals, rings: Address, result: Ve
     for lag in range(rule.lags):
         result[AUTOCORRELATION + lag] /= axes
     result[OUTSIDE_FRACTION] /= axes * rule.lags
-    result[P_VALUE] = chi_square_tail(statistic, axes * rule.lags)
+    freedom = axes * rule.lags
+    if axes > 1:
+        excess = 1.0 / result[SAMPLES]
+        spread = math.sqrt(1.0 + (1.5 * rule.lags - 3.0) * excess)
+        statistic = max(freedom + (statistic - freedom * (1.0 + 0.9 * excess)) / spread, 0.0)
+    result[P_VALUE] = chi_square_tail(statistic, freedom)
     return True
