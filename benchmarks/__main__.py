@@ -1,0 +1,25 @@
+"""`python -m benchmarks [NAME ...]`: each benchmark in a process of its own. Exits 1 if a target is missed."""
+
+import subprocess
+import sys
+
+NAMES = [
+    "engine",
+    "daemon",
+    "scale",
+    "maneuver",
+    "association",
+    "auto",
+    "nonlinear",
+    "filters",
+    "files",
+    "console",
+    "cluster",
+]
+
+failed = False
+for name in sys.argv[1:] or NAMES:
+    print(f"\n{name}", flush=True)
+    code = f"from benchmarks import harness, {name}; raise SystemExit(not harness.report({name}.figures()))"
+    failed |= subprocess.run([sys.executable, "-c", code]).returncode != 0
+sys.exit(failed)
