@@ -163,10 +163,13 @@ def test_watch(daemon):
 def test_demo(tmp_path, recording):
     (path := tmp_path / "a.csv").write_text("id,t,x,y\nT01,0,1,2\n")
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with running(KALMAND, "demo", *[path] * recording, "--duration", 2.5, "--free-ports", *FILTER) as demo:
+    with running(KALMAND, "demo", *[path] * recording, "--free-ports", *FILTER) as demo:
         address = demo.stdout.readline().removeprefix("Console: ").strip()
         assert b"kalmand console" in opener.open(address).read()
-        assert "T01" in demo.stdout.read()
+        _, sockets = demo.stdout.readline(), demo.stdout.readline()
+        with Control(sockets.split()[-1]) as control:
+            wait_until(lambda: control.status()["tracks"] == (1 if recording else 30))
+        demo.terminate()
         assert demo.wait(20) == 0
     with pytest.raises(OSError):
         opener.open(address)

@@ -8,7 +8,7 @@ const KEPT = 150;
 const WORDING = {
   maneuver_start: ({ t, since }) => [
     "maneuver",
-    known(since) && t > since ? `maneuver began ${short(t - since)} s ago` : "maneuver",
+    known(since) && t > since ? `maneuver began ${short(t - since)} s ago` : "maneuver began",
   ],
   maneuver_end: () => ["", "maneuver ended"],
   reprocessed: ({ t, since, count }) => ["maneuver", `reprocessed ${count} (${short(t - since)} s)`],
