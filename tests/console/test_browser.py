@@ -1,10 +1,12 @@
 """The page in headless Chromium, against a real daemon."""
 
+import io
 import math
 import re
 from contextlib import ExitStack
 
 import pytest
+from matplotlib.image import imread
 from playwright.sync_api import expect, sync_playwright
 
 from kalmand_clients import Control, Publisher
@@ -153,8 +155,9 @@ def test_profiles_the_antimeridian_ellipses_and_tiles(serve, open_console):
             page, "plan.draw() ?? [store.byId.get('vague').sx, store.byId.get('vague').sy, plan.camera.scaleU]"
         )
         reach = 2448 * scale / math.cos(math.radians(10)) / math.sqrt(2)
-        drawn = "plan.canvas.getContext('2d').getImageData({} - 2, {} - 2, 5, 5).data.some((v, at) => at % 4 == 1 && v > 70)"
-        assert [read(page, drawn.format(x + reach, y + down)) for down in (-reach, reach)] == [True, False]
+        green = imread(io.BytesIO(page.locator("#plan-canvas").screenshot()))[:, :, 1]
+        corners = [(round(x + reach), round(y + down)) for down in (-reach, reach)]
+        assert [green[v - 2 : v + 3, u - 2 : u + 3].max() > 0.25 for u, v in corners] == [True, False]
 
         publisher.send(id=["gauge"] * 20, t=list(range(100, 120)), z=[[5.0]] * 20)
     page.get_by_role("button", name="line").click()
