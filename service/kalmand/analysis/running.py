@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from kalmand.tracking import tracker
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.plan import Plan
-from kalmand.tracking.results import Columns, Results
+from kalmand.tracking.results import Columns, Results, filter_columns
 from kalmand_protocols import Batch
 
 __all__ = ["column_names", "run_batches"]
@@ -46,7 +46,18 @@ def column_names(plans: Iterable[Plan]) -> list[str]:
         "maneuver",
         "whiteness_p",
         *smoothed,
+        *dict.fromkeys(name for plan in plans for name in _tabulated(plan, np.empty((0, plan.extra_width)))),
     ]
+
+
+def _tabulated(plan: Plan, extra: NDArray[np.float64]) -> Columns:
+    """The columns that a filter adds to the table."""
+    own = filter_columns(plan, extra)
+    columns: Columns = {}
+    for name in plan.filter.tabulated:
+        names = [f"{name}_{state}" for state in plan.filter.motion.names] if own[name].ndim > 1 else [name]
+        columns.update(zip(names, np.atleast_2d(own[name].T), strict=True))
+    return columns
 
 
 def run_batches(
@@ -84,7 +95,7 @@ def _block(results: Results, positions: Positions) -> _Block:
     assert rows is not None
     sigma = np.sqrt(np.diagonal(rows.cov, axis1=1, axis2=2))
     columns = {"id": rows.id, "t": rows.t, "status": rows.status_names, "nis": rows.nis.copy()}
-    columns.update(maneuver=rows.maneuver, whiteness_p=rows.whiteness_p)
+    columns.update(maneuver=rows.maneuver, whiteness_p=rows.whiteness_p, **_tabulated(results.plan, rows.extra))
     smoothed = np.full((len(rows.id) if results.plan.settings.lag else 0, len(results.names)), np.nan)
     for index, name in enumerate(results.names):
         columns[name], columns[f"sigma_{name}"] = rows.state[:, index], sigma[:, index]

@@ -1,14 +1,34 @@
 """For the filters that trust their model less than the Kalman filter does, and so keep P larger."""
 
+import math
+
+import numpy as np
+
 from kalmand.estimation import gaussian
 from kalmand.estimation.compiled import kernel
 from kalmand.estimation.gaussian import covariance_of, extra_of, mean_of
 from kalmand.estimation.interface import Setup, call_predict
 from kalmand.estimation.linalg import add_symmetric_product, cholesky, copy, divide, fill, multiply, set_identity
 from kalmand.estimation.memory import Matrix, Vector, address_of, integers_at, matrix, vector, vector_at
+from kalmand.estimation.parts import Floats, Motion
 
 VAGUE = 1e6
 """A variance this many times another says next to nothing beside it, and still leaves ten digits."""
+
+
+def ceiling_for(motion: Motion) -> Floats:
+    return VAGUE * np.maximum(np.diag(motion.prior_cov), 1.0)
+
+
+@kernel
+def multiply_variances(factor: float, ceiling: Vector, P: Matrix) -> None:
+    """P = factor · P, but no state is taken past its ceiling: one that is never measured would overflow."""
+    growth = vector(len(P))
+    for i in range(len(P)):
+        growth[i] = math.sqrt(min(factor, max(ceiling[i] / P[i, i], 1.0)))
+    for i in range(len(P)):
+        for j in range(len(P)):
+            P[i, j] *= growth[i] * growth[j]
 
 
 @kernel

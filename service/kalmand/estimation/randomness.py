@@ -20,7 +20,7 @@ def uniform(state: Vector) -> float:
     bits = np.uint64(counter)
     bits = (bits ^ (bits >> np.uint64(30))) * _MIXERS[0]
     bits = (bits ^ (bits >> np.uint64(27))) * _MIXERS[1]
-    return (np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(12)) + 0.5) * (2.0 / _PERIOD)  # type: ignore[return-value]
+    return (np.int64((bits ^ (bits >> np.uint64(31))) >> np.uint64(12)) + 0.5) * (2.0 / _PERIOD)
 
 
 @kernel

@@ -7,13 +7,12 @@ of reduced order.
 import math
 from typing import Annotated, Any
 
-import numpy as np
 from pydantic import Field
 
 from kalmand.estimation import gaussian
 from kalmand.estimation.compiled import kernel
 from kalmand.estimation.gaussian import covariance_of, gaussian_filter, mean_of
-from kalmand.estimation.inflation import VAGUE, link_by_predicting
+from kalmand.estimation.inflation import VAGUE, ceiling_for, link_by_predicting, multiply_variances
 from kalmand.estimation.interface import PREDICT, Innovation, Observation, Setup, call_linearise, dynamics_at
 from kalmand.estimation.linalg import add_congruent, add_scaled, copy, fill
 from kalmand.estimation.memory import Address, Block, Vector, matrix, matrix_at, record_at, vector, vector_at
@@ -67,7 +66,7 @@ def guarded_filter(problem: Problem, options: GuardOptions, factor: float = 1.0,
     for name in set(options.consider) - set(motion.names):
         raise unknown_name(f"{problem.where}.consider", name, motion.names)
     fields = {
-        "ceiling": VAGUE * np.maximum(np.diag(motion.prior_cov), 1.0),
+        "ceiling": ceiling_for(motion),
         "pseudonoise": read.covariance("pseudonoise", options.pseudonoise, motion.size),
         "floor": read.vector("floor", options.floor, motion.size) ** 2,
         "considered": sum(1 << motion.names.index(name) for name in set(options.consider)),
@@ -84,20 +83,15 @@ def guarded_filter(problem: Problem, options: GuardOptions, factor: float = 1.0,
 
 @kernel
 def predict(setup: Setup, before: Vector, t: float, dt: float, boost: float, after: Vector) -> None:
-    """P = s F P Fᵀ + Q. Ageing stops at a ceiling, or a state that is never measured would overflow."""
+    """P = s F P Fᵀ + Q"""
     guards, dynamics, n = guards_at(setup.parameters), dynamics_at(setup.dynamics), setup.size
-    P, F, Q, growth = covariance_of(setup, after), matrix(n, n), matrix(n, n), vector(n)
+    P, F, Q = covariance_of(setup, after), matrix(n, n), matrix(n, n)
     call_linearise(dynamics.linearise, (dynamics, mean_of(setup, before), t, dt, mean_of(setup, after), F, Q))
     fill(P, 0.0)
     add_congruent(F, covariance_of(setup, before), P)
     if dt == 0.0:
         return
-    s = min(guards.factor * math.exp(guards.rate * dt), VAGUE)
-    for i in range(n):
-        growth[i] = math.sqrt(min(s, max(vector_at(guards.ceiling, n)[i] / P[i, i], 1.0)))
-    for i in range(n):
-        for j in range(n):
-            P[i, j] *= growth[i] * growth[j]
+    multiply_variances(min(guards.factor * math.exp(guards.rate * dt), VAGUE), vector_at(guards.ceiling, n), P)
     add_scaled(boost, Q, P)
     add_scaled(dt, matrix_at(guards.pseudonoise, n, n), P)
     for i in range(n):

@@ -1,8 +1,8 @@
 """The guaranteed-cost filter, for a model whose F is off by H₁ Ω E and whose H by H₂ Ω E, for any ‖Ω‖ ≤ 1.
 
-With X = P + x xᵀ and any λ for which λ I − E X Eᵀ is positive, the error is bounded by widening P by
-P Eᵀ (λ I − E X Eᵀ)⁻¹ E P, and Q by λ H₁ H₁ᵀ or R by λ H₂ H₂ᵀ. X is conditional on the data, so the model need not be
-stable.
+The disturbance H₁ Ω E x may be correlated with the error in any way, as it is when the model is wrong for good. With
+m = |E x| + √tr(E P Eᵀ), the sum of the two has a second moment of at most (1 + μ) P + (1 + 1/μ) m² H₁ H₁ᵀ for every
+μ > 0. The gain minimises that bound. As m comes from the estimate, the model need not be stable.
 """
 
 import math
@@ -10,35 +10,25 @@ from typing import Any
 
 import numpy as np
 
+from kalmand.estimation import gaussian
 from kalmand.estimation.compiled import kernel
-from kalmand.estimation.gaussian import correct, covariance_of, extra_of, gaussian_filter, mean_of, propagate_gaussian
-from kalmand.estimation.inflation import describe_extra, link_by_predicting
-from kalmand.estimation.interface import PREDICT, Innovation, Observation, Setup, dynamics_at, noise
-from kalmand.estimation.linalg import (
-    add_scaled,
-    add_symmetric_product,
-    cholesky,
-    copy,
-    divide,
-    multiply,
-    multiply_transposed,
-    transform,
-)
-from kalmand.estimation.memory import Address, Block, Matrix, Vector, matrix, matrix_at, record_at, vector
+from kalmand.estimation.gaussian import correct, covariance_of, gaussian_filter, innovation_covariance, mean_of
+from kalmand.estimation.inflation import ceiling_for, link_by_predicting, multiply_variances
+from kalmand.estimation.interface import PREDICT, Innovation, Observation, Setup, noise
+from kalmand.estimation.linalg import add_scaled, copy
+from kalmand.estimation.memory import Address, Block, Matrix, Vector, matrix, matrix_at, record_at, vector, vector_at
 from kalmand.estimation.models.matrices import Matrices, Written
-from kalmand.estimation.options import NonNegative, Options, Positive
+from kalmand.estimation.options import NonNegative, Options
 from kalmand.estimation.parts import Filter, Problem
 from kalmand.estimation.sensing import linearised_residual
 
 
 class RobustOptions(Options):
-    bound: NonNegative = 0.02
+    bound: NonNegative = 0.01
     """Without H1 and H2: the share of itself by which E x may change in a second, unmodelled."""
     E: Written = None
     H1: Written = None
     H2: Written = None
-    scaling: Positive | None = None
-    """1/λ. By default λ is chosen at each step to make the bound tight."""
 
 
 class Uncertainty:
@@ -46,13 +36,11 @@ class Uncertainty:
     rows: int
     E: Address
     process: Address
-    """H₁ H₁ᵀ, for a step of one second."""
-    process_size: float
-    measurement: Address
-    measurement_size: float
-    width: int
-    scaling: float
+    """H₁ H₁ᵀ, for a second, or for a step of a discrete model."""
     discrete: bool
+    measurement: Address
+    width: int
+    ceiling: Address
 
 
 uncertainty_at = record_at(Uncertainty)
@@ -65,79 +53,76 @@ def build(problem: Problem) -> Filter:
         E = read.matrix("E", options.E, columns=n)
     else:  # the velocity; a geodetic track may never have its climb measured
         E = np.eye(n)[axes : 2 * axes - problem.geodetic] if axes else np.eye(n)
-    H1 = (
-        options.bound * (options.H2 is None) * np.linalg.pinv(E)
-        if options.H1 is None
-        else read.matrix("H1", options.H1, n)
-    )
+    usual = options.bound * (options.H2 is None) * np.linalg.pinv(E)
+    H1 = usual if options.H1 is None else read.matrix("H1", options.H1, n)
     H2 = np.zeros((m, 1)) if options.H2 is None else read.matrix("H2", options.H2, m)
-    fields = {"process_size": np.sum(H1**2), "measurement_size": np.sum(H2**2), "scaling": options.scaling}
-    fields |= {"rows": len(E), "E": E, "process": H1 @ H1.T, "measurement": H2 @ H2.T, "width": m}
+    fields = {"rows": len(E), "E": E, "process": H1 @ H1.T, "measurement": H2 @ H2.T, "width": m}
+    fields |= {"discrete": motion.discrete, "ceiling": ceiling_for(motion)}
     changes: dict[str, Any] = {"update": update} if H2.any() else {}
     return gaussian_filter(
         motion,
-        {"condition_failed": ()},
         predict=predict,
         link=link_by_predicting,
-        parameters=lambda: Block(Uncertainty, predict=PREDICT.address(predict), discrete=motion.discrete, **fields),
-        describe=describe_extra,
-        columns={"condition_failed": ()},
-        tabulated=("condition_failed",),
+        parameters=lambda: Block(Uncertainty, predict=PREDICT.address(predict), **fields),
         **changes,
     )
 
 
 @kernel
-def widen(uncertainty: Uncertainty, size: float, x: Vector, P: Matrix, failed: Vector) -> float:
-    """Widen P, and return λ. `size` is the sum of the squares in H₁ or H₂."""
-    n, r = len(x), uncertainty.rows
-    E, Ex, PEt, moment = matrix_at(uncertainty.E, r, n), vector(r), matrix(n, r), matrix(r, r)
-    transform(E, x, Ex)
-    multiply_transposed(P, E, PEt)
-    multiply(E, PEt, moment)
-    trace, squares = 0.0, 0.0
-    for i in range(r):
-        trace += moment[i, i] + Ex[i] * Ex[i]
-        for j in range(n):
-            squares += PEt[j, i] ** 2
-    room, L, gain = matrix(r, r), matrix(r, r), matrix(n, r)
-    tightest = trace + math.sqrt(squares / size)
-    level = 1.0 / uncertainty.scaling if uncertainty.scaling else tightest
-    while True:
-        for i in range(r):
-            for j in range(r):
-                room[i, j] = level * (i == j) - moment[i, j] - Ex[i] * Ex[j]
-        if cholesky(room, L) or level == tightest or math.isnan(level):
-            break
-        level, failed[0] = tightest, 1.0
-    divide(PEt, L, gain)
-    add_symmetric_product(1.0, gain, PEt, P)
-    return level
+def squared_reach(uncertainty: Uncertainty, x: Vector, P: Matrix) -> float:
+    """m²"""
+    E, squares, trace = matrix_at(uncertainty.E, uncertainty.rows, len(x)), 0.0, 0.0
+    for k in range(len(E)):
+        total = 0.0
+        for i in range(len(x)):
+            total += E[k, i] * x[i]
+            for j in range(len(x)):
+                trace += E[k, i] * P[i, j] * E[k, j]
+        squares += total * total
+    return (math.sqrt(squares) + math.sqrt(max(trace, 0.0))) ** 2
+
+
+@kernel
+def balance(scale: float, disturbance: Matrix, error: Matrix) -> float:
+    """The μ for which the variances grow by the least share of themselves, on average."""
+    total = 0.0
+    for i in range(len(error)):
+        if disturbance[i, i]:
+            total += scale * disturbance[i, i] / (error[i, i] + scale * disturbance[i, i])
+    return math.sqrt(total / len(error)) if total > 0.0 else 0.0
 
 
 @kernel
 def predict(setup: Setup, before: Vector, t: float, dt: float, boost: float, after: Vector) -> None:
-    uncertainty, n, failed = uncertainty_at(setup.parameters), setup.size, extra_of(setup, after)
-    x, P, P_next, level = mean_of(setup, before), matrix(n, n), covariance_of(setup, after), 0.0
-    span = 1.0 if uncertainty.discrete and dt > 0.0 else dt * dt
-    copy(covariance_of(setup, before), P)
-    failed[0] = 0.0
-    if span * uncertainty.process_size > 0.0:
-        level = widen(uncertainty, span * uncertainty.process_size, x, P, failed)
-    propagate_gaussian(dynamics_at(setup.dynamics), x, P, t, dt, boost, mean_of(setup, after), P_next, matrix(n, n))
-    add_scaled(level * span, matrix_at(uncertainty.process, n, n), P_next)
+    uncertainty, n, P = uncertainty_at(setup.parameters), setup.size, covariance_of(setup, after)
+    span, disturbance = 1.0 if uncertainty.discrete and dt > 0.0 else dt * dt, matrix_at(uncertainty.process, n, n)
+    scale, widened = (
+        span * squared_reach(uncertainty, mean_of(setup, before), covariance_of(setup, before)),
+        vector(len(before)),
+    )
+    gaussian.predict(setup, before, t, dt, boost, after)
+    mu = balance(scale, disturbance, P)
+    if mu:  # Q is independent of the disturbance, so it is not multiplied
+        copy(before, widened)
+        multiply_variances(1.0 + mu, vector_at(uncertainty.ceiling, n), covariance_of(setup, widened))
+        gaussian.predict(setup, widened, t, dt, boost, after)
+        add_scaled((1.0 + 1.0 / mu) * scale, disturbance, P)
 
 
 @kernel
 def update(setup: Setup, estimate: Vector, observation: Observation, innovation: Innovation) -> None:
     uncertainty, x, P = uncertainty_at(setup.parameters), mean_of(setup, estimate), covariance_of(setup, estimate)
-    m, width = observation.size, uncertainty.width
-    y, H, R = vector(m), matrix(m, len(x)), matrix(m, m)
+    n, m, width, scale = len(x), observation.size, uncertainty.width, squared_reach(uncertainty, x, P)
+    y, H, R, S, disturbance = vector(m), matrix(m, n), matrix(m, m), matrix(m, m), matrix(m, m)
     linearised_residual(observation, x, y, H)
-    level = widen(uncertainty, uncertainty.measurement_size, x, P, extra_of(setup, estimate))
     for i in range(m):
         for j in range(m):
             a, b = observation.component[i], observation.component[j]
-            added = matrix_at(uncertainty.measurement, width, width)[a, b] if max(a, b) < width else 0.0
-            R[i, j] = noise(observation)[i, j] + level * added
+            disturbance[i, j] = matrix_at(uncertainty.measurement, width, width)[a, b] if max(a, b) < width else 0.0
+    copy(noise(observation), R)
+    innovation_covariance(P, H, R, matrix(n, m), S)
+    mu = balance(scale, disturbance, S)
+    if mu:
+        multiply_variances(1.0 + mu, vector_at(uncertainty.ceiling, n), P)
+        add_scaled((1.0 + 1.0 / mu) * scale, disturbance, R)
     correct(x, P, y, H, R, observation.threshold, innovation)

@@ -1,7 +1,7 @@
 """Masreliez and Martin's filter, for measurement noise with heavy tails.
 
-With ν the whitened residual and B = Cov(x, ν), the update is x += B ψ(ν) and P −= B ψ′ Bᵀ, where ψ saturates. The p-point
-influence takes the mean of ψ′, as its authors do. Huber's takes ψ′(ν) itself, so that a vague prior goes at once.
+With ν the whitened residual and B = Cov(x, ν), the update is x += B ψ(ν) and P −= B ψ′ Bᵀ, where ψ saturates.
+The p-point influence takes the mean of ψ′, as its authors do. Huber's takes ψ′(ν), so that a vague prior goes at once.
 """
 
 import math

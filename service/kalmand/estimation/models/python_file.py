@@ -162,7 +162,7 @@ def _store_each(value, values, at):  # type: ignore[no-untyped-def]
     return at
 
 
-@overload(_store)  # type: ignore[untyped-decorator]
+@overload(_store)
 def _store_by_type(value, values, at):  # type: ignore[no-untyped-def]
     if isinstance(value, types.Integer | types.Float | types.Boolean):
         return _store_number
