@@ -1,19 +1,29 @@
 """A cluster of real processes on loopback, and a stream of targets to send through it while something breaks."""
 
+import asyncio
 import threading
 import time
 from collections import defaultdict
 from contextlib import ExitStack
 
+import nats
 import numpy as np
 import tomli_w
 
+from kalmand import Engine
 from kalmand.cluster.local import Servers, end
 from kalmand_clients import Control, Publisher, Subscriber
 from kalmand_clients.simulator import Scenario, simulate
 from tests.support import KALMAND, DaemonProcess, wait_until
 
 PATIENCE = 120
+
+
+async def eventually(condition):
+    """Poll a function, or a coroutine function, until it gives something true."""
+    async with asyncio.timeout(2 * PATIENCE):
+        while not (await value if asyncio.iscoroutine(value := condition()) else value):
+            await asyncio.sleep(0.01)
 
 
 class WorkerProcess(DaemonProcess):
@@ -24,11 +34,11 @@ class WorkerProcess(DaemonProcess):
 
 
 class Rig:
-    """`tables` are those of the configuration file; `nats` goes into the servers' own."""
+    """`tables` are those of the configuration file; `extra` goes into the servers' own."""
 
-    def __init__(self, folder, servers=1, nats=None, **tables):
+    def __init__(self, folder, servers=1, extra=None, **tables):
         self.folder, self.path = folder, folder / "kalmand.toml"
-        self.servers = Servers(folder, servers, nats)
+        self.servers = Servers(folder, servers, extra)
         small = {"journal_bytes": 2**25, "results_bytes": 2**25}
         self.tables = {**tables, "cluster": {"servers": self.servers.urls, **small, **tables.get("cluster", {})}}
         self.workers, self._started = [], []
@@ -40,6 +50,7 @@ class Rig:
 
     def __enter__(self):
         self.servers.start()
+        Engine(self.tables).warm()  # so that with a cold cache the workers do not all compile
         return self
 
     def __exit__(self, *exception):
@@ -76,6 +87,35 @@ class Rig:
 
         with Control(gateway.control, timeout=PATIENCE) as control:
             return wait_until(owners, 2 * PATIENCE, "an even share of the partitions")
+
+    def leader(self):
+        """The number of the server that leads the first journal."""
+        info = self.ask(lambda js: js.stream_info("kalmand_inputs_0"))
+        assert info.config.num_replicas == len(self.servers.urls)
+        return int(info.cluster.leader.removeprefix("nats-"))
+
+    def stored_bytes(self):
+        """On one replica, over all partitions."""
+        streams = self.ask(lambda js: js.streams_info())
+        return {kind: sum(s.state.bytes for s in streams if kind in s.config.name) for kind in ("inputs", "results")}
+
+    def newest_snapshot_bytes(self):
+        async def measure(js):
+            names = [info.config.name for info in await js.streams_info() if info.config.name.startswith("OBJ_")]
+            buckets = [await (await js.object_store(name.removeprefix("OBJ_"))).list() for name in names]
+            return sum(max(each.size for each in objects) for objects in buckets)
+
+        return self.ask(measure)
+
+    def ask(self, question):
+        async def run():
+            client = await nats.connect(self.servers.urls)
+            try:
+                return await question(client.jetstream(timeout=PATIENCE))
+            finally:
+                await client.close()
+
+        return asyncio.run(run())
 
     def _owned(self, worker):
         return worker.metric("kalmand_partition_owned") if worker.get("/readyz")[0] == 200 else None

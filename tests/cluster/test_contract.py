@@ -18,7 +18,7 @@ SENSORS = {"brief": {"profile": "brief"}, "radar": {"profile": "radar"}}
 def rig(tmp_path_factory):
     tables = {"defaults": SETTINGS, "profiles": PROFILES, "sensors": SENSORS, "limits": {"reply_bytes": 60_000}}
     with Rig(
-        tmp_path_factory.mktemp("cluster"), nats={"max_payload": 16384}, cluster={"partitions": 5}, **tables
+        tmp_path_factory.mktemp("cluster"), extra={"max_payload": 16384}, cluster={"partitions": 5}, **tables
     ) as rig:
         rig.gateway, rig.other = rig.add_gateway(), rig.add_gateway()
         rig.add_worker(), rig.add_worker()

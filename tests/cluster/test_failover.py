@@ -1,9 +1,7 @@
 """Processes die and pause in mid-stream. What a subscriber gets must equal one unbroken Engine's results."""
 
-import asyncio
 import signal
 
-import nats
 import numpy as np
 import pytest
 
@@ -84,14 +82,7 @@ def test_a_worker_paused_past_its_lease(rig):
 
 
 def test_a_killed_server(rig):
-    async def leader():
-        client = await nats.connect(rig.servers.urls)
-        info = await client.jetstream(timeout=PATIENCE).stream_info("kalmand_inputs_0")
-        await client.close()
-        assert info.config.num_replicas == 3
-        return int(info.cluster.leader.removeprefix("nats-"))
-
-    number = asyncio.run(leader())
+    number = rig.leader()
     with Traffic(rig.gateway, "s-") as traffic:
         traffic.flow()
         rig.servers.processes[number].kill()

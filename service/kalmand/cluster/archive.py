@@ -1,12 +1,13 @@
 """A partition's snapshots in the object store. One counts only once the ledger names it.
 
-A snapshot is two objects: the daemon's snapshot file, and the partition's `Place`. The ledger's entry has its `name`,
-its `position` in the journal, and a `floor`: a sequence number of the bucket's stream that is before all of it.
+A snapshot is two objects: the daemon's snapshot file as an LZ4 frame, and the partition's `Place`. The ledger's entry
+has its `name`, its `position` in the journal, and a `floor`: a sequence number of the bucket's stream before all of it.
 """
 
 import asyncio
 import io
 import secrets
+import shutil
 import tempfile
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict
@@ -14,6 +15,7 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
+import pyarrow
 from nats.js import api
 from nats.js.errors import NotFoundError
 
@@ -60,8 +62,9 @@ class Archive:
                 await asyncio.sleep(_POLL_SECONDS)
                 is_reaped = True  # also if this raises
                 is_reaped = writer.finished()
+            squeezed = await in_background(lambda: _compress(writer.path))
             floor = (await self._broker.js.stream_info(self._stream)).state.last_seq
-            with writer.path.open("rb") as file:
+            with squeezed.open("rb") as file:
                 await self._put(f"{entry['name']}.state", file)
             await self._put(f"{entry['name']}.place", sealed)
             return {**entry, "floor": floor}
@@ -98,10 +101,10 @@ class Archive:
         await self._get(f"{entry['name']}.place", entry["floor"], sealed := io.BytesIO())
         place = unseal(sealed.getvalue(), f"the snapshot {entry['name']}")
         with tempfile.TemporaryDirectory(prefix="kalmand-") as folder:
-            path = Path(folder, entry["name"])
-            with path.open("wb") as file:
+            squeezed = Path(folder, "snapshot.lz4")
+            with squeezed.open("wb") as file:
                 await self._get(f"{entry['name']}.state", entry["floor"], file)
-            header, records = read_snapshot(path)
+            header, records = read_snapshot(await in_background(lambda: _decompress(squeezed)))
             engine = await new_engine(header["config"])
             await in_background(lambda: restore_state(engine, records))
         engine.warm()
@@ -131,3 +134,20 @@ class Archive:
             return await (await self._broker.js.object_store(self._bucket)).get_info(name)
         except NotFoundError:
             raise _Missing from None
+
+
+def _compress(path: Path) -> Path:
+    target = path.with_suffix(".lz4")
+    with path.open("rb") as plain, pyarrow.output_stream(target, "lz4") as squeezed:
+        shutil.copyfileobj(plain, squeezed, _READ_BYTES)
+    return target
+
+
+def _decompress(path: Path) -> Path:
+    target = path.with_suffix("")
+    with pyarrow.input_stream(path, "lz4") as squeezed, target.open("wb") as plain:
+        try:
+            shutil.copyfileobj(squeezed, plain, _READ_BYTES)
+        except OSError as error:
+            raise error if error.errno else _Missing from None  # without a number, it is the decoder's
+    return target

@@ -22,6 +22,7 @@ ANSWER_SECONDS = 2.0
 
 _OLDEST_SERVER = (2, 11)  # the first to read a batch of messages by sequence number
 _RETRY_SECONDS = 0.1
+_CREDENTIALS_MARKS = ("BEGIN NATS USER JWT", "BEGIN USER NKEY SEED")
 _ENVELOPE_BYTES, _LARGEST_PART = 2048, 2**20
 
 
@@ -109,7 +110,8 @@ class Broker:
 
     async def _note_error(self, error: Exception) -> None:
         is_refusal = isinstance(error, ssl.SSLError) or (
-            isinstance(error, nats.errors.Error) and any(word in str(error).lower() for word in ("auth", "secure"))
+            isinstance(error, nats.errors.Error)
+            and any(word in str(error).lower() for word in ("authorization", "secure"))
         )
         if is_refusal and self._refusal and not self._refusal.done():
             self._refusal.set_result(error)
@@ -159,6 +161,8 @@ def _security(config: Config) -> dict[str, Any]:
         raise ConfigError("cluster.tls_key needs cluster.tls_cert")
     if settings.credentials and find_spec("nkeys") is None:
         raise ConfigError("cluster.credentials needs a package: pip install 'nats-py[nkeys]'")
+    if settings.credentials and not all(mark in (secret("credentials") or "") for mark in _CREDENTIALS_MARKS):
+        raise ConfigError(f"cluster.credentials = {settings.credentials!r}: not a NATS .creds file")
     options: dict[str, Any] = {
         "user": settings.user,
         "password": secret("password_file"),

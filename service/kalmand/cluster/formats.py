@@ -2,12 +2,15 @@
 
 A record can be larger than a NATS message, so its bytes travel as `data` in parts: `part` counts from 0, and `more`
 is false in the last. An input message adds `sender` and `number`; its record is `{"inputs": [bytes, ...]}`, each an
-encoded record of `kalmand.daemon.inputs`. `Ledger` and `Report` describe the results.
+encoded record of `kalmand.daemon.inputs`. `Ledger` describes the messages of results, and `Report` their record,
+which is stored as an LZ4 frame.
 """
 
 import hashlib
 import json
 from collections.abc import Iterator
+
+import pyarrow
 
 from kalmand.config import Config
 from kalmand.daemon.inputs import tracking_tables
@@ -36,6 +39,17 @@ def unseal(payload: bytes, what: str) -> Message:
         message = {}
     check_format(message.get("format"), what)
     return message
+
+
+def squeeze(report: Message) -> bytes:
+    """Servers spend their time by the byte, three times over, and covariances are mostly zeros and repeats."""
+    plain = encode(report)
+    return encode({"size": len(plain), "lz4": pyarrow.compress(plain, "lz4", asbytes=True)})
+
+
+def unsqueeze(record: bytes) -> Message:
+    squeezed = decode_plain(record)
+    return decode_plain(pyarrow.decompress(squeezed["lz4"], squeezed["size"], "lz4", asbytes=True))
 
 
 def cut(record: bytes, size: int) -> Iterator[Message]:

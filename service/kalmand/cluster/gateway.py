@@ -13,17 +13,17 @@ from nats.aio.msg import Msg
 from prometheus_client.core import Metric
 
 from kalmand.cluster.broker import Broker, stop
+from kalmand.cluster.dispatching import Dispatcher
 from kalmand.cluster.formats import digest, seal, settings_input
 from kalmand.cluster.journal import Journal
 from kalmand.cluster.layout import provide_layout
 from kalmand.cluster.overview import describe_partitions, partition_metrics
-from kalmand.cluster.partitioning import partition_of, split
 from kalmand.cluster.queries import Queries
 from kalmand.cluster.relay import Relay
 from kalmand.config import Config, ConfigError
 from kalmand.daemon import metrics
 from kalmand.daemon.front import Front
-from kalmand.daemon.inputs import batch_input, tracking_tables
+from kalmand.daemon.inputs import tracking_tables
 from kalmand.daemon.logs import log
 from kalmand.daemon.reloading import changed_keys
 from kalmand.daemon.requests import describe_profiles
@@ -34,7 +34,6 @@ __all__ = ["Gateway"]
 
 _STALLED_SECONDS, _DRAIN_SECONDS = 2.0, 5.0
 _MOST_BACKLOG = 16
-_MOST_SCANNERS = 16384
 
 
 class Gateway(Front):
@@ -51,7 +50,6 @@ class Gateway(Front):
         self._tasks: list[asyncio.Task[None]] = []
         self._counts = Counter(dict.fromkeys(STATUS_NAMES, 0))
         self._lost_results = 0
-        self._scanned: dict[str, str] = {}
         self._is_holding_back = False
 
     async def run(self, handle_signals: bool = True) -> None:
@@ -75,6 +73,7 @@ class Gateway(Front):
         await asyncio.gather(*(relay.join() for relay in relays))
         self.journals, self.relays = journals, relays
         self._queries = Queries(broker, layout, journals, relays, self._router)
+        self._dispatcher = Dispatcher(journals, self._router, self._refuse, self._regulate)
         await self._spread(self.config)
         self._tasks = [asyncio.create_task(each.run()) for group in (journals, relays) for each in group]
         for task in self._tasks:
@@ -88,8 +87,7 @@ class Gateway(Front):
             raise ConfigError(f"{', '.join(fixed)} can change only with a restart")
         router = Engine(config)
         await self._spread(config)
-        self._router = self._queries.router = router
-        self._scanned.clear()
+        self._router = self._queries.router = self._dispatcher.router = router
         self.ingest.configure(router.route, config.limits)
 
     async def _spread(self, config: Config) -> None:
@@ -100,6 +98,7 @@ class Gateway(Front):
                 await asyncio.sleep(0.25)
         except KalmandError as error:
             raise ConfigError(f"the settings do not fit the running cluster: {error}") from None
+        self._dispatcher.flush()
         for journal in self.journals:
             journal.append(settings_input(config))
 
@@ -108,6 +107,7 @@ class Gateway(Front):
 
     async def _drain(self) -> None:
         """Wait for the verdicts on what was taken."""
+        self._dispatcher.flush()
         deadline = time.monotonic() + _DRAIN_SECONDS
         while time.monotonic() < deadline and any(
             journal.waiting_rows or (journal.position > relay.through and relay.has_worker)
@@ -118,54 +118,21 @@ class Gateway(Front):
             log.error("stopping with %d measurement(s) that NATS has not acknowledged", rows)
 
     def take(self, batches: list[Batch]) -> float:
-        count, room = len(self.journals), self._room()
-        for batch in batches:
-            pieces = split(batch, count) if batch.id else [(partition_of(self._profile_of(batch), count), batch)]
-            for partition, piece in pieces:
-                journal = self.journals[partition]
-                if journal.waiting_bytes >= room and self._is_given_up(journal):
-                    self._refuse(partition, piece)
-                else:
-                    journal.append(batch_input(piece), len(piece))
-        self._regulate()
+        self._dispatcher.add(batches)
         return 0.0
 
-    def _profile_of(self, batch: Batch) -> str:
-        """An empty scan has no shape to go by, so it follows its sensor's last one."""
-        sensor = batch.sensor if isinstance(batch.sensor, str) else batch.sensor[0]
-        if not len(batch) and sensor in self._scanned:
-            return self._scanned[sensor]
-        profile = self._router.route(sensor, batch.geodetic, batch.width)
-        if batch.id is None and len(batch):
-            if len(self._scanned) >= _MOST_SCANNERS:
-                self._scanned.clear()
-            self._scanned[sensor] = profile
-        return profile
-
-    def _room(self) -> float:
-        return self.config.cluster.queue_bytes / len(self.journals)
-
-    def _is_given_up(self, journal: Journal) -> bool:
-        return journal.stalled_seconds > self.config.cluster.shed_after
-
     def _regulate(self) -> None:
-        """Leave measurements with their senders while a journal is merely slow, or while results pile up."""
-        room = self._room()
-        is_slow = any(each.waiting_bytes >= room and not self._is_given_up(each) for each in self.journals)
+        """Leave measurements with their senders while a journal is slow, or while results pile up."""
         is_behind = any(relay.backlog > _MOST_BACKLOG and relay.has_worker for relay in self.relays)
-        hold_back = (is_slow or is_behind) and not self.stopping.is_set()
-        if hold_back != self._is_holding_back:
+        hold_back = (self._dispatcher.is_full or is_behind) and not self.stopping.is_set()
+        if self.is_started and hold_back != self._is_holding_back:
             self._is_holding_back = hold_back
             (self.reader.pause if hold_back else self.reader.resume)()
 
-    def _read_measurements(self) -> bool:
-        return super()._read_measurements() and not self._is_holding_back
-
-    def _refuse(self, partition: int, batch: Batch) -> None:
-        rows, plan = len(batch), self._router.plans[self._profile_of(batch)]
-        self.journals[partition].shed_rows += rows
+    def _refuse(self, profile: str, batch: Batch) -> None:
+        rows, plan = len(batch), self._router.plans[profile]
         self._counts["refused"] += rows
-        self.complaints.add("shed", f"shed {rows} measurement(s): NATS takes nothing for partition {partition}", rows)
+        self.complaints.add("shed", f"shed {rows} measurement(s): {self._trouble() or 'NATS takes nothing'}", rows)
         if self.publisher.wants(topic := f"gate/{plan.name}/"):
             widths = {"nis": (), "threshold": (), "residual": (plan.widest_sensor,), "z": (plan.axes,)}
             blanks = {name: np.full((rows, *width), np.nan) for name, width in widths.items()}

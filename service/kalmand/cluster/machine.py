@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from kalmand.cluster.formats import digest, join, unseal
+from kalmand.cluster.formats import digest, join, squeeze, unseal
 from kalmand.cluster.reading import Stored
 from kalmand.config import Config, ConfigError
 from kalmand.daemon import metrics
@@ -101,7 +101,7 @@ class Machine:
             "received": sum(profile.serial for profile in profiles.values()),
             "settings": self._settings,
         }
-        return encode({"results": report.results, "replies": report.replies, **summary})
+        return squeeze({"results": report.results, "replies": report.replies, **summary})
 
     def _configure(self, record: Message) -> None:
         self.place.topics = record["topics"]

@@ -5,11 +5,10 @@ from collections.abc import Callable
 from functools import partial
 
 from kalmand.cluster.broker import Broker
-from kalmand.cluster.formats import join, unseal
+from kalmand.cluster.formats import join, unseal, unsqueeze
 from kalmand.cluster.layout import Stream
 from kalmand.cluster.reading import StreamReader, last_message
 from kalmand_protocols import Message
-from kalmand_protocols.codec import decode_plain
 
 _READ_BYTES = 2 * 2**20
 _SILENT_SECONDS = 4.0
@@ -61,7 +60,7 @@ class Relay:
         self._note(message)
         self._heard_at = time.monotonic()
         if record := join(self._parts, message):
-            report = decode_plain(record)
+            report = unsqueeze(record)
             self.tracks, self.received, self.settings = report["tracks"], report["received"], report["settings"]
             self._deliver(report)
 

@@ -24,6 +24,7 @@ from kalmand.config import Config
 from kalmand.daemon import metrics
 from kalmand.daemon.http import serving_http
 from kalmand.daemon.logs import Complaints, log
+from kalmand.tracking.profile import Profile
 from kalmand_protocols import KalmandError
 
 __all__ = ["Worker"]
@@ -199,7 +200,7 @@ class Worker:
     def collect_metrics(self) -> Iterator[Metric]:
         held = {(str(number),): partition for number, partition in sorted(self.partitions.items())}
         engines = {key: each.machine.engine for key, each in held.items() if each.machine}
-        profiles = {
+        profiles: dict[tuple[str, ...], Profile] = {
             (name, *key): profile
             for key, engine in engines.items()
             if engine is not None
