@@ -53,6 +53,8 @@ class Observation:
     """False when the noise of the position is only the sensor's default or pooled estimate."""
     noise_pooled: bool
     """It is a pooled estimate on which the sensor's tracks agree."""
+    suspected: bool
+    """The track's other sensors contradict this one, so a filter may trust it less."""
     diagonal: bool
     """The noise has no correlations."""
     sensor: int

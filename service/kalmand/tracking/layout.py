@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from kalmand.estimation.adaptation.maneuver import Detector, ManeuverRule
 from kalmand.estimation.adaptation.sensor_noise import SensorNoise
 from kalmand.estimation.compiled import inline, view
+from kalmand.estimation.diagnostics.agreement import Agreement
 from kalmand.estimation.diagnostics.sensor_health import SensorHealth
 from kalmand.estimation.diagnostics.whiteness import Residuals, WhitenessRule
 from kalmand.estimation.geodesy import Chart, chart_at
@@ -55,6 +56,7 @@ class Track:
     """How many scans it has lived through; 0 for a track whose measurements name it."""
     misses: Medium
     hits: Medium
+    agreement: Agreement
 
 
 class Entry:
@@ -74,7 +76,7 @@ class Entry:
 
 
 # Bits of `Entry.kind`.
-NOISE_GIVEN, CORRELATED, UNGATED, FIRST, HAS_POSITION, NOISE_POOLED = 1, 2, 4, 8, 16, 32
+NOISE_GIVEN, CORRELATED, UNGATED, FIRST, HAS_POSITION, NOISE_POOLED, SUSPECTED = 1, 2, 4, 8, 16, 32, 64
 
 
 class Sensor:

@@ -25,6 +25,7 @@ from kalmand.tracking.layout import (
     HAS_POSITION,
     NOISE_GIVEN,
     NOISE_POOLED,
+    SUSPECTED,
     UNGATED,
     Entry,
     Sensor,
@@ -116,7 +117,7 @@ def observe(table: Table, entry: Entry, altitude: float, observation: Observatio
     sensor = sensor_in(table, entry.sensor)
     gather(table, entry, observation)
     observation.t, observation.sensor, observation.noise_given = entry.t, entry.sensor, entry.kind & NOISE_GIVEN != 0
-    observation.noise_pooled = entry.kind & NOISE_POOLED != 0
+    observation.noise_pooled, observation.suspected = entry.kind & NOISE_POOLED != 0, entry.kind & SUSPECTED != 0
     observation.threshold = math.inf if entry.kind & UNGATED else table.thresholds[observation.size]
     observation.measure, observation.parameters = sensor.measure, sensor.parameters
     observation.full_size, observation.angles = sensor.size, sensor.angles

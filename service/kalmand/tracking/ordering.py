@@ -30,6 +30,7 @@ from kalmand.tracking.history import copy_entry, filter_entry, forget_residuals,
 from kalmand.tracking.layout import (
     FIRST,
     HAS_POSITION,
+    SUSPECTED,
     Entry,
     Table,
     Track,
@@ -49,7 +50,7 @@ _TOO_FAST_TO_STOP = 30.0  # m/s
 
 
 @kernel
-def credit_sensor(table: Table, track: Track, observation: Observation, innovation: Innovation) -> None:
+def credit_sensor(table: Table, track: Track, entry: Entry, observation: Observation, innovation: Innovation) -> None:
     if track.tentative:  # it may well be clutter
         return
     sensor = sensor_in(table, observation.sensor)
@@ -57,7 +58,10 @@ def credit_sensor(table: Table, track: Track, observation: Observation, innovati
         call_learn(table.learn, (sensor.noise, observation, innovation))
     if table.watch:
         had_failed = sensor.health.failed
-        call_watch(table.watch, (table.health_rule, sensor.health, observation, innovation))
+        setup, estimate = setup_at(table.setup), estimate_of(table, entry)
+        call_watch(
+            table.watch, (table.health_rule, sensor.health, track.agreement, setup, estimate, observation, innovation)
+        )
         if sensor.health.failed != had_failed:
             kind = EventKind.SENSOR_RECOVERED if had_failed else EventKind.SENSOR_FAILED
             announce(table, track, kind, observation.t, math.nan, 0, observation.sensor)
@@ -67,11 +71,13 @@ def credit_sensor(table: Table, track: Track, observation: Observation, innovati
 def take_newest(table: Table, track: Track, observation: Observation, innovation: Innovation) -> Status:
     entry = entry_of(table, track, track.count)
     entry.boosted = track.maneuvering and table.maneuver.enabled
+    if track.agreement.suspect == entry.sensor + 1:
+        entry.kind |= SUSPECTED
     track.count += 1
     track.overtaken = 0
     filter_entry(table, track, track.count - 1, observation, innovation)
     watch_for_maneuver(table, track, observation, innovation)
-    credit_sensor(table, track, observation, innovation)
+    credit_sensor(table, track, entry, observation, innovation)
     if entry.used:
         return Status.ACCEPTED
     first = way_out(table, track)
@@ -92,7 +98,7 @@ def take_late(table: Table, track: Track, index: int, observation: Observation, 
     else:
         entry.boosted = following.boosted
         filter_entry(table, track, index, observation, innovation)
-        credit_sensor(table, track, observation, innovation)
+        credit_sensor(table, track, entry, observation, innovation)
     replay(table, track, index + 1, new_observation(), new_innovation())
     if index + table.lag < track.count:
         finalise(table, track, index, track.count)

@@ -2,6 +2,7 @@
 
 Under the model, −2 log likelihood is the NIS plus a constant, so the test is on the recent mean NIS a component. The
 window fades, and runs over all the sensor's tracks. Each NIS is capped, so that a few wild points are no failure.
+Where a track's sensors disagree, the suspect counts as at the cap, and the others are excused.
 """
 
 from typing import Annotated
@@ -9,8 +10,9 @@ from typing import Annotated
 from pydantic import Field
 
 from kalmand.estimation.compiled import Routine, kernel
-from kalmand.estimation.interface import Innovation, Observation
-from kalmand.estimation.memory import Address, Block, record_at
+from kalmand.estimation.diagnostics.agreement import Agreement, check_agreement
+from kalmand.estimation.interface import Innovation, Observation, Setup
+from kalmand.estimation.memory import Address, Block, Vector, record_at
 from kalmand.estimation.options import NonNegative, Options
 
 _CAP = 2.5
@@ -54,17 +56,28 @@ def health_rule(options: HealthOptions) -> Block | None:
     return Block(Rule, **options.model_dump(exclude={"enabled"}))
 
 
-# (rule, health, observation, innovation), once for each measurement. The tracker reports a change of `failed`.
-WATCH = Routine(None, int, SensorHealth, Observation, Innovation)
+# Once for each measurement, with its track's agreement and the estimate after it.
+# The tracker reports a change of `failed`.
+WATCH = Routine(None, int, SensorHealth, Agreement, Setup, Vector, Observation, Innovation)
 call_watch = WATCH.caller()
 
 
 @kernel
-def watch(rule: Address, health: SensorHealth, observation: Observation, innovation: Innovation) -> None:
+def watch(
+    rule: Address,
+    health: SensorHealth,
+    agreement: Agreement,
+    setup: Setup,
+    estimate: Vector,
+    observation: Observation,
+    innovation: Innovation,
+) -> None:
     limits, level = rule_at(rule), innovation.nis / observation.size
-    if not level >= 0.0:
+    check_agreement(agreement, setup, estimate, observation)
+    if not level >= 0.0 or (agreement.suspect and agreement.suspect != observation.sensor + 1):
         return
-    health.excess += (min(level, _CAP * limits.threshold) - 1.0 - health.excess) / limits.window
+    cap = _CAP * limits.threshold
+    health.excess += ((cap if agreement.suspect else min(level, cap)) - 1.0 - health.excess) / limits.window
     allowed = limits.threshold - 1.0
     is_changing = health.excess < 0.5 * allowed if health.failed else health.excess > allowed
     if is_changing and (not health.changing or observation.t < health.since - limits.declare_after):

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.estimation.compiled import inline, kernel
-from kalmand.estimation.filters.auto_bank import Bank, modes_of, packed, state_index
+from kalmand.estimation.filters.auto_bank import Bank, modes_of, packed
 from kalmand.estimation.interface import MOST_COMPONENTS, Components, Observation, noise
 from kalmand.estimation.lanes import LANES, exp, lanes_at, least, same, sqrt, total
-from kalmand.estimation.linalg import cholesky, whiten
-from kalmand.estimation.memory import Matrix, Vector, address_of, matrix, on_stack, vector, vector_at
+from kalmand.estimation.memory import address_of, on_stack, vector
 
 # A measurement counts as no finer than this share of the prediction's variance, so rounding leaves P positive.
 _FINEST = 1e-11
@@ -30,6 +29,8 @@ class Rows:
     H: Annotated[NDArray[np.float64], f"({MOST_COMPONENTS},4)f8"]
     origin: Annotated[NDArray[np.float64], "4f8"]
     is_indirect: bool
+    is_shared: bool
+    """The other bank has the same components, so only one NIS counts."""
     is_judged: bool
     """False while the noise has no scale by which a residual could be large."""
     timing_share: float
@@ -53,7 +54,7 @@ new_rows = on_stack(Rows)
 def direct_rows(observation: Observation, axes: int, index: int, n: int, variance: float, rows: Rows) -> None:
     """The components that measure this bank. A `variance` above 0 replaces the noise of the position."""
     R, count = noise(observation), 0
-    rows.positions, rows.timing_share = 0, 0.0
+    rows.positions, rows.is_shared = 0, False
     for k in range(4):
         rows.origin[k] = 0.0
     for i in range(observation.size):
@@ -85,33 +86,6 @@ def add_timing_noise(vx: float, vy: float, timing: float, variance: float, rows:
         along, across = 1.0 / (speed * math.sqrt(variance + added)), 1.0 / (speed * math.sqrt(variance))
         rows.H[0, 0], rows.H[0, 1], rows.H[1, 0], rows.H[1, 1] = along * vx, along * vy, -across * vy, across * vx
         rows.timing_share = added / (variance + added)
-
-
-@kernel
-def linearised_rows(
-    R: Matrix, y: Vector, H: Matrix, x: Vector, P: Matrix, axes: int, index: int, n: int, rows: Rows
-) -> None:
-    """Every component, with the other bank's uncertainty counted as noise."""
-    m = len(y)
-    S, L, column, white = matrix(m, m), matrix(m, m), vector(m), vector(m)
-    for i in range(m):
-        for j in range(m):
-            S[i, j] = R[i, j]
-            for a in range(2 * axes):
-                if (a % axes) // 2 != index:
-                    for b in range(2 * axes):
-                        S[i, j] += H[i, a] * P[a, b] * H[j, b]
-    cholesky(S, L)
-    whiten(L, y, vector_at(address_of(rows.y), m))
-    for k in range(2 * n):
-        state = state_index(axes, index, n, k)
-        rows.origin[k] = x[state]
-        for i in range(m):
-            column[i] = H[i, state]
-        whiten(L, column, white)
-        for i in range(m):
-            rows.H[i, k], rows.source[i] = white[i], i
-    rows.count, rows.positions = m, 0
 
 
 @inline

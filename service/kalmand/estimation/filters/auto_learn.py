@@ -41,7 +41,7 @@ _WILD_MEMORY, _WILD_TIMES = 200.0, 0.005
 _LEAST_GROWTH, _MOST_GROWTH, _ALIGNED = 1.2, 10.0, 0.9
 _AGILE_AFTER_A_MISS = 0.1
 _CORRELATION_MEMORY, _TOO_JUMPY, _TOO_SLUGGISH, _CORRELATION_GAIN = 16.0, -0.3, 0.5, 3.0
-_NOISE_MATTERS, _FAIR_SIZE = 0.02, 0.5
+_NOISE_MATTERS, _NOISE_SHOWS, _FAIR_SIZE = 0.02, 0.15, 0.5
 _SWERVE_MEMORY, _SWERVE_SCALE, _CALM_MEMORY = 1.5, 4.0, 200.0
 _LOUDEST_VOTE = 9.0
 # Noise-free input has no scale of its own. These give it one: shares of a step's length and of a coordinate.
@@ -149,7 +149,8 @@ def learn_noise(rules: Rules, bank: Bank, n: int, rows: Rows, place: int, step: 
     if rows.timing_share:
         refine_timing(noise, rows.timing_score, rows.timing_information)
     if noise.weight[place]:
-        if push < 0.0 or (push > 0.0 and rows.information > _NOISE_MATTERS):
+        # Scoring sees to a noise that shows in the residuals, unless it is so high that the track lags.
+        if (push < 0.0 and rows.information < _NOISE_SHOWS * n) or (push > 0.0 and rows.information > _NOISE_MATTERS):
             noise.variance[place] = max(noise.variance[place] * math.exp(-push), floor)
             noise.weight[place] = min(noise.weight[place], 10.0 * POOLED_WEIGHT)
         factor = refine(noise, place, rows.score, rows.information, floor)

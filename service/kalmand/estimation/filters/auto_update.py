@@ -26,9 +26,9 @@ from kalmand.estimation.filters.auto_correct import (
     add_timing_noise,
     correct,
     direct_rows,
-    linearised_rows,
     new_rows,
 )
+from kalmand.estimation.filters.auto_indirect import indirect_rows
 from kalmand.estimation.filters.auto_learn import (
     change_unit,
     learn,
@@ -38,12 +38,13 @@ from kalmand.estimation.filters.auto_learn import (
     note_miss,
     squared_step,
 )
-from kalmand.estimation.interface import Innovation, Observation, Setup, call_moments, noise
+from kalmand.estimation.interface import Innovation, Observation, Setup, noise
 from kalmand.estimation.linalg import copy
-from kalmand.estimation.memory import Vector, matrix, vector
-from kalmand.estimation.sensing import linearised_residual
+from kalmand.estimation.memory import Vector, vector
 
 _DIFFUSE = 1e3
+_TRUST_IN_A_SUSPECT = 0.1
+"""Divides its standard deviation."""
 
 
 @inline
@@ -77,20 +78,12 @@ def aim(rules: Rules, bank: Bank, n: int, rows: Rows) -> None:
 
 
 @kernel
-def linearise(setup: Setup, estimate: Vector, observation: Observation, index: int, rows: Rows) -> None:
-    x, P = vector(setup.size), matrix(setup.size, setup.size)
-    y, H = vector(observation.size), matrix(observation.size, setup.size)
-    call_moments(setup.moments, (setup, estimate, x, P))
-    linearised_residual(observation, x, y, H)
-    linearised_rows(noise(observation), y, H, x, P, setup.axes, index, bank_axes(setup.axes, index), rows)
-
-
-@kernel
 def try_bank(setup: Setup, before: Vector, estimate: Vector, observation: Observation, index: int, rows: Rows) -> int:
     """Correct one bank. Returns the place of the noise that it is learning, or −1."""
     rules, bank, n, place = rules_at(setup.parameters), bank_of(estimate, index), bank_axes(setup.axes, index), -1
+    rows.timing_share = 0.0
     if observation.measure:
-        linearise(setup, before, observation, index, rows)
+        indirect_rows(setup, before, observation, index, rows)
     else:
         row = 2 * index
         if not observation.noise_given and row < observation.size and observation.component[row] == row:
@@ -106,6 +99,11 @@ def try_bank(setup: Setup, before: Vector, estimate: Vector, observation: Observ
             add_timing_noise(vx, vy, bank.noise.timing, bank.noise.variance[place], rows)
     rows.is_indirect, rows.is_judged = observation.measure != 0, place < 0 or bank.noise.weight[place] > 0.0
     if rows.count:
+        if not index and observation.suspected:
+            for row in range(rows.count):
+                rows.y[row] *= _TRUST_IN_A_SUSPECT
+                for k in range(2 * n):
+                    rows.H[row, k] *= _TRUST_IN_A_SUSPECT
         if bank.unaimed:
             aim(rules, bank, n, rows)
         correct(bank, n, rows)
@@ -137,15 +135,14 @@ def update(setup: Setup, estimate: Vector, observation: Observation, innovation:
         places = (try_bank(setup, before, estimate, observation, 0, both[0]), -1)
         if banks == 2:
             places = (places[0], try_bank(setup, before, estimate, observation, 1, both[1]))
-        # An indirect sensor's components all stand in both banks.
-        innovation.nis = nis_of(both[0]) + (0.0 if observation.measure else nis_of(both[1]))
+        innovation.nis = nis_of(both[0]) + (0.0 if both[0].is_shared else nis_of(both[1]))
         innovation.used = innovation.nis <= observation.threshold
         if innovation.used:
             break
         widened = False
         for index in range(banks):
             bank, rows, n = bank_of(before, index), both[index], bank_axes(setup.axes, index)
-            if nis_of(rows) * banks > observation.threshold:
+            if nis_of(rows) * banks > observation.threshold and not observation.suspected:
                 place = noise_place(rules, bank, observation, 2 * index) if places[index] >= 0 else -1
                 if not attempt and make_room(rules, bank, n, rows, place):
                     widened = True
@@ -160,7 +157,8 @@ def update(setup: Setup, estimate: Vector, observation: Observation, innovation:
         bank, n = bank_of(estimate, index), bank_axes(setup.axes, index)
         if innovation.used and both[index].count:
             innovation.maneuver = max(innovation.maneuver, maneuver_chance(bank, n, bank.waited))
-            learn(rules, bank, n, both[index], places[index])
+            if index or not observation.suspected:
+                learn(rules, bank, n, both[index], places[index])
         if both[index].count:
             tell(bank, both[index], places[index], innovation)
     if observation.measure and not observation.noise_given:

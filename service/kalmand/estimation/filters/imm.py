@@ -111,7 +111,7 @@ def _shared_states(problem: Problem, motions: list[Motion]) -> int:
 def _distribution(problem: Problem, key: str, values: list[float], count: int) -> Floats:
     if len(values) != count or abs(sum(values) - 1) > 1e-6:
         raise problem.refuse(f"needs {count} probabilities that add up to 1 in {key}, not {values}")
-    return np.array(values) / sum(values)
+    return np.array([value / sum(values) for value in values])
 
 
 def _transition(problem: Problem, options: ImmOptions, count: int) -> Floats:

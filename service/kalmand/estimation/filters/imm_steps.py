@@ -3,6 +3,7 @@
 import math
 
 from kalmand.estimation.compiled import inline, kernel, view
+from kalmand.estimation.diagnostics.gate import widening
 from kalmand.estimation.gaussian import apply_gain, innovation_covariance, propagate_gaussian
 from kalmand.estimation.interface import Innovation, Observation, Setup, dynamics_at, noise
 from kalmand.estimation.linalg import add_scaled, cholesky, copy, divide, fill, multiply_transposed, whiten
@@ -21,6 +22,8 @@ from kalmand.estimation.memory import (
 from kalmand.estimation.sensing import linearised_residual
 
 _LEAST_PROBABILITY = 1e-300
+_HEARD_AT_THE_GATE = 0.01
+"""However unlikely a model has become, the gate must let in the measurement that shows its turn has come."""
 
 
 class Mode:
@@ -120,7 +123,7 @@ def start(setup: Setup, observation: Observation, x: Vector, P: Matrix, estimate
 def step_mode(
     modes: Modes, index: int, before: Vector, t: float, dt: float, after: Vector, mixed: Vector, cross: Matrix
 ) -> None:
-    """Mix and predict one model. For a smoother, `mixed` gets its starting mean, and `cross` gains its share of P Fᵀ."""
+    """Mix and predict one model. To smooth, `mixed` gets its starting mean, and `cross` its share of P Fᵀ."""
     mode, count = mode_of(modes, index), modes.count
     transition, weights, total = matrix_at(modes.transition, count, count), vector(count), 0.0
     for source in range(count):
@@ -227,8 +230,8 @@ def update(setup: Setup, estimate: Vector, observation: Observation, innovation:
     for index in range(modes.count):
         x, P = gaussian_of(mode_of(modes, index), trial)
         nis, determinant = correct_mode(x, P, observation, own)
-        tails[index] = math.log(max(estimate[index], _LEAST_PROBABILITY)) - 0.5 * nis
-        posterior[index] = tails[index] - 0.5 * determinant
+        tails[index] = math.log(max(estimate[index], _HEARD_AT_THE_GATE)) - 0.5 * nis
+        posterior[index] = math.log(max(estimate[index], _LEAST_PROBABILITY)) - 0.5 * (nis + determinant)
         add_scaled(estimate[index], own, whitened)
     # The NIS of the one Gaussian under which a residual this far out is as rare as under the mixture.
     innovation.nis = max(-2.0 * from_logs(tails), 0.0)
@@ -237,6 +240,13 @@ def update(setup: Setup, estimate: Vector, observation: Observation, innovation:
         from_logs(posterior)
         raise_to_floor(posterior, modes.floor)
         copy(trial, estimate)
+    else:
+        scale = widening(innovation.nis, observation.threshold, m)
+        for index in range(modes.count):
+            _, P = gaussian_of(mode_of(modes, index), estimate)
+            _, corrected = gaussian_of(mode_of(modes, index), trial)
+            add_scaled(-1.0, P, corrected)  # −K S Kᵀ
+            add_scaled(-scale, corrected, P)
     innovation.maneuver = 1.0 - estimate[0]
 
 

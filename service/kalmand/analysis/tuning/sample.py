@@ -1,0 +1,102 @@
+"""The measurements that a fit rests on: in time order, in unbroken stretches, and without wild points."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand.analysis.tuning.unknowns import Subject, Unknown
+from kalmand.estimation.parts import Floats
+from kalmand.tracking.plan import Plan
+from kalmand.tracking.profile import Profile
+from kalmand.tracking.results import Results, Verdicts
+from kalmand_protocols import NOT_GIVEN, Batch, Status
+
+_IGNORED_SIGMA = 1e29
+# `auto` has no scale by which to judge a track's first few positions, so a long stretch does without them.
+_UNJUDGED, _LONG_STRETCH = 3, 30
+
+
+@dataclass(frozen=True)
+class Sample:
+    batch: Batch
+    """Sorted by stretch and time. The ids number the stretches."""
+    stretch: NDArray[np.intp]
+    wild: NDArray[np.bool_]
+    tracks: list[str]
+    """The id that each row had."""
+
+    def take(self, rows: NDArray[np.intp]) -> "Sample":
+        return Sample(self.batch.take(rows), self.stretch[rows], self.wild[rows], [self.tracks[row] for row in rows])
+
+    @property
+    def age(self) -> NDArray[np.intp]:
+        """Each row's place in its stretch."""
+        return np.arange(len(self.stretch)) - np.searchsorted(self.stretch, self.stretch)
+
+
+def run_plan(plan: Plan, batch: Batch) -> tuple[Profile, Results, Verdicts]:
+    profile = Profile(plan)
+    results = profile.new_results()
+    profile.process(batch, results)
+    assert results.verdicts is not None
+    return profile, results, results.verdicts
+
+
+def self_tuning_plan(subject: Subject, unknowns: list[Unknown]) -> Plan:
+    """A filter that copes with whatever the noise turns out to be."""
+    if subject.plan().filter.motion.name != "constant-velocity":
+        return subject.plan(filter="adaptive" if subject.plan().filter.motion.q else "kalman", options={})
+    free = copy.deepcopy(subject)
+    for table in (free.settings, free.settings["model"]):
+        table.pop("q", None)
+    if any(unknown.components for unknown in unknowns):
+        for table in (free.settings, *free.tables["sensors"].values()):
+            table.pop("sigma", None)
+    return free.plan(filter="auto")
+
+
+def screen(subject: Subject, unknowns: list[Unknown], batch: Batch) -> tuple[Sample, Floats]:
+    """The sample, and first values for the unknowns: what a self-tuning filter found for those not given."""
+    assert batch.id is not None
+    plan = self_tuning_plan(subject, unknowns)
+    profile, results, verdicts = run_plan(plan, batch)
+    rows = np.flatnonzero(verdicts.status <= Status.REJECTED)
+    tracks = np.unique(np.array(batch.id, object)[rows], return_inverse=True)[1]
+    rows = rows[np.argsort(tracks, kind="stable")]
+    stretch = np.cumsum(verdicts.status[rows] == Status.STARTED)
+    order = np.lexsort((batch.t[rows], stretch))
+    rows, stretch = rows[order], stretch[order]
+    wild = verdicts.status[rows] == Status.REJECTED
+    numbered = replace(batch.take(rows), id=list(map(str, stretch.tolist())))
+    sample = Sample(_weightless(numbered, wild), stretch, wild, [batch.id[row] for row in rows])
+    if plan.settings.filter == "auto" and plan.settings.gate != "off" and not plan.geodetic:
+        is_long = np.bincount(stretch, minlength=1)[stretch] >= _LONG_STRETCH
+        sample = sample.take(np.flatnonzero(~is_long | (sample.age >= _UNJUDGED)))
+    return sample, np.array([_first_value(unknown, profile, results) for unknown in unknowns], float)
+
+
+def _weightless(batch: Batch, wild: NDArray[np.bool_]) -> Batch:
+    """Wild rows stay, with a noise so large that they say nothing: a discrete model needs their steps."""
+    if not wild.any():
+        return batch
+    if batch.cov is not None:
+        batch.cov[wild] = _IGNORED_SIGMA**2 * np.eye(batch.cov.shape[1])
+    else:
+        batch.sigma = np.where(wild[:, None], _IGNORED_SIGMA, NOT_GIVEN if batch.sigma is None else batch.sigma)
+    if batch.velocity is not None:
+        batch.velocity_sigma = np.where(
+            wild, _IGNORED_SIGMA, NOT_GIVEN if batch.velocity_sigma is None else batch.velocity_sigma
+        )
+    return batch
+
+
+def _first_value(unknown: Unknown, profile: Profile, results: Results) -> float:
+    found = 0.0
+    if unknown.sensor in profile.sensors.indices:
+        pool = profile.sensors.records[profile.sensors.indices[unknown.sensor]]["noise"]
+        found = np.sqrt(pool["variance"][unknown.components[0]])
+    elif unknown.name == "q" and len(levels := results.estimate.get("q", ())):
+        found = np.median(levels)
+    return float(found) if found > 0 and not unknown.given else unknown.guess
