@@ -68,6 +68,7 @@ def test_requests_reach_across_partitions(rig, control):
     batches.append(Batch.of(id=["", "x" * 300, "ship 1"], t=7.0, z=[[1, 2, 3], [1, 2, 3], [np.nan, 2, 3]]))
     engine, expected = alone(batches)
     assert through(rig, "default", batches, "space").differences(expected) == []
+    assert any("refused by limits.id_length" in worker.log for worker in rig.workers)
 
     def assert_same(found, wanted):
         assert sorted(found["id"]) == sorted(wanted["id"])

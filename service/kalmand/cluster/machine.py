@@ -7,6 +7,7 @@ from kalmand.cluster.formats import digest, join, squeeze, unseal
 from kalmand.cluster.reading import Stored
 from kalmand.config import Config, ConfigError
 from kalmand.daemon import metrics
+from kalmand.daemon.faults import FaultLog
 from kalmand.daemon.inputs import apply_input, tracking_tables
 from kalmand.daemon.logs import Complaints
 from kalmand.daemon.requests import confirmed_tracks
@@ -48,6 +49,7 @@ class Machine:
         self._folder, self._complaints = folder, complaints
         self._settings = digest(tracking_tables(engine.config)) if engine is not None else ""
         self._counts: dict[str, int] = {}
+        self._faults = FaultLog(complaints)
         self._packer = new_packer()
 
     def go_live(self) -> None:
@@ -95,8 +97,11 @@ class Machine:
         report, self.report = self.report or Report(), Report()
         profiles = self.engine.profiles if self.engine is not None else {}
         before, self._counts = self._counts, metrics.status_counts(profiles.values())
+        counts = {name: new for name, count in self._counts.items() if (new := count - before.get(name, 0)) > 0}
+        if counts.keys() & {"invalid", "refused"}:
+            self._faults.update(profiles.values())
         summary = {
-            "counts": {name: new for name, count in self._counts.items() if (new := count - before.get(name, 0)) > 0},
+            "counts": counts,
             "tracks": {name: confirmed_tracks(profile) for name, profile in profiles.items()},
             "received": sum(profile.serial for profile in profiles.values()),
             "settings": self._settings,

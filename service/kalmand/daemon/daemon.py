@@ -9,6 +9,7 @@ from prometheus_client.core import Metric
 
 from kalmand.config import Config
 from kalmand.daemon import metrics
+from kalmand.daemon.faults import FaultLog
 from kalmand.daemon.folder import Folder
 from kalmand.daemon.front import Front
 from kalmand.daemon.inputs import apply_input, batch_input, tracking_tables
@@ -21,7 +22,7 @@ from kalmand.estimation.options import parse
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.profile import COUNTERS
 from kalmand.tracking.results import Results
-from kalmand_protocols import BadMessage, Batch, Fault, Message
+from kalmand_protocols import BadMessage, Batch, Message
 
 __all__ = ["Daemon"]
 
@@ -37,7 +38,7 @@ class Daemon(Front):
         super().__init__(config, self.engine.route, read_config)
         self.store: Store | None = None
         self._ticked_at = 0.0
-        self._faults: dict[str, int] = {}
+        self._faults = FaultLog(self.complaints)
 
     async def start(self, cleanup: AsyncExitStack) -> None:
         for name, reason in self.engine.unusable.items():
@@ -82,7 +83,7 @@ class Daemon(Front):
             now = time.monotonic()
             self._apply({"op": "advance", "seconds": min(now - self._ticked_at, _LONGEST_TICK)})
             self._ticked_at = now
-            self._log_faults()
+            self._faults.update(self.engine.profiles.values())
         if self.store:
             self.store.maintain()
 
@@ -97,14 +98,6 @@ class Daemon(Front):
     def _publish(self, gathered: list[Results]) -> None:
         for results in gathered:
             self.publisher.publish_results(results)
-
-    def _log_faults(self) -> None:
-        before, self._faults = self._faults, metrics.fault_counts(self.engine.profiles.values())
-        for reason, total in self._faults.items():
-            if (count := total - before.get(reason, 0)) > 0:
-                is_limit = Fault[reason.upper()] >= Fault.ID_LENGTH
-                verdict = f"refused by limits.{reason}" if is_limit else f"invalid: {reason.replace('_', ' ')}"
-                self.complaints.add(f"rows {reason}", f"{count} measurement(s) {verdict}", count)
 
     async def answer(self, request: Message) -> Message:
         match request["op"]:
