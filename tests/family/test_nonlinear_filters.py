@@ -52,6 +52,13 @@ def radar_run(name, options=None, steps=150):
     return position, z, run(t, z, None, name, options, sensor=sensor, frame="space", q=0.5).verdicts
 
 
+def test_the_quick_radar_steps_equal_the_general_ones():
+    quick, general = radar_run("ekf")[2], radar_run("iterated-ekf", {"iterations": 1})[2]
+    assert_allclose(quick.state, general.state, rtol=1e-10, atol=1e-9)
+    assert_allclose(quick.cov, general.cov, rtol=1e-9, atol=1e-9)
+    assert_array_equal(quick.cov, quick.cov.mT)
+
+
 def test_ukf_equals_filterpy_on_a_radar():
     _, z, found = radar_run("ukf", {"alpha": 0.7, "kappa": 1.0}, steps=30)
     F, Q = cv_matrices(1, 0.5, 3)

@@ -1,5 +1,6 @@
 """The Kalman filter. With a nonlinear model or sensor it linearises at its estimate, which makes it the EKF."""
 
+from kalmand.estimation.filters import straight
 from kalmand.estimation.filters.fading import GuardOptions, guarded_filter
 from kalmand.estimation.filters.separable import separable_filter
 from kalmand.estimation.gaussian import gaussian_filter
@@ -11,4 +12,6 @@ def build(problem: Problem) -> Filter:
         return guarded_filter(problem, problem.options(GuardOptions))
     if problem.motion.name == "constant-velocity" and all(sensor.measure is None for sensor in problem.sensors):
         return separable_filter(problem.motion)
+    if problem.motion.name == "constant-velocity":
+        return gaussian_filter(problem.motion, predict=straight.predict, update=straight.update)
     return gaussian_filter(problem.motion)
