@@ -2,6 +2,7 @@
 
 import signal
 import tempfile
+import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -49,6 +50,18 @@ def _stream(front: Any, batches: list[Batch]) -> None:
         sending.result()
 
 
+def _round_trip(front: Any) -> float:
+    """The median milliseconds from a single measurement to its verdict, with nothing else going on."""
+    seconds = []
+    with Subscriber(front.results, "gate/") as subscriber, Publisher(front.measurements) as publisher:
+        for t in range(200):
+            begun = time.perf_counter()
+            publisher.send(id="alone", t=float(t), z=[0.0])
+            subscriber.receive(PATIENCE)
+            seconds.append(time.perf_counter() - begun)
+    return float(np.median(seconds)) * 1e3
+
+
 def _cpu(processes: list[Any]) -> float:
     return float(sum(sum(psutil.Process(each.pid).cpu_times()[:4]) for each in processes))  # with snapshot writers
 
@@ -68,6 +81,7 @@ def _cpu_figures(folder: Path) -> Iterator[Figure]:
         daemon = DaemonProcess(folder, "--config", rig.path).start()
         try:
             alone = _costs(daemon, {"daemon": [daemon.process]})["daemon"]
+            trip_alone = _round_trip(daemon)
         finally:
             daemon.kill()
         yield Figure("cluster: CPU a measurement, one daemon", alone, "µs")
@@ -80,6 +94,10 @@ def _cpu_figures(folder: Path) -> Iterator[Figure]:
             )
         for kind, size in rig.stored_bytes().items():
             yield Figure(f"cluster: {kind} stored a measurement", size / ((WARM_STEPS + STEPS) * TRACKS), "bytes")
+        trip = _round_trip(gateway)
+        yield Figure(
+            "cluster: round trip of one measurement", trip, "ms", detail=f"the daemon's is {trip_alone:.2g} ms"
+        )
         yield from _snapshot_figures(rig, groups["3 servers"])
 
 

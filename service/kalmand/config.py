@@ -140,6 +140,8 @@ class ClusterConfig(Options):
     replicas: Annotated[int, Field(ge=1, le=5)] = 3
     lease: Annotated[float, Field(ge=1, le=3600)] = 3.0
     topics: list[Literal["estimate", "smoothed", "gate", "whiteness", "event"]] | None = None
+    relay: list[Annotated[int, Field(ge=0)]] | None = None
+    """The partitions whose results this gateway publishes; all if not set."""
     journal_bytes: Annotated[int, Field(ge=4 * 2**20)] = 256 * 2**20
     results_bytes: Annotated[int, Field(ge=4 * 2**20)] = 128 * 2**20
     snapshot_interval: Positive = 30.0

@@ -1,9 +1,10 @@
-"""Two gateways and two workers, as ordinary clients see them. The server takes small messages, so records are cut."""
+"""Gateways and two workers, as ordinary clients see them. The server takes small messages, so records are cut."""
 
 import numpy as np
 import pytest
 
 from kalmand import Batch, Engine
+from kalmand.cluster.partitioning import partition_of
 from kalmand_clients import Control, Publisher, Subscriber
 from kalmand_clients.control import Refused
 from tests.cluster.rig import PATIENCE, TOPICS, Rig, Rows
@@ -21,6 +22,7 @@ def rig(tmp_path_factory):
         tmp_path_factory.mktemp("cluster"), extra={"max_payload": 16384}, cluster={"partitions": 5}, **tables
     ) as rig:
         rig.gateway, rig.other = rig.add_gateway(), rig.add_gateway()
+        rig.partial = rig.add_gateway("--relay", "0-1")
         rig.add_worker(), rig.add_worker()
         rig.settle(rig.gateway), rig.settle(rig.other)
         yield rig
@@ -109,6 +111,20 @@ def test_scans_stay_whole(rig, control):
     assert through(rig, "radar", scans, "radar").differences(expected) == []
     np.testing.assert_array_equal(control.history("T5")["state"], engine.history("T5")["state"])
     assert control.drop("T5")["dropped"] == 1
+
+
+def test_a_gateway_can_leave_partitions_results_to_others(rig):
+    ids = [f"part {number}" for number in range(50)]
+    ours = [identity for identity in ids if partition_of(identity, 5) in (0, 1)]
+    elsewhere = next(identity for identity in ids if identity not in ours)
+    rig.settle(rig.partial)
+    with Subscriber(rig.partial.results, ["gate/plane/", "stats/"]) as subscriber:
+        assert through(rig, "default", [Batch.of(id=ids, t=0.0, z=np.zeros((50, 2)))], "plane").verdicts == 50
+        assert Rows().receive(subscriber, len(ours)).verdicts == len(ours)
+    with Control(rig.partial.control, timeout=PATIENCE) as control:
+        assert sorted(control.snapshot("plane")["profiles"]["plane"]["id"]) == sorted(ids)
+        assert control.drop(elsewhere)["dropped"] == 1
+        wait_until(lambda: control.status()["profiles"]["plane"]["tracks"] == 49, PATIENCE)
 
 
 def test_time_passes_without_measurements(rig):

@@ -21,7 +21,7 @@ def add_partitions_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def cluster_config(args: argparse.Namespace) -> "Config":
-    flags = given_flags(args, ("name", "partitions"))
+    flags = given_flags(args, ("name", "partitions", "relay"))
     if urls := getattr(args, "nats", None):
         flags["servers"] = [url.strip() for listed in urls for url in listed.split(",")]
     return daemon_config(args).changed(cluster=flags)

@@ -1,6 +1,7 @@
 """`kalmand worker`: tracks a share of a cluster's partitions, with the settings that the gateways give."""
 
 import argparse
+import sys
 
 from kalmand.cli.cluster_flags import add_broker_arguments, cluster_config
 from kalmand.cli.daemon_flags import add_process_arguments, run_to_the_end
@@ -26,5 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from kalmand.cluster.worker import Worker
 
+    # While a thread restores a snapshot or compiles, the event loop waits this long after each of its system calls.
+    sys.setswitchinterval(0.0005)
     config = cluster_config(args)
     return run_to_the_end(config, Worker(config, args.label).run())

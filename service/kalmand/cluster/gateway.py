@@ -68,6 +68,9 @@ class Gateway(Front):
         await broker.client.subscribe(f"{self.config.cluster.name}.settings", "gateways", self._tell_settings)
         layout = await provide_layout(broker, self.config.cluster)
         partitions = range(layout.partitions)
+        relayed = set(partitions if self.config.cluster.relay is None else self.config.cluster.relay)
+        if max(relayed, default=0) not in partitions:
+            raise ConfigError(f"cluster.relay has {max(relayed)}, but the partitions are 0 to {partitions[-1]}")
         journals = [Journal(broker, layout.inputs(number), sender) for number in partitions]
         relays = [Relay(broker, layout.results(n), self._deliver, partial(self._note_loss, n)) for n in partitions]
         await asyncio.gather(*(relay.join() for relay in relays))
@@ -75,7 +78,10 @@ class Gateway(Front):
         self._queries = Queries(broker, layout, journals, relays, self._router)
         self._dispatcher = Dispatcher(journals, self._router, self._refuse, self._regulate)
         await self._spread(self.config)
-        self._tasks = [asyncio.create_task(each.run()) for group in (journals, relays) for each in group]
+        for number in set(partitions) - relayed:
+            await relays[number].listen(layout.news_subject(number))
+        self._tasks = [asyncio.create_task(journal.run()) for journal in journals]
+        self._tasks += [asyncio.create_task(relays[number].run()) for number in relayed]
         for task in self._tasks:
             task.add_done_callback(lambda _: self.stopping.set())
         cleanup.push_async_callback(stop, self._tasks)

@@ -57,6 +57,10 @@ class Layout:
     def settings_subject(self) -> str:
         return f"{self.name}.settings"
 
+    def news_subject(self, partition: int) -> str:
+        """Not stored: a summary for the gateways that do not read this partition's results."""
+        return f"{self.name}.news.{partition}"
+
     def owner_subject(self, partition: int, term: str) -> str:
         """A former owner listens under another term, so it is never asked."""
         return f"{self.name}.owner.{partition}.{term}"

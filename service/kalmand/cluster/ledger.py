@@ -31,12 +31,13 @@ class Ledger:
         self.through = 0
         self.snapshots: list[Message] = []
         self._broker, self._stream, self._worker = broker, stream, worker
-        self._last = 0
+        self.last = 0
+        """The sequence number of our last message."""
 
     async def take_over(self, renew_lease: Callable[[], Awaitable[bool]]) -> None:
         """After this no earlier owner can write, and `through` and `snapshots` are what they left."""
         while True:
-            self._last, last = await self._broker.persist(
+            self.last, last = await self._broker.persist(
                 "read the results", partial(last_message, self._broker, self._stream)
             )
             self.through, self.snapshots = last.get("through", 0), last.get("snapshots", [])
@@ -54,18 +55,18 @@ class Ledger:
         for part in cut(report, self._broker.part_bytes):
             reached, kept = (self.through, self.snapshots) if part["more"] else (through, snapshots or self.snapshots)
             payload = seal({"worker": self._worker, "term": self.term, "through": reached, "snapshots": kept, **part})
-            self._last = await self._broker.persist("write results", partial(self._append, payload))
+            self.last = await self._broker.persist("write results", partial(self._append, payload))
             self.through, self.snapshots = reached, kept
 
     async def _append(self, payload: bytes) -> int:
-        condition = {Header.EXPECTED_LAST_SUBJECT_SEQUENCE.value: str(self._last)}
+        condition = {Header.EXPECTED_LAST_SUBJECT_SEQUENCE.value: str(self.last)}
         try:
             return (await self._broker.js.publish(self._stream.subject, payload, headers=condition)).seq
         except APIError as error:
             if error.err_code not in _WRONG_LAST_SEQUENCE:
                 raise
             sequence, last = await last_message(self._broker, self._stream)
-            if sequence <= self._last:
+            if sequence <= self.last:
                 raise  # some write is still being replicated
             if last["term"] != self.term:
                 raise Fenced from None

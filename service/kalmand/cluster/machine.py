@@ -100,13 +100,15 @@ class Machine:
         counts = {name: new for name, count in self._counts.items() if (new := count - before.get(name, 0)) > 0}
         if counts.keys() & {"invalid", "refused"}:
             self._faults.update(profiles.values())
-        summary = {
-            "counts": counts,
+        return squeeze({"results": report.results, "replies": report.replies, "counts": counts, **self.summary()})
+
+    def summary(self) -> Message:
+        profiles = self.engine.profiles if self.engine is not None else {}
+        return {
             "tracks": {name: confirmed_tracks(profile) for name, profile in profiles.items()},
             "received": sum(profile.serial for profile in profiles.values()),
             "settings": self._settings,
         }
-        return squeeze({"results": report.results, "replies": report.replies, **summary})
 
     def _configure(self, record: Message) -> None:
         self.place.topics = record["topics"]

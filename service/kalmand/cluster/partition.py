@@ -10,6 +10,7 @@ from nats.aio.msg import Msg
 from kalmand.cluster.archive import Archive
 from kalmand.cluster.asking import respond
 from kalmand.cluster.broker import AWAY, Broker, reason, stop
+from kalmand.cluster.formats import seal
 from kalmand.cluster.kernels import Kernels
 from kalmand.cluster.layout import Layout
 from kalmand.cluster.leases import Lease
@@ -22,7 +23,7 @@ from kalmand_protocols import KalmandError, Message
 
 _READ_BYTES = 256 * 1024  # bounds how long the other partitions, and the leases, wait for this one
 _SNAPSHOTS_A_JOURNAL = 4
-_RETRY_SECONDS = 2.0
+_RETRY_SECONDS, _NEWS_SECONDS = 2.0, 0.25
 
 
 @dataclass
@@ -56,6 +57,7 @@ class Partition:
         self._unsaved_bytes = 0
         self._save_at = time.monotonic() + host.config.cluster.snapshot_interval
         self._is_last_save = False
+        self._told, self._tell_at = 0, 0.0
 
     @property
     def lag(self) -> int:
@@ -80,6 +82,8 @@ class Partition:
                         "took partition %d in %.2f s: %d tracks, %d inputs replayed",
                         *(self.number, time.monotonic() - begun, len(machine.engine or ()), place.position - restored),
                     )
+                if self.machine and self._told != ledger.last and time.monotonic() >= self._tell_at:
+                    await self._tell_news(machine, {})
                 if self.machine and await self._keep_snapshots(machine):
                     return
                 await self._take(machine, reader, await reader.wait_and_read())
@@ -100,7 +104,17 @@ class Partition:
                     await self._host.kernels.prepare(record["config"])
                 machine.apply(record)
         if place.position > ledger.through:
+            replies = machine.report.replies if machine.report else {}
             await ledger.commit(machine.take_report(), place.position)
+            if replies:
+                await self._tell_news(machine, replies)
+
+    async def _tell_news(self, machine: Machine, replies: dict[str, bytes]) -> None:
+        ledger, subject = self._ledger, self._host.layout.news_subject(self.number)
+        self._told, self._tell_at = ledger.last, time.monotonic() + _NEWS_SECONDS
+        news = {"sequence": ledger.last, "worker": self._host.name, "term": ledger.term, "through": ledger.through}
+        with suppress(*AWAY):
+            await self._broker.client.publish(subject, seal({**news, **machine.summary(), "replies": replies}))
 
     async def _go_live(self, machine: Machine, cleanup: AsyncExitStack) -> None:
         async def answer(message: Msg) -> None:

@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable
 from functools import partial
 
+from nats.aio.msg import Msg
+
 from kalmand.cluster.broker import Broker
 from kalmand.cluster.formats import join, unseal, unsqueeze
 from kalmand.cluster.layout import Stream
@@ -56,13 +58,27 @@ class Relay:
                     expected = stored.sequence + 1
                     self._take(unseal(stored.payload, f"message {stored.sequence} of {self._stream.name}"))
 
+    async def listen(self, subject: str) -> None:
+        """Instead of `run`: know the partition from its owner's news, and leave its results to other gateways."""
+
+        async def hear(message: Msg) -> None:
+            news = unseal(message.data, "a worker's news")
+            if news["sequence"] >= self._reader.position:  # or else a former owner's
+                self._reader.position, self._heard_at = news["sequence"], time.monotonic()
+                self._note(news)
+                self._report({"counts": {}, "results": [], **news})
+
+        await self._broker.client.subscribe(subject, cb=hear)
+
     def _take(self, message: Message) -> None:
         self._note(message)
         self._heard_at = time.monotonic()
         if record := join(self._parts, message):
-            report = unsqueeze(record)
-            self.tracks, self.received, self.settings = report["tracks"], report["received"], report["settings"]
-            self._deliver(report)
+            self._report(unsqueeze(record))
+
+    def _report(self, report: Message) -> None:
+        self.tracks, self.received, self.settings = report["tracks"], report["received"], report["settings"]
+        self._deliver(report)
 
     def _note(self, message: Message) -> None:
         self.worker, self.term, self.through = message["worker"], message["term"], message["through"]
