@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 from kalmand import Batch, Config, Engine
+from kalmand.analysis.comparing import with_filter
 from kalmand.analysis.orbit import determine_orbit, herrick_gibbs
 from kalmand.cli.main import main
 from kalmand_clients import Control, Publisher
@@ -108,6 +109,14 @@ def test_range_rate_is_the_rate_of_range():
     orbit = determine_orbit(engine.plans["o"], Batch.of(id=["a"] * 9, t=t, z=z, sensor="s"), epoch=0.0)
     assert_allclose(orbit.state, LECTURE, atol=0.05)
     assert np.isnan(orbit.residuals[3, 2]) and np.nanmax(abs(orbit.residuals)) < 0.01
+
+
+@pytest.mark.parametrize("name", ["ekf", "least-squares", "second-order", "particle"])
+def test_a_live_track_locks_on_without_a_first_velocity(name):
+    batch, truth = passes(0.2, 10.0)
+    found = Engine(with_filter(Config.load(EXAMPLE), name)).process(batch).verdicts
+    assert set(found.status_names[1:]) == {"accepted"}
+    assert np.linalg.norm(found.state[-1, :3] - truth[-1, :3]) < 1000
 
 
 def test_the_daemon_tracks_a_satellite_from_pass_to_pass(serve):

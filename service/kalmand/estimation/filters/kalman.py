@@ -1,6 +1,6 @@
 """The Kalman filter. With a nonlinear model or sensor it linearises at its estimate, which makes it the EKF."""
 
-from kalmand.estimation.filters import straight
+from kalmand.estimation.filters import iterated, straight
 from kalmand.estimation.filters.fading import GuardOptions, guarded_filter
 from kalmand.estimation.filters.separable import separable_filter
 from kalmand.estimation.gaussian import gaussian_filter
@@ -14,4 +14,6 @@ def build(problem: Problem) -> Filter:
         return separable_filter(problem.motion)
     if problem.motion.name == "constant-velocity":
         return gaussian_filter(problem.motion, predict=straight.predict, update=straight.update)
+    if problem.motion.earth_centred:  # a satellite's second fix lies too far from its first to linearise there
+        return iterated.build(problem)
     return gaussian_filter(problem.motion)

@@ -51,8 +51,13 @@ def build(problem: Problem) -> Filter:
     n, m, axes = motion.size, problem.sensors[-1].size, motion.axes
     if options.E is not None:
         E = read.matrix("E", options.E, columns=n)
-    else:  # the velocity; a geodetic track may never have its climb measured
-        E = np.eye(n)[axes : 2 * axes - problem.geodetic] if axes else np.eye(n)
+    elif axes:  # the velocity; a geodetic track may never have its climb measured
+        E = np.eye(n)[axes : 2 * axes - problem.geodetic]
+    elif options.H1 is not None or options.H2 is not None:
+        E = np.eye(n)
+    else:  # every state, on the scale of its prior
+        scale = np.hypot(motion.prior_mean, np.sqrt(np.diag(motion.prior_cov)))
+        E = np.diag(1 / np.where(scale > 0, scale, 1.0))
     usual = options.bound * (options.H2 is None) * np.linalg.pinv(E)
     H1 = usual if options.H1 is None else read.matrix("H1", options.H1, n)
     H2 = np.zeros((m, 1)) if options.H2 is None else read.matrix("H2", options.H2, m)
