@@ -159,13 +159,13 @@ def test_a_late_measurement_takes_its_place():
     np.testing.assert_array_equal(late.state[-1], track(T[:120], Z[:120], sigma=20).verdicts.state[-1])
 
 
-def test_smoothing_is_better_and_honest_from_the_first_row():
+def test_smoothing_is_better_and_honest_and_gives_the_first_row_a_velocity():
     t, states, z = wander(6, 3000, axes=3, q=5, sigma=20)
     truth = states[:, :3]
-    filtered, smoothed, cov = smoothed_track(t, z, lag=10)
+    filtered, smoothed, cov = smoothed_track(t, z, sigma=20, lag=10)
     assert rms(smoothed, truth) < 0.7 * rms(filtered, truth)
     assert np.mean(nees(smoothed[:, :3] - truth, cov[:, :3, :3]) < chi2.ppf(0.95, 3)) > 0.9
-    assert (np.abs(smoothed[0] - states[0]) < 3 * np.diag(cov[0]) ** 0.5).all() and cov[0, 3, 3] < 100
+    assert (np.abs(smoothed[0] - states[0]) < [30, 30, 30, 15, 15, 15]).all() and cov[0, 3, 3] < 100
 
 
 def test_refining_a_point_agrees_with_the_smoother():

@@ -137,6 +137,8 @@ def test_each_sensor_is_fitted():
 def test_what_the_data_cannot_say_is_said():
     with pytest.raises(KalmandError, match="too little data"):
         tune(one_track(np.arange(8.0)[:, None] ** 2))
+    with pytest.raises(KalmandError, match="no noise to fit"):
+        tune(one_track(np.full((100, 1), 5.0)))
     gain = {**OSCILLATOR, "G": [[0], ["g"]], "parameters": {"a0": 0.8, "a1": -1.0, "g": 1.0}}
     with pytest.raises(KalmandError, match="q and g cannot be told apart"):
         tune(one_track(oscillation(500)), configured(model=gain))

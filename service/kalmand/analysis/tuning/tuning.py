@@ -120,6 +120,8 @@ def tune(
     sample, first = screen(subject, unknowns, batch)
     task, windows = Task(subject, unknowns, sample, progress), []
     task.require_enough(len(sample.wild) * subject.plan().widest_sensor)
+    if not np.nansum(task.residuals(task.point_of(first)).whitened ** 2) and (sample.age > 2).any():
+        raise KalmandError("the measurements never leave their prediction, so there is no noise to fit")
     if window is None:
         fit = METHODS[method](task, first)
         if not task.is_noise.all() and (sample.wild.any() or sample.stretch[-1] > len(set(sample.tracks))):

@@ -20,10 +20,11 @@ ALONG_LEVEL, ALONG_MEMORY = (-7.0, -2.5, 0.5, 5.0), (0.1, 0.25, 1.6, 4.5)
 ACROSS_LEVEL, ACROSS_MEMORY = (-4.0, 3.0, -3.0, 4.0), (5.5, 7.0, 2.2, 2.3)
 
 # Levels of log(q · interval³ / r).
-FIRST_LEVEL, _LOWEST_LEVEL, _HIGHEST_LEVEL = -7.5, -22.0, 20.0
-# In m²/s³: from a moored ship, to an agile mode that pulls several g.
+FIRST_LEVEL, _LOWEST_LEVEL, _HIGHEST_LEVEL = -8.0, -22.0, 20.0
+# In m²/s³: from a moored ship, to an agile mode that pulls several g, or half a g upwards.
 _LEVELS_IN_METRES = math.log(1e-5), math.log(30.0)
-_FIRST_WIDENING, _WIDENING_FADES = 0.7, 7.0
+_HIGHEST_FOR_HEIGHT = math.log(0.3)
+_FIRST_WIDENING, _WIDENING_FADES = 0.8, 7.0
 _LASTING_GAIN, _FIRST_GAIN, _FIRST_AGE, _SPARSE_GAIN = 0.012, 0.5, 4.0, 0.3
 _AGILE_HASTE, _AGILE_PUSH, _AGILE_RENEWAL = 2.0, 3.0, 0.3
 _TIE = 0.03
@@ -78,5 +79,7 @@ def recentre(ladder: Ladder, probability: Lanes, dt: float, heading_known: float
     apart = 0.5 * heading_known * (along - across) - _TIE * (ladder.along - ladder.across)
     unit = math.log(ladder.r / ladder.interval**3)
     low, high = _LEVELS_IN_METRES if in_metres else (unit + _LOWEST_LEVEL, unit + _HIGHEST_LEVEL)
+    if in_metres and axes == 1:
+        high = _HIGHEST_FOR_HEIGHT
     ladder.along = max(min(ladder.along + gain * (common + apart), high), low)
     ladder.across = max(min(ladder.across + gain * (common - apart), high), low)

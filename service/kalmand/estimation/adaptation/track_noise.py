@@ -34,6 +34,8 @@ class TrackNoise:
     timing: float
     """The variance of the time stamps, which a moving target turns into noise along its track. 0 if not estimated."""
     timing_weight: float
+    grain: float
+    """The square of the least change seen in an altitude, which may be the step that it is rounded to."""
 
 
 @kernel

@@ -30,7 +30,7 @@ from kalmand.estimation.models.kinematic import constant_acceleration
 from kalmand.estimation.options import Options
 from kalmand.estimation.parts import Filter, Problem, Request
 
-_FIRST_Q_IN_METRES = 0.03
+_FIRST_Q_IN_METRES = 0.02
 _LEAST_Q = 1e-100
 
 

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from kalmand.estimation.adaptation.ladder import recentre, shift
+from kalmand.estimation.adaptation.ladder import AGILE, recentre, shift
 from kalmand.estimation.adaptation.track_noise import (
     POOLED_WEIGHT,
     doubt,
@@ -32,7 +32,7 @@ from kalmand.estimation.filters.auto_correct import (
     Rows,
 )
 from kalmand.estimation.interface import Innovation, Observation, noise
-from kalmand.estimation.lanes import of, same, total
+from kalmand.estimation.lanes import lane, of, same, total
 
 _SAME_POSITION = 1e-9
 _INTERVAL_MEMORY, _LONGEST_INTERVAL = 10.0, 4.0
@@ -43,10 +43,12 @@ _AGILE_AFTER_A_MISS = 0.1
 _CORRELATION_MEMORY, _TOO_JUMPY, _TOO_SLUGGISH, _CORRELATION_GAIN = 16.0, -0.3, 0.5, 3.0
 _NOISE_MATTERS, _NOISE_SHOWS, _FAIR_SIZE = 0.02, 0.15, 0.5
 _SWERVE_MEMORY, _SWERVE_SCALE, _CALM_MEMORY = 1.5, 4.0, 200.0
+_LAGGING, _LARGE, _CATCHING_UP = 0.25, 1.5, 0.7
 _LOUDEST_VOTE = 9.0
 # Noise-free input has no scale of its own. These give it one: shares of a step's length and of a coordinate.
 _FINEST_OF_STEP, _FINEST_OF_COORDINATE = 1e-4, 1e-13
 _FINEST_METRES = 0.3
+_COARSEST_ALTITUDE, _NOISE_OF_ROUNDING = 7.62, 1 / 4  # 25 ft; the variance when a reading flips between two steps
 
 
 @inline
@@ -92,8 +94,9 @@ def make_room(rules: Rules, bank: Bank, n: int, rows: Rows, place: int) -> bool:
     """After a miss: widen the bank until the measurement fits, if the misses show that it should. True if so."""
     note_direction(bank, n, rows)
     is_guess = bank.misses > 0.0 and bank.positions < YOUNG and not rules.in_metres
-    # Where wild points are about, two of them line up now and then.
-    if not is_guess and bank.growing_misses < (2.0 if bank.wild_rate > _WILD_TIMES else 1.0):
+    # Where wild points are about, two of them line up now and then. Bad altitudes often do.
+    is_wary = bank.wild_rate > _WILD_TIMES or (rules.in_metres and n == 1)
+    if not is_guess and bank.growing_misses < (2.0 if is_wary else 1.0):
         return False
     factor, bank.misses = max(rows.best_nis / rows.count, 1.0), 0.0
     if is_guess and place >= 0:
@@ -137,7 +140,7 @@ def correlation_push(bank: Bank, rows: Rows) -> float:
     agreement = 2.0 * (x * a + y * b) / (x * x + y * y + a * a + b * b + 1e-300)
     bank.correlation += (agreement - bank.correlation) / _CORRELATION_MEMORY
     bank.last_whitened[0], bank.last_whitened[1] = x, y
-    return _CORRELATION_GAIN * (bank.correlation - min(max(bank.correlation, _TOO_JUMPY), _TOO_SLUGGISH))
+    return _CORRELATION_GAIN * float(bank.correlation - min(max(bank.correlation, _TOO_JUMPY), _TOO_SLUGGISH))
 
 
 @kernel
@@ -146,6 +149,9 @@ def learn_noise(rules: Rules, bank: Bank, n: int, rows: Rows, place: int, step: 
     floor = _FINEST_OF_STEP**2 * step + (_FINEST_OF_COORDINATE * rows.origin[0]) ** 2 + 1e-60
     if rules.in_metres:
         floor = _FINEST_METRES**2
+    if rules.in_metres and n == 1:  # a steady climb through rounded altitudes looks free of noise
+        noise.grain = min(noise.grain or _COARSEST_ALTITUDE**2, step)
+        floor = max(floor, _NOISE_OF_ROUNDING * noise.grain)
     if rows.timing_share:
         refine_timing(noise, rows.timing_score, rows.timing_information)
     if noise.weight[place]:
@@ -153,7 +159,8 @@ def learn_noise(rules: Rules, bank: Bank, n: int, rows: Rows, place: int, step: 
         if (push < 0.0 and rows.information < _NOISE_SHOWS * n) or (push > 0.0 and rows.information > _NOISE_MATTERS):
             noise.variance[place] = max(noise.variance[place] * math.exp(-push), floor)
             noise.weight[place] = min(noise.weight[place], 10.0 * POOLED_WEIGHT)
-        factor = refine(noise, place, rows.score, rows.information, floor)
+        score = min(rows.score, 0.0) if bank.correlation > _LAGGING else rows.score  # a lag is not noise
+        factor = refine(noise, place, score, rows.information, floor)
         if bank.positions < 4.0 * YOUNG and not rules.in_metres:  # all that the bank knows was in the old unit
             rescale(rules, bank, n, factor ** (1.0 - bank.positions / (4.0 * YOUNG)))
     elif bank.positions >= 2.0:  # the first residual that says anything: it alone sets the scale
@@ -194,6 +201,8 @@ def learn(rules: Rules, bank: Bank, n: int, rows: Rows, place: int) -> None:
             known = (vx * vx + vy * vy) / norm
         # Small residuals persist too, on any smooth path. More q would only overstate the error.
         shift(ladder, push if rows.nis > _FAIR_SIZE * rows.count else min(push, 0.0))
+        if bank.correlation > _LAGGING and rows.nis > _LARGE * rows.count:  # even the agile mode may be too slow
+            shift(ladder, _CATCHING_UP * lane(modes_of(bank, n)[0][0], AGILE))
         recentre(ladder, modes_of(bank, n)[0][0], dt, known, n, rules.in_metres)
     bank.positions += not bank.unaimed
 
