@@ -1,6 +1,7 @@
 """The daemon through loopback sockets, against FilterPy and against a relay."""
 
 import os
+import select
 import signal
 import statistics
 import subprocess
@@ -20,6 +21,7 @@ from benchmarks import peers
 from benchmarks.harness import Figure, report, speedup
 from benchmarks.workload import SIGMA, TRACKS, Fleet, Q
 from kalmand.daemon.latency import BOUNDS
+from kalmand.daemon.sockets import SNDMORE, is_readable, send
 from kalmand_protocols import encode
 from tests.support import DaemonProcess
 
@@ -62,21 +64,22 @@ class Rig:
         return self.clear(self.singles(10)) / (10 * TRACKS)
 
     def round_trips(self, count: int = 3000, interval: float = 1e-3) -> np.ndarray:
-        """Open loop: each is timed from when it was due, however the ones before it fared."""
-        payloads, due = self.singles(1)[:count], time.perf_counter() + interval * np.arange(1, count + 1)
-        sent, answered = 0, []
+        """Open loop: each is sent when it is due, however the ones before it fared. The client sleeps in between."""
+        payloads, due = self.singles(1)[:count], (time.perf_counter() + interval * np.arange(1, count + 2)).tolist()
+        descriptor, sent, answered = self.listener.get(zmq.FD), [], []
         while len(answered) < count:
-            if sent < count and time.perf_counter() >= due[sent]:
-                self.sender.send(b"bench", zmq.SNDMORE)
-                self.sender.send(payloads[sent])
-                sent += 1
-            elif sent > len(answered) and self.listener.poll(
-                1 if sent < count and due[sent] - time.perf_counter() > 0.5 * interval else 0
-            ):
+            now = time.perf_counter()
+            if len(sent) < count and now >= due[len(sent)]:
+                send(self.sender, b"bench", SNDMORE)
+                send(self.sender, payloads[len(sent)], 0)
+                sent.append(now)
+            elif is_readable(self.listener):
                 _, payload = self.listener.recv(), self.listener.recv()
                 now, message = time.perf_counter(), msgpack.unpackb(payload)
                 answered += [now] * len(message if isinstance(message, list) else message["id"])
-        return np.array(answered) - due
+            else:
+                select.select([descriptor], [], [], max(due[len(sent)] - now, 0))
+        return np.subtract(answered, sent)
 
 
 @contextmanager

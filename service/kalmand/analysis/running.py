@@ -108,7 +108,7 @@ def _fill_smoothed(by_profile: dict[str, list[_Block]], results: Results) -> Non
     blocks = by_profile.get(results.profile, [])
     if blocks and results.has("smoothed"):
         smoothed = results.smoothed
-        owners = np.searchsorted([block.first_serial for block in blocks], smoothed["serial"], side="right") - 1
+        owners = np.digitize(smoothed["serial"], [block.first_serial for block in blocks]) - 1
         for owner in np.unique(owners[owners >= 0]).tolist():
             block, own = blocks[owner], np.flatnonzero(owners == owner)
             rows = smoothed["serial"][own] - block.first_serial

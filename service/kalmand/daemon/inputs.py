@@ -26,17 +26,12 @@ def apply_input(engine: Engine, record: Message, folder: Path) -> list[Results]:
     """`folder` is where the files that a configuration names are now."""
     match record:
         case {"op": "batch"}:
-            return [
-                engine.process(
-                    Batch(**{"id": None, "z": None} | {name: record[name] for name in record.keys() - {"op"}})
-                )
-            ]
+            columns: Message = {"id": None, "z": None} | {name: record[name] for name in record.keys() - {"op"}}
+            return [engine.process(Batch(**columns))]
         case {"op": "advance", "seconds": seconds}:
             return engine.advance(seconds)
         case {"op": "drop", "id": identity, "profile": profile}:
             return engine.drop(identity, profile)
-        case {"op": "flush"}:
-            return engine.flush()
         case {"op": "refine", "id": identity, "t": t, "profile": profile}:
             engine.refine(identity, t, profile)
         case {"op": "configure", "config": tables}:

@@ -78,7 +78,7 @@ def _attach(action: Callable[[str], object], what: str, endpoint: str) -> None:
         action(endpoint)
     except zmq.ZMQError as error:
         hint = "" if "://" in endpoint else "; write it as tcp://HOST:PORT"
-        raise KalmandError(f"cannot {what} {endpoint}: {os.strerror(error.errno)}{hint}") from None
+        raise KalmandError(f"cannot {what} {endpoint}: {os.strerror(error.errno or 0)}{hint}") from None
 
 
 def is_readable(socket: zmq.Socket[bytes]) -> bool:

@@ -19,14 +19,14 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from kalmand.estimation.linking import PIPELINE
+from kalmand.estimation.linking import PART, VECTORISED, WHOLE
 from kalmand.estimation.memory import numba_type
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Fused multiply-add only: NaN and infinity must keep their meaning.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_rewrites": True}
-_INNER: dict[str, Any] = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_INNER: dict[str, Any] = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PART}
 _IMPORT = re.compile(r"^from (kalmand\.(?:estimation|tracking)[\w.]*|kalmand_protocols\.vocabulary) import", re.M)
 
 
@@ -46,12 +46,12 @@ def view(function: F) -> F:
 
 
 def summing(function: F) -> F:
-    """A kernel whose sums may be reordered, so that they vectorise."""
-    return _inner(function, fastmath={"contract", "reassoc", "nsz"})
+    """A kernel with long loops: only these are vectorised, and its sums may be reordered for that."""
+    return _inner(function, pipeline_class=VECTORISED, fastmath={"contract", "reassoc", "nsz"})
 
 
 def _inner(function: F, **options: Any) -> F:
-    dispatcher = numba.njit(pipeline_class=PIPELINE, **{**_INNER, **options})(function)
+    dispatcher = numba.njit(**{**_INNER, **options})(function)
     template = dispatcher.get_call_template
     # Left alone, Numba compiles a kernel again for each constant argument and each width of integer.
     dispatcher.get_call_template = lambda arguments, keywords: template(tuple(map(_widened, arguments)), keywords)
@@ -121,10 +121,10 @@ def _cached(decorator: Callable[..., Any], function: Any) -> Any:
     named = FunctionType(function.__code__, function.__globals__, function.__name__, closure=function.__closure__)
     named.__qualname__ = f"{function.__qualname__}_{_digest(function.__module__)}"
     try:
-        compile_ = decorator(cache=True, **OPTIONS)
+        compile_ = decorator(cache=True, pipeline_class=WHOLE, **OPTIONS)
         return compile_(named)
     except (RuntimeError, OSError):  # nowhere to write: slower to start, but right
-        return decorator(cache=False, **OPTIONS)(named)
+        return decorator(cache=False, pipeline_class=WHOLE, **OPTIONS)(named)
 
 
 @cache

@@ -29,7 +29,7 @@ _WORD = ir.IntType(64)
 def dtype_of(annotation: Any) -> np.dtype[Any]:
     """The C layout of a record: a class of annotated fields, such as `n: int` or `z: Annotated[Vector, "8f8"]`."""
     if get_origin(annotation) is Annotated:
-        return np.dtype(get_args(annotation)[-1])
+        return np.dtype(str(get_args(annotation)[-1]))
     if annotation in _PLAIN:
         return np.dtype(_PLAIN[annotation])
     fields = get_type_hints(annotation, include_extras=True)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.config import Config, ConfigError
-from kalmand.tracking import inspection, queries
+from kalmand.tracking import id_cache, inspection, queries
 from kalmand.tracking.fit import check_fit, fit_of, sensor_fits
 from kalmand.tracking.plan import plan_profiles
 from kalmand.tracking.profile import Profile
@@ -52,6 +52,8 @@ class Engine:
             queries.judge_silence,
             queries.locate_rows,
             queries.read_pin,
+            id_cache.find_slots,
+            id_cache.store_slots,
         ):
             load()
 

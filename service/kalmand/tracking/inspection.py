@@ -24,7 +24,7 @@ def snapshot(profile: Profile, slots: Slots, t: float = -np.inf) -> Columns:
     plan, tracks = profile.plan, profile.tracks()[slots]
     times, state, cov, extra = profile.read(slots, t=t)
     return {
-        "id": [profile.storage.ids[slot] for slot in slots.tolist()],
+        "id": profile.storage.names(slots),
         "t": times,
         "names": plan.names,
         "state": state,

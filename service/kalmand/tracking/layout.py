@@ -158,6 +158,8 @@ class Table:
     events: Outbox
     smoothed: Outbox
     assessments: Outbox
+    row: int
+    """Which row of the caller's list is being worked on."""
     clock: float
     serial: int
     live: int
@@ -177,11 +179,6 @@ table_at, _track_at, entry_at, _sensor_at = record_at(Table), record_at(Track), 
 @inline
 def track_in(table: Table, slot: int) -> Track:
     return _track_at(table.tracks + slot * table.track_bytes)
-
-
-@inline
-def slot_of(table: Table, track: Track) -> int:
-    return (address_of(track) - table.tracks) // table.track_bytes
 
 
 @inline

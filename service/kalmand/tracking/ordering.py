@@ -12,8 +12,6 @@ A measurement is one of these, by its time alone, whatever other tracks or the c
 
 import math
 
-import numpy as np
-
 from kalmand.estimation.adaptation.sensor_noise import call_learn
 from kalmand.estimation.compiled import kernel
 from kalmand.estimation.diagnostics.sensor_health import call_watch
@@ -158,7 +156,7 @@ def newest_has_bad_time(table: Table, track: Track, entry: Entry) -> bool:
 @kernel
 def take_earlier(table: Table, track: Track, observation: Observation, innovation: Innovation) -> tuple[Status, bool]:
     """For a time not after the newest. The second result is true if the entry turns out to be the newest after all."""
-    entry, index = entry_of(table, track, track.count), np.int64(track.count)
+    entry, index = entry_of(table, track, track.count), track.count
     while index and entry_of(table, track, index - 1).t > entry.t:
         index -= 1
     for earlier in range(index - 1, -1, -1):

@@ -1,6 +1,5 @@
 """The tracks of one profile: the Python face of the tracker."""
 
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from kalmand.config import ConfigError
 from kalmand.tracking import queries, reporting, tracker
 from kalmand.tracking.binding import Sensors, bind_table
 from kalmand.tracking.plan import Plan
-from kalmand.tracking.results import Floats, Results, Rows, new_verdicts
+from kalmand.tracking.results import Floats, Results, new_verdicts
 from kalmand.tracking.storage import Storage, row_dtype
 from kalmand_protocols import BadMessage, Batch, EventKind, Fault
 
@@ -58,18 +57,16 @@ class Profile:
             rows.codes[tracker.FAULT] = batch.fault
         if self.sensors.are_full:
             rows.codes[tracker.FAULT][np.broadcast_to(sensors < 0, len(ids))] = Fault.SENSORS
-        claimed: list[int] = []
-        try:
-            slots = np.fromiter(map(self.storage.slots.__getitem__, ids), np.int64, len(ids))
-        except KeyError:
-            slots = self._claim(ids, rows.codes[tracker.FAULT], claimed)
+        slots = self.storage.find(ids)
+        has_new = len(ids) and slots[slots.argmin()] < 0
+        claimed = self._claim(ids, slots, rows.codes[tracker.FAULT]) if has_new else []
         outputs = rows.codes, rows.scalars, rows.residual, rows.state, rows.cov, rows.extra
         done = 0
         while done < len(ids):
             done = self._track_batch(
                 self.table.address, done, slots, tentative, sensors, batch.geodetic, *columns, *outputs
             )
-            self._empty_outboxes(results)
+            self._empty_outboxes(ids, results)
         self.serial += len(ids)
         if claimed:
             for slot in np.compress(~self.tracks()["live"][claimed], claimed).tolist():
@@ -131,27 +128,27 @@ class Profile:
 
     def end(self, slots: Slots, results: Results) -> None:
         slots, done = self._oldest_first(slots), 0
+        ids = self.storage.names(slots)
         while done < len(slots):
             done = queries.end_tracks()(self.table.address, slots, done)
-            self._empty_outboxes(results)
+            self._empty_outboxes(ids, results)
         for slot in slots.tolist():
             self.storage.release(slot)
 
     def mention(self, slots: Slots, kind: EventKind, results: Results) -> None:
         if len(slots):
             rows = np.empty((len(slots), reporting.EVENT_WIDTH))
-            rows[:, reporting.SLOT], rows[:, reporting.TIME] = slots, self.newest("entry", slots)["t"]
+            rows[:, reporting.ROW], rows[:, reporting.TIME] = np.arange(len(slots)), self.newest("entry", slots)["t"]
             rows[:, reporting.KIND :] = kind, np.nan, 0, -1
             self.table["event_counts"][kind] += len(slots)
-            self._hand_over("events", rows, results)
+            results.add("events", self.storage.names(slots), rows)
 
     def _oldest_first(self, slots: Slots) -> Slots:
         return slots[np.argsort(self.tracks()["born"][slots], kind="stable")]
 
-    def _claim(self, ids: list[str], faults: NDArray[np.uint8], claimed: list[int]) -> Slots:
-        """Slots for a batch with new ids. The tracker decides which of them become tracks."""
-        known, longest = self.storage.slots, self.plan.limits.id_length
-        slots = np.fromiter(map(known.get, ids, repeat(-1)), np.int64, len(ids))
+    def _claim(self, ids: list[str], slots: Slots, faults: NDArray[np.uint8]) -> list[int]:
+        """Give new ids slots, and return those. The tracker decides which of them become tracks."""
+        known, longest, claimed = self.storage.slots, self.plan.limits.id_length, []
         for row in np.flatnonzero(slots < 0).tolist():
             identity = ids[row]
             if identity in known:
@@ -164,7 +161,7 @@ class Profile:
                 claimed.append(self.storage.claim(identity))
                 slots[row] = claimed[-1]
         self.table.set(tracks=self.storage.address)
-        return slots
+        return claimed
 
     def _sensor_indices(self, batch: Batch) -> Slots:
         name = batch.sensor
@@ -179,19 +176,14 @@ class Profile:
             self._one_sensor[name] = np.array([index])
         return self._one_sensor[name]
 
-    def _empty_outboxes(self, results: Results) -> None:
+    def _empty_outboxes(self, ids: list[str], results: Results) -> None:
         for name, count in self._outbox_counts:
             if count[0]:
-                self._hand_over(name, self._outbox_rows[name][: count[0]].copy(), results)
+                results.add(name, ids, self._outbox_rows[name][: count[0]].copy())
                 count[0] = 0
 
-    def _hand_over(self, name: str, rows: Floats, results: Results) -> None:
-        taken = results.outboxes.setdefault(name, Rows())
-        taken.ids += map(self.storage.ids.__getitem__, rows[:, reporting.SLOT].astype(np.int64).tolist())
-        taken.parts.append(rows)
 
-
-def _columns(batch: Batch, rows: int) -> tuple[Floats, ...]:
+def _columns(batch: Batch, rows: int) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
     """The numbers of a batch as the kernels take them. They trust these shapes."""
     return (
         _column("t", batch.t, rows, 1),

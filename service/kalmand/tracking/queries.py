@@ -74,6 +74,7 @@ def end_tracks(table_address: Address, slots: Integers, first: int) -> int:
     for i in range(first, len(slots)):
         if not has_room(table):
             return i
+        table.row = i
         end(table, track_in(table, slots[i]))
     return len(slots)
 

@@ -28,13 +28,12 @@ from kalmand.tracking.layout import (
     entry_of,
     estimate_of,
     rings_of,
-    slot_of,
 )
 from kalmand.tracking.observing import turn_pair
 from kalmand_protocols.vocabulary import EventKind
 
-# Every outbox row begins with the slot and the time.
-SLOT, TIME = range(2)
+# Every outbox row begins with `table.row` and the time.
+ROW, TIME = range(2)
 KIND, SINCE, COUNT, SENSOR, EVENT_WIDTH = range(2, 7)
 SERIAL, SMOOTHED_STATE = range(2, 4)
 ASSESSMENT = 2
@@ -44,17 +43,17 @@ PIN_POINT = PIN_CHART + CHART_BYTES // 8
 
 
 @view
-def next_row(table: Table, outbox: Outbox, track: Track, t: float) -> Vector:
+def next_row(table: Table, outbox: Outbox, t: float) -> Vector:
     """The caller keeps it by adding to `outbox.count`."""
     row = vector_at(outbox.rows + 8 * outbox.width * outbox.count, outbox.width)
-    row[SLOT], row[TIME] = slot_of(table, track), t
+    row[ROW], row[TIME] = table.row, t
     return row
 
 
 @kernel
 def announce(table: Table, track: Track, kind: EventKind, t: float, since: float, count: int, sensor: int) -> None:
     if not track.tentative:
-        row = next_row(table, table.events, track, t)
+        row = next_row(table, table.events, t)
         row[KIND], row[SINCE], row[COUNT], row[SENSOR] = kind.value, since, count, sensor
         table.events.count += 1
         table.event_counts[kind.value] += 1
@@ -127,7 +126,7 @@ def finalise(table: Table, track: Track, index: int, end: int) -> None:
         return
     count, window, k = min(table.lag + 1, end - index), new_window(), table.published
     look_over(table, track, index, count, matrix(3, count), window)
-    row = next_row(table, table.smoothed, track, entry.t)
+    row = next_row(table, table.smoothed, entry.t)
     table.smoothed.count += 1
     row[SERIAL] = entry.serial
     state = vector_at(address_of(row) + 8 * SMOOTHED_STATE, k)
@@ -167,7 +166,7 @@ def pin_of(table: Table, track: Track) -> Vector:
 @kernel
 def report_whiteness(table: Table, track: Track, t: float) -> None:
     track.since_whiteness = 0
-    row = next_row(table, table.assessments, track, t)
+    row = next_row(table, table.assessments, t)
     result = vector_at(address_of(row) + 8 * ASSESSMENT, len(row) - ASSESSMENT)
     if assess(table.whiteness, track.residuals, rings_of(track), result):
         track.whiteness_p = result[P_VALUE]

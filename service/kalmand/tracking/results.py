@@ -1,7 +1,7 @@
 """What the Engine gives back: the columns of each topic, built only when they are asked for."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -58,17 +58,6 @@ class Verdicts:
         return self.scalars[tracker.WHITENESS_P]  # type: ignore[no-any-return]
 
 
-@dataclass(slots=True)
-class Rows:
-    """What was taken from one outbox."""
-
-    ids: list[str] = field(default_factory=list)
-    parts: list[Floats] = field(default_factory=list)
-
-    def joined(self, width: int) -> Floats:
-        return self.parts[0] if len(self.parts) == 1 else np.concatenate([np.empty((0, width)), *self.parts])
-
-
 class Results:
     """For one profile. `estimate`, `smoothed`, `gate`, `whiteness` and `event` have the columns of those topics."""
 
@@ -78,7 +67,7 @@ class Results:
         self.plan = plan
         self.sensor_names = sensor_names
         self.verdicts: Verdicts | None = None
-        self.outboxes: dict[str, Rows] = {}
+        self.outboxes: dict[str, list[tuple[list[str], Floats]]] = {}
 
     @property
     def profile(self) -> str:
@@ -87,6 +76,10 @@ class Results:
     @property
     def names(self) -> tuple[str, ...]:
         return self.plan.names
+
+    def add(self, outbox: str, ids: list[str], rows: Floats) -> None:
+        """Each row names its track by a place in `ids`."""
+        self.outboxes.setdefault(outbox, []).append((ids, rows))
 
     def has(self, kind: str) -> bool:
         """Whether a topic may have rows; quicker than building its columns."""
@@ -157,9 +150,13 @@ class Results:
         }
 
     def _outbox(self, name: str, width: int) -> tuple[Columns, Floats]:
-        taken = self.outboxes.get(name) or Rows()
-        rows = taken.joined(width)
-        return {"id": taken.ids, "t": rows[:, reporting.TIME]}, rows
+        parts, names = self.outboxes.get(name, []), list[str]()
+        for ids, part in parts:
+            places = part[:, reporting.ROW].astype(np.intp)
+            is_one_each = len(places) == len(ids) and (places == np.arange(len(ids))).all()
+            names += ids if is_one_each else [ids[place] for place in places.tolist()]
+        rows = parts[0][1] if len(parts) == 1 else np.concatenate([np.empty((0, width)), *(part for _, part in parts)])
+        return {"id": names, "t": rows[:, reporting.TIME]}, rows
 
     def _no_verdicts(self) -> Verdicts:
         return new_verdicts(self.plan, [], np.empty(0), "", np.empty((0, self.plan.axes)), 0)

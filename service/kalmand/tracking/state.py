@@ -106,7 +106,7 @@ def _export_tracks(profile: Profile, slots: Slots) -> Message:
     pins = profile.pins[tracks["pin"][pinned] - 1]
     return {
         "kind": "tracks",
-        "id": [profile.storage.ids[slot] for slot in slots.tolist()],
+        "id": profile.storage.names(slots),
         "track": {name: column for name, column in _leaves(tracks) if name not in _OF_THE_LAYOUT},
         "residuals": unrolled,
         "entries": {name: column[places] for name, column in _leaves(rows["entries"])},

@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 from kalmand.estimation.adaptation.maneuver import CHANNELS
 from kalmand.estimation.geodesy import Chart
 from kalmand.estimation.memory import CACHE_LINE, dtype_of
+from kalmand.tracking.id_cache import IdCache
 from kalmand.tracking.layout import Entry, Track
 from kalmand.tracking.plan import Plan
 
-_FIRST_SLOTS = 64
+_HUGE_PAGE = 2 * 2**20
+_WORTH_CACHING = 32
 
 
 def _packed(parts: dict[str, Any]) -> np.dtype[Any]:
@@ -59,12 +61,27 @@ class Storage:
         self.ids: list[str] = []
         """By slot; empty for a free one."""
         self._free: list[int] = []
-        self._memory = self._map(_FIRST_SLOTS * dtype.itemsize)
+        self._cache = IdCache()
+        self._memory = self._map(math.ceil(dtype.itemsize / _HUGE_PAGE) * _HUGE_PAGE)
         self.address = self._address()
 
     def rows(self) -> NDArray[Any]:
         """A view, good until the next `claim`."""
         return np.frombuffer(self._memory, self.dtype, len(self.ids))
+
+    def find(self, ids: list[str]) -> NDArray[np.int64]:
+        """Each id's slot, or −1."""
+        if len(ids) < _WORTH_CACHING:
+            return np.array([self.slots.get(identity, -1) for identity in ids], np.int64)
+        slots, keys = self._cache.find(ids)
+        if keys is not None:
+            missed = np.flatnonzero(slots < 0)
+            slots[missed] = [self.slots.get(ids[row], -1) for row in missed.tolist()]
+            self._cache.learn(keys[missed], slots[missed])
+        return slots
+
+    def names(self, slots: NDArray[np.int64]) -> list[str]:
+        return [self.ids[slot] for slot in slots.tolist()]
 
     def claim(self, identity: str) -> int:
         if self._free:
@@ -81,6 +98,7 @@ class Storage:
     def release(self, slot: int) -> None:
         del self.slots[self.ids[slot]]
         self.ids[slot] = ""
+        self._cache.forget(slot)
         self._free.append(slot)
 
     def by_age(self) -> NDArray[np.int64]:

@@ -53,7 +53,7 @@ ESTIMATE_TIME, NIS, THRESHOLD, WHITENESS_P, SCALARS = range(5)
 STATUS, FAULT, MANEUVER, PUBLISH, CODES = range(5)
 MOST_EVENTS_A_ROW = 12
 
-_HEADERS_AHEAD, _ENTRIES_AHEAD = 12, 6
+_GROUP, _AHEAD = 16, 4
 _MOST_PREFETCHED = 16 * CACHE_LINE
 
 new_row = on_stack(Row)
@@ -75,6 +75,7 @@ def prefetch_entries(table: Table, track: Track) -> None:
     """Tracks are too many for the cache, so ask for what the next update of this one will touch."""
     if not track.live:
         return
+    prefetch_span(address_of(track) + CACHE_LINE, TRACK_BYTES - CACHE_LINE)
     free = address_of(entry_of(table, track, track.count))
     prefetch_span(free, table.hot_bytes)
     prefetch_span(free + table.measurement_offset, table.entry_bytes - table.measurement_offset)
@@ -86,6 +87,17 @@ def prefetch_entries(table: Table, track: Track) -> None:
     else:
         for offset in range(0, 4 * rule.channels * rule.window, CACHE_LINE):
             prefetch(rings_of(track) + offset)
+
+
+@inline
+def fetch_ahead(table: Table, slots: NDArray[np.int64], i: int) -> None:
+    """Touch each page of a group of tracks at once, so that the waits for their addresses overlap."""
+    for later in range(i + _GROUP if i else 0, min(i + 2 * _GROUP, len(slots))):
+        prefetch(address_of(track_in(table, slots[later])))
+    for later in range(i + _GROUP // 2, min(i + _GROUP + _GROUP // 2, len(slots))):
+        if slots[later] >= 0:
+            track = track_in(table, slots[later])
+            prefetch(address_of(entry_of(table, track, track.count)))
 
 
 @kernel
@@ -216,10 +228,11 @@ def track_batch(
     for i in range(first, len(t)):
         if not has_room(table):
             return i
-        if i + _HEADERS_AHEAD < len(t):
-            prefetch_span(address_of(track_in(table, slots[i + _HEADERS_AHEAD])), TRACK_BYTES)
-        if i + _ENTRIES_AHEAD < len(t) and slots[i + _ENTRIES_AHEAD] >= 0:
-            prefetch_entries(table, track_in(table, slots[i + _ENTRIES_AHEAD]))
+        table.row = i
+        if i % _GROUP == 0:
+            fetch_ahead(table, slots, i)
+        if i + _AHEAD < len(t) and slots[i + _AHEAD] >= 0:
+            prefetch_entries(table, track_in(table, slots[i + _AHEAD]))
         point_at_row(row, i, geodetic, t, z, sigma, cov, velocity, velocity_sigma)
         sensor, track = sensors[min(i, len(sensors) - 1)], track_in(table, slots[i])
         state, spread = vector_at(address_of_row(states, i), k), matrix_at(address_of_row(covariances, i), k, k)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from kalmand.estimation.adaptation.maneuver import CHANNELS
 from kalmand.estimation.compiled import inline, kernel, summing
 from kalmand.estimation.linalg import fill
-from kalmand.estimation.memory import Address, Vector, array_at, vector
+from kalmand.estimation.memory import Address, Vector, address_of, array_at, vector, vector_at
 
 SAMPLES, P_VALUE, OUTSIDE_FRACTION, MEAN_NIS, AUTOCORRELATION = range(5)
 """Places in the result of `assess`."""
@@ -67,6 +67,14 @@ def chi_square_tail(statistic: float, freedom: int) -> float:
     return min(tail, 1.0)
 
 
+@inline
+def widen(stored: NDArray[np.float32], first: int, count: int, channel: int, target: Address) -> None:
+    """Copy a stretch of one ring."""
+    series = vector_at(target, count)
+    for i in range(count):
+        series[i] = stored[np.uint64(first + i), np.uint64(channel)]
+
+
 @summing
 def centre(series: Vector, n: int) -> float:
     """Subtract the mean, and return it."""
@@ -95,14 +103,12 @@ def assess(rule: WhitenessRule, residuals: Residuals, rings: Address, result: Ve
     fill(result, 0.0)
     statistic, axes = 0.0, 0
     for channel in range(rule.channels):
-        n = np.int64(residuals.count[channel])
+        n = int(residuals.count[channel])
         if n < rule.least_samples:
             continue
         wrapped = max(n - residuals.head[channel], 0)
-        for i in range(wrapped):
-            series[i] = stored[np.uint64(rule.window - wrapped + i), channel]
-        for i in range(wrapped, n):
-            series[np.uint64(i)] = stored[np.uint64(residuals.head[channel] - n + i), channel]
+        widen(stored, rule.window - wrapped, wrapped, channel, address_of(series))
+        widen(stored, residuals.head[channel] - n + wrapped, n - wrapped, channel, address_of(series) + 8 * wrapped)
         padded = (n + 15) // 16 * 16  # whole vectors, with zeros past the end
         for i in range(n, padded + rule.lags):
             series[np.uint64(i)] = 0.0

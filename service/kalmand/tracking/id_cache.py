@@ -1,0 +1,145 @@
+"""A compiled cache in front of the dict of ids.
+
+Between two updates of a track, the dict and its strings have left the processor's cache, and a dict can only wait for
+them one id at a time. This looks up a whole batch in passes that fetch ahead. A hit is checked against the whole id;
+whatever misses, such as an id too long for a key, is the dict's business.
+"""
+
+import numpy as np
+from numba import types
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numpy.typing import NDArray
+
+from kalmand.estimation.compiled import entry, inline
+from kalmand.estimation.memory import CACHE_LINE, address_of, array_at, prefetch
+
+Words = NDArray[np.uint64]
+Slots = NDArray[np.int64]
+
+_KEY_WORDS = 5
+_WAYS = CACHE_LINE // 8
+"""Entries in a bucket. Each has 32 bits of hash above a slot."""
+_SLOTS_A_BUCKET = 2
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+_HALF, _LOW = np.uint64(32), np.uint64(0xFFFFFFFF)
+_ONES, _TOPS = np.uint64(0x0101010101010101), np.uint64(0x8080808080808080)
+_END = bytes(8)
+_WORDS, _SLOTS = types.uint64[:, ::1], types.int64[::1]
+
+word_at = array_at(types.uint64, 1, aligned=False)
+
+
+class IdCache:
+    def __init__(self) -> None:
+        self._buckets = _aligned_buckets(1)
+        self._keys = np.zeros((_SLOTS_A_BUCKET, _KEY_WORDS), np.uint64)
+        """By slot: an id's UTF-8, padded with zeros."""
+
+    def find(self, ids: list[str]) -> tuple[Slots, Words | None]:
+        """Each id's slot, or −1. If some missed, also the keys to `learn`."""
+        slots, keys = np.full(len(ids), -1), np.zeros((len(ids), _KEY_WORDS), np.uint64)
+        try:
+            text = np.frombuffer("\0".join(ids).encode() + _END, np.uint8)
+        except (TypeError, UnicodeEncodeError):
+            return slots, keys
+        return slots, keys if find_slots()(text, self._buckets, self._keys, keys, slots) else None
+
+    def learn(self, keys: Words, slots: Slots) -> None:
+        if len(slots) and (most := int(slots.max())) >= len(self._keys):
+            known = self._keys
+            self._keys = np.zeros((1 << most.bit_length(), _KEY_WORDS), np.uint64)
+            self._buckets = _aligned_buckets(len(self._keys) // _SLOTS_A_BUCKET)
+            store_slots()(known, np.arange(len(known)), self._buckets, self._keys)
+        store_slots()(keys, slots, self._buckets, self._keys)
+
+    def forget(self, slot: int) -> None:
+        if slot < len(self._keys):
+            self._keys[slot] = 0
+
+
+def _aligned_buckets(count: int) -> Words:
+    words = np.zeros((count + 1) * _WAYS, np.uint64)
+    first = -words.ctypes.data % CACHE_LINE // 8
+    return words[first : first + count * _WAYS].reshape(count, _WAYS)
+
+
+@inline
+def hash_of(keys: Words, row: int) -> np.uint64:
+    value = np.uint64(0)
+    for word in range(_KEY_WORDS):
+        value = (value ^ keys[row, word]) * _MIXER
+        value ^= value >> _HALF
+    return value
+
+
+@inline
+def bucket_of(buckets: Words, value: np.uint64) -> np.uint64:
+    return value & np.uint64(len(buckets) - 1)
+
+
+@inline
+def cut_keys(text: NDArray[np.uint8], keys: Words) -> bool:
+    """Eight bytes at a time. False if an id holds the separator. One that is too long gets no key, as a free slot."""
+    at = 0
+    for row in range(len(keys)):
+        word = 0
+        while True:
+            chunk = word_at(address_of(text) + at, 1)[0]
+            zeros = (chunk - _ONES) & ~chunk & _TOPS  # its lowest bit is in the first zero byte
+            if word < _KEY_WORDS:
+                keys[row, word] = chunk & (((zeros - np.uint64(1)) & ~zeros) >> np.uint64(7 if zeros else 0))
+            if zeros:
+                at += np.int64(trailing_zeros(zeros)) // 8 + 1
+                break
+            at, word = at + 8, word + 1
+        if word >= _KEY_WORDS:
+            keys[row, 0] = 0
+    return at == len(text) - 7
+
+
+@entry(int, types.Array(types.uint8, 1, "C", readonly=True), _WORDS, _WORDS, _WORDS, _SLOTS)
+def find_slots(text: NDArray[np.uint8], buckets: Words, known: Words, keys: Words, slots: Slots) -> int:
+    """Returns how many missed."""
+    if not cut_keys(text, keys):
+        for row in range(len(keys)):
+            keys[row, 0] = 0
+        return len(keys)
+    for row in range(len(keys)):
+        prefetch(address_of(buckets) + CACHE_LINE * np.int64(bucket_of(buckets, hash_of(keys, row))))
+    for row in range(len(keys)):
+        value, slot = hash_of(keys, row), np.int64(-1)
+        for way in range(_WAYS):
+            stored = buckets[bucket_of(buckets, value), way]
+            slot = np.int64(stored & _LOW) if stored >> _HALF == value >> _HALF else slot
+        slots[row] = slot
+        prefetch(address_of(known) + 8 * _KEY_WORDS * slot)
+        prefetch(address_of(known) + 8 * _KEY_WORDS * (slot + 1) - 1)
+    misses = 0
+    for row in range(len(keys)):
+        differs = slots[row] < 0 or not keys[row, 0]
+        for word in range(0 if differs else _KEY_WORDS):
+            differs |= known[slots[row], word] != keys[row, word]
+        if differs:
+            slots[row], misses = -1, misses + 1
+    return misses
+
+
+@entry(None, _WORDS, _SLOTS, _WORDS, _WORDS)
+def store_slots(keys: Words, slots: Slots, buckets: Words, known: Words) -> None:
+    for row in range(len(keys)):
+        if slots[row] < 0 or not keys[row, 0]:
+            continue
+        for word in range(_KEY_WORDS):
+            known[slots[row], word] = keys[row, word]
+        value = hash_of(keys, row)
+        bucket, chosen = bucket_of(buckets, value), row % _WAYS
+        for way in range(_WAYS):
+            stored = buckets[bucket, way]
+            if stored >> _HALF == value >> _HALF:
+                chosen = way
+                break
+            if (
+                not stored or hash_of(known, int(stored & _LOW)) >> _HALF != stored >> _HALF
+            ):  # free, or of an ended track
+                chosen = way
+        buckets[bucket, chosen] = (value >> _HALF << _HALF) | np.uint64(slots[row])
