@@ -10,7 +10,7 @@ demo: .venv-demo/installed
 
 test: .venv/installed
 	$(BIN)/kalmand compile --lag 1
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

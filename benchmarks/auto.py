@@ -47,7 +47,7 @@ def filterpy_imm() -> Trial:
 
 def figures() -> Iterator[Figure]:
     peer, engine = filterpy_imm(), Engine(filter="auto")
-    yield speedup("auto, nothing given, against FilterPy's two-model IMM", ours(engine), peer, at_least=30)
+    yield speedup("auto, nothing given, against FilterPy's two-model IMM", ours(engine), peer, at_least=50)
     for frame in ("plane", "space"):
         yield Figure(f"auto, memory a track ({frame})", engine.profile(frame).storage.dtype.itemsize / 1000, "KB")
     yield speedup("auto at lag 10, against the same unsmoothed IMM", ours(Engine(filter="auto", lag=10)), peer)

@@ -20,6 +20,7 @@ _DTYPES = {
     for kind in kinds.split()
 }
 _DTYPE_NAMES = {dtype: dtype.str for dtype in _DTYPES.values()}
+_SMALL = 512
 _MOST_DIMENSIONS = 6
 _LONGEST_SIDE = 2**31
 
@@ -28,7 +29,8 @@ def pack_array(array: NDArray[Any]) -> Message:
     name = _DTYPE_NAMES.get(array.dtype)
     if name is None:
         raise TypeError(f"cannot pack an array of {array.dtype}")
-    return {"dtype": name, "shape": array.shape, "data": array.data if array.flags.c_contiguous else array.tobytes()}
+    is_worth_sharing = array.size > _SMALL and array.flags.c_contiguous
+    return {"dtype": name, "shape": array.shape, "data": array.data if is_worth_sharing else array.tobytes()}
 
 
 def unpack_array(packed: Mapping[str, Any]) -> NDArray[Any]:

@@ -154,7 +154,7 @@ async def test_tls_and_a_password(config, tmp_path):
 
 
 def test_one_command_starts_a_cluster_and_takes_it_down(tmp_path):
-    flags = ("--servers", 1, "--workers", 1, "--partitions", 2, "--filter", "maneuver", "--data-dir", tmp_path / "é d")
+    flags = ("--servers", 1, "--workers", 1, "--partitions", 2, "--filter", "maneuver", "--state-dir", tmp_path / "é d")
     cluster = DaemonProcess(tmp_path, *flags, command="cluster")
     try:
         children = psutil.Process(cluster.start().process.pid).children()

@@ -28,7 +28,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--workers", type=int, default=2, metavar="N", help="(default: %(default)s)")
     add("--servers", type=int, default=3, choices=(1, 3, 5), help="NATS servers (default: %(default)s)")
     add(
-        "--data-dir", metavar="DIR", help="keep the servers' data here, and go on from it (default: a temporary folder)"
+        "--state-dir",
+        dest="data_dir",
+        metavar="DIR",
+        help="keep the servers' data here, and go on from it (default: a temporary folder)",
     )
     add_partitions_argument(parser)
     add_filter_arguments(parser)

@@ -89,7 +89,7 @@ def cut_keys(text: NDArray[np.uint8], keys: Words) -> bool:
             if word < _KEY_WORDS:
                 keys[row, word] = chunk & (((zeros - np.uint64(1)) & ~zeros) >> np.uint64(7 if zeros else 0))
             if zeros:
-                at += np.int64(trailing_zeros(zeros)) // 8 + 1
+                at += types.int64(trailing_zeros(zeros)) // 8 + 1
                 break
             at, word = at + 8, word + 1
         if word >= _KEY_WORDS:
@@ -105,12 +105,12 @@ def find_slots(text: NDArray[np.uint8], buckets: Words, known: Words, keys: Word
             keys[row, 0] = 0
         return len(keys)
     for row in range(len(keys)):
-        prefetch(address_of(buckets) + CACHE_LINE * np.int64(bucket_of(buckets, hash_of(keys, row))))
+        prefetch(address_of(buckets) + CACHE_LINE * types.int64(bucket_of(buckets, hash_of(keys, row))))
     for row in range(len(keys)):
-        value, slot = hash_of(keys, row), np.int64(-1)
+        value, slot = hash_of(keys, row), types.int64(-1)
         for way in range(_WAYS):
             stored = buckets[bucket_of(buckets, value), way]
-            slot = np.int64(stored & _LOW) if stored >> _HALF == value >> _HALF else slot
+            slot = types.int64(stored & _LOW) if stored >> _HALF == value >> _HALF else slot
         slots[row] = slot
         prefetch(address_of(known) + 8 * _KEY_WORDS * slot)
         prefetch(address_of(known) + 8 * _KEY_WORDS * (slot + 1) - 1)
@@ -139,7 +139,7 @@ def store_slots(keys: Words, slots: Slots, buckets: Words, known: Words) -> None
                 chosen = way
                 break
             if (
-                not stored or hash_of(known, int(stored & _LOW)) >> _HALF != stored >> _HALF
+                not stored or hash_of(known, types.int64(stored & _LOW)) >> _HALF != stored >> _HALF
             ):  # free, or of an ended track
                 chosen = way
         buckets[bucket, chosen] = (value >> _HALF << _HALF) | np.uint64(slots[row])

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -102,18 +103,20 @@ class Results:
     @property
     def estimate(self) -> Columns:
         rows = self.verdicts or self._no_verdicts()
-        columns = {
+        plan, shown = self.plan, rows.codes[tracker.PUBLISH].tobytes()
+        columns: Columns = {
+            "id": rows.id,
             "t": rows.scalars[tracker.ESTIMATE_TIME],
             "state": rows.state,
             "cov": rows.cov,
             "maneuver": rows.maneuver,
         }
-        columns.update(filter_columns(self.plan, rows.extra))
-        ids, shown = rows.id, rows.codes[tracker.PUBLISH]
-        if np.count_nonzero(shown) < len(ids):
-            kept = np.flatnonzero(shown)
-            ids, columns = [ids[row] for row in kept.tolist()], {name: column[kept] for name, column in columns.items()}
-        return {"id": ids, "names": self.names, **columns, **self.plan.filter.labels}
+        if plan.extra_width:
+            columns.update(filter_columns(plan, rows.extra))
+        if 0 in shown:
+            kept, ids = np.frombuffer(shown, np.bool_), list(compress(rows.id, shown))
+            columns = {name: ids if isinstance(column, list) else column[kept] for name, column in columns.items()}
+        return {**columns, "names": plan.names, **plan.filter.labels}
 
     @property
     def smoothed(self) -> Columns:
