@@ -2,13 +2,14 @@
 
 import csv
 import io
-import socket
+import itertools
+import os
 import subprocess
 import sys
 import time
 import urllib.error
 import urllib.request
-from contextlib import ExitStack, redirect_stdout
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ import pytest
 
 from kalmand import Batch, Engine
 from kalmand.cli.main import main
+from kalmand.cluster.local import is_free
 
 ROOT = Path(__file__).resolve().parent.parent
 DATA = ROOT.parent / "shared" / "data"
@@ -62,9 +64,13 @@ def run_table(*words):
     }
 
 
+# Below the range that the system hands out by itself, and apart for each test process, so that none is taken meanwhile.
+_FIRST_PORT = 10_000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw9")[2:]) % 10)
+_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + 1000))
+
+
 def free_ports(count):
-    with ExitStack() as stack:
-        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+    return list(itertools.islice(filter(is_free, _PORTS), count))
 
 
 def wait_until(condition, timeout=30.0, what="the condition"):

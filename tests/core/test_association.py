@@ -20,7 +20,9 @@ def test_the_assignment_is_the_global_optimum(largest_dense, monkeypatch):
     rng = np.random.default_rng(0)
     positions, cov = rng.uniform(0, 100, (600, 2)), np.tile(np.eye(2) / 2, (600, 1, 1))
     seen = positions + rng.normal(size=(600, 2))
-    pairs = assignment.candidates(assignment.Points(positions, cov), assignment.Points(seen, cov), False, 16.0)
+    pairs = assignment.candidates(
+        assignment.Points(positions, cov), assignment.Points(seen, cov), False, np.full(600, 16.0)
+    )
     taken = assignment.assign(pairs)
     distance = ((positions[:, None] - seen) ** 2).sum(axis=2)
     assert len(pairs.track) == (distance <= 16).sum() > 1000
@@ -84,6 +86,12 @@ def test_ids_are_stable_through_turns_misses_and_clutter(kind, filter):
     assert "maneuver_start" in results["event"]["kind"]
     assert set(results["smoothed"]["id"]) | set(results["whiteness"]["id"]) <= set(results["estimate"]["id"])
     assert len(results["whiteness"]["id"]) > 5 * targets
+
+
+def test_heavy_clutter_confirms_few_tracks_though_the_noise_is_unknown():
+    rng, engine = np.random.default_rng(2), Engine()
+    events = columns_of([scan(engine, t, rng.uniform(0, 6e4, (300, 2))) for t in range(30)])["event"]
+    assert list(events.get("kind", [])).count("confirmed") < 30
 
 
 def test_a_scan_can_feed_a_track_that_has_a_name():

@@ -53,6 +53,11 @@ def test_the_gate_rejects_the_configured_share(axes, probability):
     assert np.nanmax(gate["threshold"]) == pytest.approx(chi2.ppf(probability, axes))
 
 
+def test_the_default_filter_keeps_good_measurements_while_it_is_still_finding_the_noise():
+    statuses = [status for seed in range(200) for status in track(*wander(seed, 15)[::2]).gate["status"]]
+    assert statuses.count("rejected") < 0.005 * len(statuses)
+
+
 def test_a_rejected_measurement_gives_the_prediction():
     t, _, z = wander(8, 30)
     engine = Engine(filter="kalman", q=1, sigma=1)

@@ -3,13 +3,14 @@
 import ctypes
 import json
 import os
+import random
 import shutil
 import signal
 import socket
 import subprocess
 import sys
 from collections.abc import Iterable, Sequence
-from contextlib import ExitStack
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -20,8 +21,17 @@ _GRACE_SECONDS = 30
 
 
 def free_ports(count: int) -> list[int]:
-    with ExitStack() as stack:
-        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+    """From below the range of outgoing connections, one of which could take a server's port while it is down."""
+    candidates = random.SystemRandom().sample(range(20_000, 32_000), 1000)
+    return list(islice(filter(is_free, candidates), count))
+
+
+def is_free(port: int) -> bool:
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        return False
+    return True
 
 
 def spawn(words: Sequence[str], output: IO[Any] | None = None) -> subprocess.Popen[bytes]:

@@ -41,14 +41,11 @@ class Pairs:
         return Pairs(self.track[chosen], self.detection[chosen], self.distance[chosen], self.cost[chosen])
 
 
-def candidates(tracks: Points, detections: Points, geodetic: bool, limit: float) -> Pairs:
-    """The pairs whose squared distance is within `limit`."""
-    # The index leaves height out, since it is often barely known.
-    ours, theirs = (
-        _surface(points.position) if geodetic else points.position[:, :2] for points in (tracks, detections)
-    )
+def candidates(tracks: Points, detections: Points, geodetic: bool, limits: Floats) -> Pairs:
+    """The pairs whose squared distance is within the track's limit."""
+    ours, theirs = _ground(tracks.position, geodetic), _ground(detections.position, geodetic)
     spread, noise = (np.einsum("nii->n", points.cov[:, :2, :2]) for points in (tracks, detections))
-    reach = np.sqrt(limit * (spread + noise.max()))
+    reach = np.sqrt(limits * (spread + noise.max()))
     gaps, nearest = KDTree(theirs).query(
         ours, np.arange(1, min(_NEAREST, len(theirs)) + 1), distance_upper_bound=reach.max()
     )
@@ -61,7 +58,13 @@ def candidates(tracks: Points, detections: Points, geodetic: bool, limit: float)
     sign, volume = np.linalg.slogdet(S)
     S[sign <= 0] = np.eye(y.shape[1])
     distance = np.einsum("ni,ni->n", y, np.linalg.solve(S, y[..., np.newaxis])[..., 0])
-    return Pairs(track, detection, distance, distance + volume).where((distance <= limit) & (sign > 0))
+    return Pairs(track, detection, distance, distance + volume).where((distance <= limits[track]) & (sign > 0))
+
+
+def spacing(positions: Floats, geodetic: bool) -> float:
+    """The median distance from a position to its nearest neighbour."""
+    ground = _ground(positions, geodetic)
+    return float(np.median(KDTree(ground).query(ground, [2])[0]))
 
 
 def assign(pairs: Pairs) -> Pairs:
@@ -106,8 +109,10 @@ def _cheapest(pairs: Pairs) -> Indices:
     return np.flatnonzero(taken[rows] == columns)
 
 
-def _surface(position: Floats) -> Floats:
-    """Earth-fixed coordinates of the ground under each position."""
+def _ground(position: Floats, geodetic: bool) -> Floats:
+    """Cartesian coordinates of the ground under each position. Height is left out, as it is often barely known."""
+    if not geodetic:
+        return position[:, :2]
     lat, lon, squash = np.radians(position[:, 0]), np.radians(position[:, 1]), (1 - FLATTENING) ** 2
     radius = SEMI_MAJOR_AXIS / np.sqrt(1 - (1 - squash) * np.sin(lat) ** 2)
     level = radius * np.cos(lat)

@@ -10,13 +10,17 @@ from numpy.typing import NDArray
 from scipy.special import chdtri
 
 from kalmand.tracking import tracker
-from kalmand.tracking.assignment import Points, assign, candidates
+from kalmand.tracking.assignment import Points, assign, candidates, spacing
 from kalmand.tracking.profile import Profile, Slots
 from kalmand.tracking.results import Results
 from kalmand_protocols import BadMessage, Batch, EventKind, Fault, Status
 
-# A confirmed track that finds nothing in its gate looks this much further, or the gate would hide its maneuver.
-_SECOND_LOOK = 4.0
+# A confirmed track that finds nothing in its gate looks this many times as far, and as much again for each miss,
+# or the gate would hide its maneuver.
+_SECOND_LOOK = 3.0
+# A filter that must find the noise can explain any three points. Then a hit counts only if the track is this sure
+# of its position, as a share of the spacing of the detections.
+_BETTER_THAN_CHANCE = 0.03
 _NONE = -1
 
 
@@ -42,8 +46,14 @@ def process_scan(profile: Profile, scan: Batch, results: Results) -> None:
     faults[~is_usable & (faults == 0)] = Fault.NOT_FINITE
     profile.process(replace(scan, id=ids, fault=faults), results, tentative=True)
     if not is_refused:
-        sensors = [scan.sensor] if isinstance(scan.sensor, str) else scan.sensor
-        _keep_score(profile, before, [profile.sensors.indices.get(name, _NONE) for name in set(sensors)], results)
+        names = {scan.sensor} if isinstance(scan.sensor, str) else set(scan.sensor)
+        sensors, plan = [profile.sensors.indices.get(name, _NONE) for name in names], profile.plan
+        is_noise_known = (
+            scan.sigma is not None or scan.cov is not None or profile.sensors.records["noise_given"][sensors].all()
+        )
+        must_be_sure = plan.filter.estimates_noise and not is_noise_known and len(usable)
+        vaguest = _BETTER_THAN_CHANCE * spacing(positions[usable], plan.geodetic) if must_be_sure else np.inf
+        _keep_score(profile, before, sensors, vaguest, results)
 
 
 def _new_id(profile: Profile) -> str:
@@ -62,8 +72,10 @@ def _match(profile: Profile, slots: Slots, t: float, detections: Points) -> Slot
         return owners
     slots, predicted = slots[sound], Points(state[sound, :axes], cov[sound, :axes, :axes])
     gate = chdtri(axes, 1 - profile.plan.settings.association.gate)
-    pairs = candidates(predicted, detections, profile.plan.geodetic, _SECOND_LOOK * gate)
-    tentative, inside = profile.tracks()["tentative"][slots][pairs.track], pairs.distance <= gate
+    tentative, misses = (profile.tracks()[name][slots] for name in ("tentative", "misses"))
+    reach = np.where(tentative, 1.0, _SECOND_LOOK * (1.0 + misses))
+    pairs = candidates(predicted, detections, profile.plan.geodetic, reach**2 * gate)
+    tentative, inside = tentative[pairs.track], pairs.distance <= gate
     waiting = np.ones(len(slots), bool)
     for turn in (inside & ~tentative, ~inside & ~tentative, inside & tentative):
         taken = assign(pairs.where(turn & waiting[pairs.track] & (owners[pairs.detection] == _NONE)))
@@ -71,14 +83,16 @@ def _match(profile: Profile, slots: Slots, t: float, detections: Points) -> Slot
     return owners
 
 
-def _keep_score(profile: Profile, before: Slots, sensors: list[int], results: Results) -> None:
+def _keep_score(profile: Profile, before: Slots, sensors: list[int], vaguest: float, results: Results) -> None:
     """M-of-N confirmation, coasting and deletion, for the tracks that scans have made."""
     rule, rows, tracks = profile.plan.settings.association, results.verdicts, profile.tracks()
     assert rows is not None
     used = np.flatnonzero(rows.status <= Status.LATE)
     hit = np.array([profile.storage.slots[rows.id[row]] for row in used.tolist()], np.int64)
     is_ours: NDArray[np.bool_] = tracks["tentative"][hit] | (tracks["scans"][hit] > 0)
-    used, hit = used[is_ours], hit[is_ours]
+    would_confirm = tracks["tentative"][hit] & (tracks["hits"][hit] + 1 >= max(rule.confirm_hits, 3))
+    counts = is_ours & ~(would_confirm & (rows.cov[used, 0, 0] > vaguest**2))
+    used, hit = used[counts], hit[counts]
     was_hit = np.zeros(len(tracks), bool)
     was_hit[hit] = True
     missed = before[(tracks["scans"][before] > 0) & ~was_hit[before]]

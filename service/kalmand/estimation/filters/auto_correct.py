@@ -33,6 +33,8 @@ class Rows:
     """The other bank has the same components, so only one NIS counts."""
     is_judged: bool
     """False while the noise has no scale by which a residual could be large."""
+    freedom: float
+    """Of the estimate of the noise, while the track is young; else 0."""
     timing_share: float
     """Of the first row's noise, the part that comes from its time stamp."""
     # What `correct` found:

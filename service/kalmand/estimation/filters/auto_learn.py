@@ -95,7 +95,7 @@ def make_room(rules: Rules, bank: Bank, n: int, rows: Rows, place: int) -> bool:
     note_direction(bank, n, rows)
     is_guess = bank.misses > 0.0 and bank.positions < YOUNG and not rules.in_metres
     # Where wild points are about, two of them line up now and then. Bad altitudes often do.
-    is_wary = bank.wild_rate > _WILD_TIMES or (rules.in_metres and n == 1)
+    is_wary = bank.wild_rate > _WILD_TIMES or bank.misses > 2.0 or (rules.in_metres and n == 1)
     if not is_guess and bank.growing_misses < (2.0 if is_wary else 1.0):
         return False
     factor, bank.misses = max(rows.best_nis / rows.count, 1.0), 0.0

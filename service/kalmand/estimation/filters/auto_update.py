@@ -43,6 +43,7 @@ from kalmand.estimation.linalg import copy
 from kalmand.estimation.memory import Vector, vector
 
 _DIFFUSE = 1e3
+_LEAST_FREEDOM, _SETTLED, _WILD_NIS = 3.0, 20.0, 100.0
 _TRUST_IN_A_SUSPECT = 0.1
 """Divides its standard deviation."""
 
@@ -107,12 +108,19 @@ def try_bank(setup: Setup, before: Vector, estimate: Vector, observation: Observ
         if bank.unaimed:
             aim(rules, bank, n, rows)
         correct(bank, n, rows)
+        rows.freedom = (
+            _LEAST_FREEDOM + 2.0 * bank.noise.weight[place] if place >= 0 and bank.positions < _SETTLED else 0.0
+        )
     return place
 
 
 @inline
 def nis_of(rows: Rows) -> float:
-    return rows.nis if rows.count and rows.is_judged else float(rows.count)
+    if not (rows.count and rows.is_judged):
+        return float(rows.count)
+    # A noise known from a few residuals gives Student's tails. A wild point still counts as wild.
+    is_doubtful = rows.freedom and rows.nis < _WILD_NIS
+    return rows.freedom * math.log1p(rows.nis / rows.freedom) if is_doubtful else rows.nis
 
 
 @kernel
