@@ -120,12 +120,13 @@ def test_wild_points_that_disagree_do_not_restart_the_track(settings):
 
 @FILTERS
 @pytest.mark.parametrize("size", [300.0, 1e7])
-def test_a_wild_first_measurement_is_overcome(settings, size):
+@pytest.mark.parametrize("place", [0, 1, 2])
+def test_a_wild_measurement_at_the_start_is_overcome(settings, size, place):
     t, x, z = wander(11, 60)
-    z[0] += size
+    z[place] += size
     results = track(t, z, **settings)
     assert used(results)[10:].all()
-    assert np.abs(results.estimate["state"][-1] - x[-1]).max() < 5
+    assert np.abs(results.estimate["state"] - x)[10:].max() < 5
 
 
 def test_a_target_far_faster_than_the_prior_is_caught():

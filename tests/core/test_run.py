@@ -72,6 +72,13 @@ def test_the_table_does_not_depend_on_the_chunks_though_tracks_expire():
     ).all()
 
 
+def test_a_recording_of_one_fix_a_day_is_tracked(tmp_path, capsys):
+    t, _, z = wander(2, 30, sigma=5)
+    table = run_table("run", write_csv(tmp_path / "in.csv", ["seal"] * 30, 86400 * t, z))
+    assert table["status"].tolist() == ["started"] + ["accepted"] * 29
+    assert "every 86400 s" in capsys.readouterr().err
+
+
 def test_a_missing_file_gives_one_line():
     done = subprocess.run([KALMAND, "run", "absent.csv"], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (1, "", "kalmand: absent.csv: No such file or directory\n")

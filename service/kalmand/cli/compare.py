@@ -5,6 +5,7 @@ import math
 
 from kalmand.cli.filter_flags import add_filter_arguments, config_from_arguments
 from kalmand.cli.recording_flags import add_recording_arguments, open_from_arguments
+from kalmand.cli.slow_recordings import with_fitting_timeout
 from kalmand.cli.tables import print_table
 from kalmand_protocols import KalmandError
 
@@ -43,6 +44,7 @@ def run(args: argparse.Namespace) -> int:
     config, scores = config_from_arguments(args), []
     with open_from_arguments(args) as recording:
         chunk = recording.read_all()
+    config = with_fitting_timeout(config, chunk.batch)
     with announcing_compilation():
         for name in names:
             try:

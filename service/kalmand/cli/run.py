@@ -4,6 +4,7 @@ import argparse
 
 from kalmand.cli.filter_flags import add_filter_arguments, config_from_arguments
 from kalmand.cli.recording_flags import add_recording_arguments, open_from_arguments
+from kalmand.cli.slow_recordings import with_fitting_timeout
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,10 +22,14 @@ def run(args: argparse.Namespace) -> int:
     engine = Engine(config_from_arguments(args))
     with (
         open_from_arguments(args) as recording,
-        open_writer(args.out, inputs=[args.file]) as writer,
+        open_writer(args.out, inputs=[args.file, args.config]) as writer,
         announcing_compilation(),
     ):
-        profiles = {name for chunk in recording for name in engine.routes(chunk.batch).values()}
+        profiles: set[str] = set()
+        for number, chunk in enumerate(recording):
+            if number == 0:
+                engine = Engine(with_fitting_timeout(engine.config, chunk.batch))
+            profiles.update(engine.routes(chunk.batch).values())
         names = column_names(plan for name, plan in engine.plans.items() if name in profiles)
         for columns in run_batches(
             engine, ((chunk.batch, chunk.rows) for chunk in recording), names, recording.in_file_order

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from kalmand.cli.filter_flags import add_filter_arguments, config_from_arguments
 from kalmand.cli.recording_flags import add_recording_arguments, open_from_arguments
+from kalmand.cli.slow_recordings import with_fitting_timeout
 from kalmand.cli.tables import instant
 from kalmand_protocols import KalmandError
 
@@ -37,9 +38,9 @@ def run(args: argparse.Namespace) -> int:
     kind, config = picture_format(args.plot) if args.plot else "", config_from_arguments(args)
     if args.method != "rts" and "filter" not in config.defaults.model_fields_set:
         config = config.changed(defaults={"filter": "maneuver"})  # the default filter has no single Q and R
-    engine = Engine(config)
     with ExitStack() as stack:
         chunk = stack.enter_context(open_from_arguments(args)).read_all()
+        engine = Engine(with_fitting_timeout(config, chunk.batch))
         writer = stack.enter_context(open_writer(args.out, inputs=[args.file, args.config]))
         picture = stack.enter_context(replacing(args.plot)) if args.plot else None
         stack.enter_context(announcing_compilation())

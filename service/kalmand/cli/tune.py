@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from kalmand.cli.filter_flags import add_filter_arguments, config_from_arguments
 from kalmand.cli.recording_flags import add_recording_arguments, open_from_arguments
+from kalmand.cli.slow_recordings import with_fitting_timeout
 from kalmand_protocols import KalmandError
 
 if TYPE_CHECKING:
@@ -55,6 +56,7 @@ def run(args: argparse.Namespace) -> int:
         # Opened first, so that a folder that cannot be written is not found after a long fit.
         out, page = (stack.enter_context(replacing(path)) if path else None for path in (args.out, args.report))
         batch = _read(args)
+        config = with_fitting_timeout(config, batch)
         with announcing_compilation(), _showing_progress() as progress:
             choices = {name: getattr(args, name) for name in ("method", "unknown", "known", "window")}
             tuning = tune(batch, config, progress=progress, **choices)

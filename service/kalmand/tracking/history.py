@@ -19,9 +19,14 @@ def copy_entry(table: Table, source: Entry, target: Entry) -> None:
 
 
 @inline
+def trial_in(table: Table, which: int) -> Entry:
+    return entry_at(table.trial + (which & 1) * table.entry_bytes)
+
+
+@inline
 def trial_copy(table: Table, entry: Entry, which: int) -> Entry:
     """A copy to try things on, in one of two places."""
-    trial = entry_at(table.trial + (which & 1) * table.entry_bytes)
+    trial = trial_in(table, which)
     copy_entry(table, entry, trial)
     return trial
 

@@ -39,7 +39,7 @@ from kalmand.tracking.layout import (
 )
 from kalmand.tracking.maneuvering import watch_for_maneuver
 from kalmand.tracking.reporting import announce, finalise, mention
-from kalmand.tracking.restarting import restart, way_out
+from kalmand.tracking.restarting import better_start, restart, way_out
 from kalmand.tracking.stepping import begin
 from kalmand_protocols.vocabulary import EventKind, Status
 
@@ -76,11 +76,9 @@ def take_newest(table: Table, track: Track, observation: Observation, innovation
     filter_entry(table, track, track.count - 1, observation, innovation)
     watch_for_maneuver(table, track, observation, innovation)
     credit_sensor(table, track, entry, observation, innovation)
-    if entry.used:
-        return Status.ACCEPTED
-    first = way_out(table, track)
+    first = better_start(table, track) if entry.used else way_out(table, track)
     if first < 0:
-        return Status.REJECTED
+        return Status.ACCEPTED if entry.used else Status.REJECTED
     restart(table, track, first, observation, innovation)
     return Status.STARTED
 

@@ -1,12 +1,32 @@
-"""Getting out of gate lock-out, by starting afresh from rejected measurements that agree with each other."""
+"""Starting a track afresh from stored measurements that agree with each other: after a lock-out or a wild start."""
 
-from kalmand.estimation.compiled import kernel
-from kalmand.estimation.interface import Innovation, Observation, new_innovation, new_observation
-from kalmand.tracking.history import close_before, replay, trial_copy
-from kalmand.tracking.layout import HAS_POSITION, UNGATED, Table, Track, entry_of
+from kalmand.estimation.compiled import inline, kernel
+from kalmand.estimation.interface import (
+    Innovation,
+    Observation,
+    call_moments,
+    new_innovation,
+    new_observation,
+    setup_at,
+)
+from kalmand.estimation.memory import matrix, vector
+from kalmand.tracking.history import close_before, replay, trial_copy, trial_in
+from kalmand.tracking.layout import (
+    FIRST,
+    HAS_POSITION,
+    NOISE_GIVEN,
+    UNGATED,
+    Entry,
+    Table,
+    Track,
+    entry_of,
+    estimate_of,
+)
 from kalmand.tracking.reporting import announce
 from kalmand.tracking.stepping import advance, begin
 from kalmand_protocols.vocabulary import EventKind
+
+_UNJUDGED, _ENOUGH_TO_COMPARE, _FAR_SURER = 3, 6, 100.0
 
 
 @kernel
@@ -57,3 +77,29 @@ def way_out(table: Table, track: Track) -> int:
     if first >= 0 and agree(table, track, first):
         return first
     return newest if rejected > table.restart_after else -1  # the whole history was rejected: nothing to keep
+
+
+@kernel
+def position_variance(table: Table, entry: Entry) -> float:
+    P, total = matrix(table.size, table.size), 0.0
+    call_moments(table.moments, (setup_at(table.setup), estimate_of(table, entry), vector(table.size), P))
+    for axis in range(table.axes):
+        total += P[axis, axis]
+    return total
+
+
+@inline
+def better_start(table: Table, track: Track) -> int:
+    """The entry to restart a young track from, or −1.
+
+    A filter that must find the noise cannot gate its first measurements, and takes a wild one for the noise. That
+    shows once a start without them is far surer of itself.
+    """
+    if track.count != _UNJUDGED + _ENOUGH_TO_COMPARE or not table.learn or table.geodetic:
+        return -1
+    oldest, newest = entry_of(table, track, 0), track.count - 1
+    if oldest.kind & (FIRST | NOISE_GIVEN) != FIRST or not entry_of(table, track, _UNJUDGED).kind & HAS_POSITION:
+        return -1
+    ours = position_variance(table, entry_of(table, track, newest))
+    is_surer = agree(table, track, _UNJUDGED) and _FAR_SURER * position_variance(table, trial_in(table, newest)) < ours
+    return _UNJUDGED if is_surer else -1

@@ -14,7 +14,8 @@ from kalmand.tracking.results import Results, Verdicts
 from kalmand_protocols import NOT_GIVEN, Batch, Status
 
 _IGNORED_SIGMA = 1e29
-# `auto` has no scale by which to judge a track's first few positions, so a long stretch does without them.
+# `auto` has no scale by which to judge a track's first few positions, so a stretch does without them if it is long,
+# or was given up.
 _UNJUDGED, _LONG_STRETCH = 3, 30
 
 
@@ -73,7 +74,9 @@ def screen(subject: Subject, unknowns: list[Unknown], batch: Batch) -> tuple[Sam
     sample = Sample(_weightless(numbered, wild), stretch, wild, [batch.id[row] for row in rows])
     if plan.settings.filter == "auto" and plan.settings.gate != "off" and not plan.geodetic:
         is_long = np.bincount(stretch, minlength=1)[stretch] >= _LONG_STRETCH
-        sample = sample.take(np.flatnonzero(~is_long | (sample.age >= _UNJUDGED)))
+        goes_on = (np.diff(np.sort(tracks)) == 0) & (np.abs(np.diff(batch.t[rows])) <= plan.settings.timeout)
+        was_given_up = np.isin(stretch, stretch[:-1][goes_on & (np.diff(stretch) > 0)])
+        sample = sample.take(np.flatnonzero(~(is_long | was_given_up) | (sample.age >= _UNJUDGED)))
     return sample, np.array([_first_value(unknown, profile, results) for unknown in unknowns], float)
 
 
