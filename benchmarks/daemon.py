@@ -26,6 +26,7 @@ from kalmand_protocols import encode
 from tests.support import DaemonProcess
 
 _LAST = b"the last one"
+_IDS_WITHIN = 70_000  # bytes: a drain is at most 64 KiB
 
 
 @dataclass
@@ -54,7 +55,7 @@ class Rig:
         os.kill(self.server.process.pid, signal.SIGCONT)
         while True:
             topic, frame = self.listener.recv(), self.listener.recv(copy=False)
-            if topic.startswith(b"estimate") and _LAST in bytes(frame.buffer[:50_000]):
+            if topic.startswith(b"estimate") and _LAST in bytes(frame.buffer[:_IDS_WITHIN]):
                 return time.perf_counter() - begun
 
     def batch_cost(self) -> float:

@@ -11,15 +11,16 @@ import numpy as np
 import psutil
 
 from benchmarks.harness import Figure, report, speedup, timed
-from benchmarks.workload import engine_trial, settled_engine
+from benchmarks.workload import Fleet, engine_trial, settled_engine
 from kalmand.daemon.snapshots import BackgroundSnapshot
 from tests.support import DaemonProcess
 
 
 def memory_and_snapshot() -> Iterator[Figure]:
-    settled_engine(1000, 2, lag=10)
-    before, tracks = psutil.Process().memory_info().rss, 100_000
-    engine, fleet = settled_engine(tracks, lag=10)
+    settled_engine(Fleet(1000), 2, lag=10)
+    fleet = Fleet(tracks := 100_000)
+    before = psutil.Process().memory_info().rss
+    engine, _ = settled_engine(fleet, lag=10)
     yield Figure(
         "memory of a track, maneuver, lag 10",
         (psutil.Process().memory_info().rss - before) / tracks / 1000,
@@ -49,7 +50,7 @@ def memory_and_snapshot() -> Iterator[Figure]:
 def a_million_tracks() -> Figure:
     if psutil.virtual_memory().available < 10e9:
         raise SystemExit("the benchmark of a million tracks needs 10 GB of free memory")
-    few, many = engine_trial(*settled_engine()), engine_trial(*settled_engine(1_000_000))
+    few, many = engine_trial(*settled_engine()), engine_trial(*settled_engine(Fleet(1_000_000)))
     ratio = speedup("", few, many, rounds=3)
     return Figure(
         "cost of an update at 1,000,000 tracks, over that at 10,000", ratio.value, at_most=2.5, detail=ratio.detail

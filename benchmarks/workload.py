@@ -36,9 +36,9 @@ class Fleet:
             yield Batch(ids, np.full(len(rows), self.t), z[rows])
 
 
-def settled_engine(tracks: int = TRACKS, sweeps: int = 110, **settings: Any) -> tuple[Engine, Fleet]:
+def settled_engine(fleet: Fleet | None = None, sweeps: int = 110, **settings: Any) -> tuple[Engine, Fleet]:
     """After enough sweeps to fill every history and whiteness window."""
-    engine, fleet = Engine(**{"filter": "maneuver", "q": Q, "sigma": SIGMA} | settings), Fleet(tracks)
+    engine, fleet = Engine(**{"filter": "maneuver", "q": Q, "sigma": SIGMA} | settings), fleet or Fleet()
     for _ in range(sweeps):
         for batch in fleet.sweep():
             engine.process(batch)
