@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from kalmand import BadMessage, Batch, Engine, KalmandError
+from kalmand.tracking.id_cache import IdCache
 from tests.support import track, wander
 
 KALMAN = {"filter": "kalman", "q": 1, "sigma": 1}
@@ -121,3 +124,28 @@ def test_measurements_go_to_profiles_by_shape_or_by_sensor():
 def test_columns_of_the_wrong_length_never_reach_a_kernel():
     with pytest.raises(BadMessage, match="'z' has the shape"):
         Engine(**KALMAN).process(Batch(["a", "b"], np.zeros(2), np.zeros((1, 2))))
+
+
+@given(
+    st.lists(
+        st.text(st.sampled_from("ab\0é\U0001f600"), min_size=1, max_size=45), min_size=40, max_size=60, unique=True
+    ),
+    st.randoms(),
+)
+def test_every_id_keeps_its_own_track_however_long_or_odd(names, random):
+    names += [f"{'x' * length}{end}" for length in (7, 8, 38, 39, 40, 47) for end in "12"]
+    engine, homes = Engine(**KALMAN), {name: 1e3 * number for number, name in enumerate(names)}
+    for t in range(6):
+        ids = [name for name in random.sample(names, len(names)) if t % 2 or "\0" not in name] * 2
+        engine.drop(ids[0])
+        results = engine.process(Batch.of(id=ids, t=t, z=[homes[name] for name in ids]))
+        assert results.verdicts.state[:, 0].tolist() == [homes[name] for name in ids]
+
+
+def test_the_id_cache_answers_for_ids_that_it_has_learned():
+    cache, ids = IdCache(), [f"track-{number}" for number in range(5000)]
+    cache.learn(cache.find(ids)[1], np.arange(5000))
+    cache.forget(7)
+    slots = cache.find(ids)[0]
+    assert slots[7] == -1
+    assert (slots == np.arange(5000)).mean() > 0.99

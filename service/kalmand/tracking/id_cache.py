@@ -1,7 +1,7 @@
 """A compiled cache in front of the dict of ids.
 
 Between two updates of a track, the dict and its strings have left the processor's cache, and a dict can only wait for
-them one id at a time. This looks up a whole batch in passes that fetch ahead. A hit is checked against the whole id;
+them one id at a time. This looks up a whole batch, fetching ahead. A hit is checked against the whole id;
 whatever misses, such as an id too long for a key, is the dict's business.
 """
 
@@ -12,14 +12,15 @@ from numpy.typing import NDArray
 
 from kalmand.estimation.compiled import entry, inline
 from kalmand.estimation.memory import CACHE_LINE, address_of, array_at, prefetch
+from kalmand.tracking.pages import map_pages
 
 Words = NDArray[np.uint64]
 Slots = NDArray[np.int64]
 
-_KEY_WORDS = 5
+_KEY_WORDS, _AHEAD = 5, 24
 _WAYS = CACHE_LINE // 8
 """Entries in a bucket. Each has 32 bits of hash above a slot."""
-_SLOTS_A_BUCKET = 2
+_SLOTS_A_BUCKET, _MANY_SLOTS = 2, 2048
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _HALF, _LOW = np.uint64(32), np.uint64(0xFFFFFFFF)
 _ONES, _TOPS = np.uint64(0x0101010101010101), np.uint64(0x8080808080808080)
@@ -31,9 +32,8 @@ word_at = array_at(types.uint64, 1, aligned=False)
 
 class IdCache:
     def __init__(self) -> None:
-        self._buckets = _aligned_buckets(1)
-        self._keys = np.zeros((_SLOTS_A_BUCKET, _KEY_WORDS), np.uint64)
-        """By slot: an id's UTF-8, padded with zeros."""
+        self._buckets, self._keys = _tables(_SLOTS_A_BUCKET)
+        """The keys are by slot: an id's UTF-8, padded with zeros."""
 
     def find(self, ids: list[str]) -> tuple[Slots, Words | None]:
         """Each id's slot, or −1. If some missed, also the keys to `learn`."""
@@ -47,8 +47,7 @@ class IdCache:
     def learn(self, keys: Words, slots: Slots) -> None:
         if len(slots) and (most := int(slots.max())) >= len(self._keys):
             known = self._keys
-            self._keys = np.zeros((1 << most.bit_length(), _KEY_WORDS), np.uint64)
-            self._buckets = _aligned_buckets(len(self._keys) // _SLOTS_A_BUCKET)
+            self._buckets, self._keys = _tables(1 << most.bit_length())
             store_slots()(known, np.arange(len(known)), self._buckets, self._keys)
         store_slots()(keys, slots, self._buckets, self._keys)
 
@@ -57,10 +56,12 @@ class IdCache:
             self._keys[slot] = 0
 
 
-def _aligned_buckets(count: int) -> Words:
-    words = np.zeros((count + 1) * _WAYS, np.uint64)
-    first = -words.ctypes.data % CACHE_LINE // 8
-    return words[first : first + count * _WAYS].reshape(count, _WAYS)
+def _tables(slots: int) -> tuple[Words, Words]:
+    """Empty buckets and keys. Small ones stay in the processor's cache without a huge page of their own."""
+    sizes = slots // _SLOTS_A_BUCKET * _WAYS, slots * _KEY_WORDS
+    memory = map_pages(8 * sum(sizes)) if slots >= _MANY_SLOTS else bytearray(8 * sum(sizes))
+    buckets, keys = np.split(np.frombuffer(memory, np.uint64, sum(sizes)), sizes[:1])
+    return buckets.reshape(-1, _WAYS), keys.reshape(-1, _KEY_WORDS)
 
 
 @inline
@@ -74,7 +75,7 @@ def hash_of(keys: Words, row: int) -> np.uint64:
 
 @inline
 def bucket_of(buckets: Words, value: np.uint64) -> np.uint64:
-    return value & np.uint64(len(buckets) - 1)
+    return np.uint64(value) & np.uint64(len(buckets) - 1)
 
 
 @inline
@@ -97,6 +98,23 @@ def cut_keys(text: NDArray[np.uint8], keys: Words) -> bool:
     return at == len(text) - 7
 
 
+@inline
+def likely_slot(buckets: Words, keys: Words, row: int) -> int:
+    slot, value = -1, hash_of(keys, row)
+    for way in range(_WAYS):
+        stored = buckets[bucket_of(buckets, value), way]
+        slot = types.int64(stored & _LOW) if stored >> _HALF == value >> _HALF else slot
+    return slot
+
+
+@inline
+def is_same_key(known: Words, slot: int, keys: Words, row: int) -> bool:
+    is_same = bool(keys[row, 0])
+    for word in range(_KEY_WORDS):
+        is_same &= known[slot, word] == keys[row, word]
+    return is_same
+
+
 @entry(int, types.Array(types.uint8, 1, "C", readonly=True), _WORDS, _WORDS, _WORDS, _SLOTS)
 def find_slots(text: NDArray[np.uint8], buckets: Words, known: Words, keys: Words, slots: Slots) -> int:
     """Returns how many missed."""
@@ -104,22 +122,16 @@ def find_slots(text: NDArray[np.uint8], buckets: Words, known: Words, keys: Word
         for row in range(len(keys)):
             keys[row, 0] = 0
         return len(keys)
-    for row in range(len(keys)):
-        prefetch(address_of(buckets) + CACHE_LINE * types.int64(bucket_of(buckets, hash_of(keys, row))))
-    for row in range(len(keys)):
-        value, slot = hash_of(keys, row), types.int64(-1)
-        for way in range(_WAYS):
-            stored = buckets[bucket_of(buckets, value), way]
-            slot = types.int64(stored & _LOW) if stored >> _HALF == value >> _HALF else slot
-        slots[row] = slot
-        prefetch(address_of(known) + 8 * _KEY_WORDS * slot)
-        prefetch(address_of(known) + 8 * _KEY_WORDS * (slot + 1) - 1)
-    misses = 0
-    for row in range(len(keys)):
-        differs = slots[row] < 0 or not keys[row, 0]
-        for word in range(0 if differs else _KEY_WORDS):
-            differs |= known[slots[row], word] != keys[row, word]
-        if differs:
+    misses, count = 0, len(keys)
+    for step in range(count + 2 * _AHEAD):  # each id goes through three stages, `_AHEAD` steps apart
+        if step < count:
+            prefetch(address_of(buckets) + CACHE_LINE * types.int64(bucket_of(buckets, hash_of(keys, step))))
+        if _AHEAD <= step < count + _AHEAD:
+            slots[step - _AHEAD] = slot = likely_slot(buckets, keys, step - _AHEAD)
+            prefetch(address_of(known) + 8 * _KEY_WORDS * slot)
+            prefetch(address_of(known) + 8 * _KEY_WORDS * (slot + 1) - 1)
+        row = step - 2 * _AHEAD
+        if row >= 0 and not (slots[row] >= 0 and is_same_key(known, slots[row], keys, row)):
             slots[row], misses = -1, misses + 1
     return misses
 

@@ -1,8 +1,6 @@
 """The rows of a profile's tracks, and which id has which."""
 
 import math
-import mmap
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,9 +11,9 @@ from kalmand.estimation.geodesy import Chart
 from kalmand.estimation.memory import CACHE_LINE, dtype_of
 from kalmand.tracking.id_cache import IdCache
 from kalmand.tracking.layout import Entry, Track
+from kalmand.tracking.pages import map_pages
 from kalmand.tracking.plan import Plan
 
-_HUGE_PAGE = 2 * 2**20
 _WORTH_CACHING = 32
 
 
@@ -62,7 +60,7 @@ class Storage:
         """By slot; empty for a free one."""
         self._free: list[int] = []
         self._cache = IdCache()
-        self._memory = self._map(math.ceil(dtype.itemsize / _HUGE_PAGE) * _HUGE_PAGE)
+        self._memory = map_pages(dtype.itemsize)
         self.address = self._address()
 
     def rows(self) -> NDArray[Any]:
@@ -111,17 +109,10 @@ class Storage:
         try:
             self._memory.resize(size)
         except (BufferError, SystemError):  # a view is held, or the system cannot remap
-            larger = self._map(size)
+            larger = map_pages(size)
             larger.write(self._memory)
             self._memory = larger
         self.address = self._address()
 
     def _address(self) -> int:
         return int(np.frombuffer(self._memory, np.uint8, 1).ctypes.data)
-
-    @staticmethod
-    def _map(size: int) -> mmap.mmap:
-        memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
-        with suppress(AttributeError, OSError):  # random access to small pages would miss the TLB every time
-            memory.madvise(mmap.MADV_HUGEPAGE)
-        return memory

@@ -53,7 +53,7 @@ ESTIMATE_TIME, NIS, THRESHOLD, WHITENESS_P, SCALARS = range(5)
 STATUS, FAULT, MANEUVER, PUBLISH, CODES = range(5)
 MOST_EVENTS_A_ROW = 12
 
-_GROUP, _AHEAD = 16, 4
+_GROUP, _AHEAD = 16, 6
 _MOST_PREFETCHED = 16 * CACHE_LINE
 
 new_row = on_stack(Row)
@@ -231,6 +231,8 @@ def track_batch(
         table.row = i
         if i % _GROUP == 0:
             fetch_ahead(table, slots, i)
+            prefetch_span(address_of_row(z, i + _GROUP), _GROUP * z.strides[0])
+            prefetch_span(address_of_row(t, i + _GROUP), _GROUP * t.strides[0])
         if i + _AHEAD < len(t) and slots[i + _AHEAD] >= 0:
             prefetch_entries(table, track_in(table, slots[i + _AHEAD]))
         point_at_row(row, i, geodetic, t, z, sigma, cov, velocity, velocity_sigma)

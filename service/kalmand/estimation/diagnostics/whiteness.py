@@ -20,6 +20,9 @@ from kalmand.estimation.memory import Address, Vector, address_of, array_at, vec
 SAMPLES, P_VALUE, OUTSIDE_FRACTION, MEAN_NIS, AUTOCORRELATION = range(5)
 """Places in the result of `assess`."""
 
+_STRIDE = 32
+"""What one turn of a vectorised loop takes; a remainder would go one by one."""
+
 singles_at = array_at(types.float32, 2)
 
 
@@ -76,14 +79,14 @@ def widen(stored: NDArray[np.float32], first: int, count: int, channel: int, tar
 
 
 @summing
-def centre(series: Vector, n: int) -> float:
-    """Subtract the mean, and return it."""
+def centre(series: Vector, n: int, padded: int) -> float:
+    """Subtract the mean of the first n from them, and return it. The others are zeros."""
     total = 0.0
-    for i in range(n):
+    for i in range(padded):
         total += series[i]
     mean = total / n
-    for i in range(n):
-        series[i] -= mean
+    for i in range(padded):
+        series[i] -= mean if i < n else 0.0
     return mean
 
 
@@ -99,7 +102,7 @@ def lagged_product(series: Vector, n: int, lag: int) -> float:
 def assess(rule: WhitenessRule, residuals: Residuals, rings: Address, result: Vector) -> bool:
     """Fill in the result. False while no axis has enough samples."""
     stored = singles_at(rings, rule.window, rule.channels)
-    series = vector(rule.window + rule.lags + 32)
+    series = vector(rule.window + rule.lags + _STRIDE)
     fill(result, 0.0)
     statistic, axes = 0.0, 0
     for channel in range(rule.channels):
@@ -109,16 +112,17 @@ def assess(rule: WhitenessRule, residuals: Residuals, rings: Address, result: Ve
         wrapped = max(n - residuals.head[channel], 0)
         widen(stored, rule.window - wrapped, wrapped, channel, address_of(series))
         widen(stored, residuals.head[channel] - n + wrapped, n - wrapped, channel, address_of(series) + 8 * wrapped)
-        padded = (n + 15) // 16 * 16  # whole vectors, with zeros past the end
+        padded = (n + _STRIDE - 1) // _STRIDE * _STRIDE  # whole vectors, with zeros past the end
         for i in range(n, padded + rule.lags):
             series[np.uint64(i)] = 0.0
-        mean = centre(series, n)
+        mean = centre(series, n, padded)
         power = lagged_product(series, padded, 0)
+        scale = 1.0 / power if power > 0.0 else 0.0
         axes += 1
         result[SAMPLES] = max(result[SAMPLES], n)
         result[MEAN_NIS] += power / n + mean * mean
         for lag in range(1, rule.lags + 1):
-            rho = lagged_product(series, padded, lag) / power if power > 0.0 else 0.0
+            rho = lagged_product(series, padded, lag) * scale
             statistic += n * (n + 2.0) * rho * rho / (n - lag)
             result[AUTOCORRELATION + lag - 1] += rho
             result[OUTSIDE_FRACTION] += n * rho * rho > 1.96**2

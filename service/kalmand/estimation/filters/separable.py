@@ -11,7 +11,7 @@ from kalmand.estimation.diagnostics.gate import widening
 from kalmand.estimation.gaussian import link, observe
 from kalmand.estimation.interface import Innovation, Observation, Setup, Window, dynamics_at, noise
 from kalmand.estimation.linalg import fill
-from kalmand.estimation.memory import Matrix, Vector, integers_at, matrix, vector, vector_at
+from kalmand.estimation.memory import Matrix, Vector, address_of, integers_at, matrix, matrix_at, vector, vector_at
 from kalmand.estimation.parts import Filter, Motion
 from kalmand.estimation.smoothers.backward import smooth as smooth_coupled
 
@@ -90,12 +90,21 @@ def spread_axis(value: Axis, axis: int, x: Vector, P: Matrix) -> None:
     P[rate, axis] = value[3]
 
 
+@inline
+def spread_axes(estimate: Vector, axes: int, x: Vector, P: Matrix) -> None:
+    mean, covariance = vector_at(address_of(x), 2 * axes), matrix_at(address_of(P), 2 * axes, 2 * axes)
+    fill(covariance, 0.0)
+    for axis in range(axes):
+        spread_axis(load(estimate, axis), axis, mean, covariance)
+
+
 @kernel
 def moments(setup: Setup, estimate: Vector, x: Vector, P: Matrix) -> None:
     axes = setup.axes
-    fill(P, 0.0)
-    for axis in range(axes):
-        spread_axis(load(estimate, axis), axis, x, P)
+    if axes == 3:  # the same, unrolled
+        spread_axes(estimate, 3, x, P)
+    else:
+        spread_axes(estimate, axes, x, P)
     if estimate[0]:
         at = 1 + 5 * axes
         for a in range(axes):
@@ -195,6 +204,4 @@ def smooth(setup: Setup, window: Window, x: Vector, P: Matrix) -> None:
         estimate, dt, density = vector_at(estimates[k], size), t[k + 1] - t[k], q * boosts[k + 1]
         for axis in range(setup.axes):
             store(later, axis, smoothed(load(estimate, axis), load(later, axis), dt, density))
-    fill(P, 0.0)
-    for axis in range(setup.axes):
-        spread_axis(load(later, axis), axis, x, P)
+    spread_axes(later, setup.axes, x, P)
