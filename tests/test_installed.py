@@ -33,3 +33,4 @@ def test_the_demo_runs_from_a_wheel_and_clients_never_load_numba(tmp_path):
             wait_until(lambda: control.status()["tracks"] == 30)
         demo.terminate()
         assert demo.wait(30) == 0
+        assert "compiling" in demo.stderr.read()

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, PrivateAttr, model_validator
+from pydantic import AfterValidator, ConfigDict, Field, PrivateAttr, model_validator
 
 from kalmand.estimation.diagnostics.sensor_health import HealthOptions
 from kalmand.estimation.options import ConfigError, NonNegative, Options, Positive, Probability, parse, unknown_name
@@ -19,9 +19,16 @@ FRAME_AXES: dict[str, int] = {"line": 1, "plane": 2, "space": 3, "geo": 3}
 DEFAULT_FILTER = "auto"
 MOST_HISTORY = 4096
 
+
+def _squarable(sigma: float) -> float:
+    if not 1e-30 <= sigma <= 1e30:
+        raise ValueError("should be between 1e-30 and 1e30")
+    return sigma
+
+
 Count = Annotated[int, Field(ge=1)]
 Steps = Annotated[int, Field(ge=0, lt=MOST_HISTORY)]
-OneSigma = Annotated[float, Field(ge=1e-30, le=1e30)]
+OneSigma = Annotated[Positive, AfterValidator(_squarable)]
 Sigma = OneSigma | list[OneSigma]
 
 

@@ -33,7 +33,7 @@ class Store:
         self._inputs, self._generation = state.inputs, state.generation
         self._packer = new_packer(autoreset=False)
         self._journal: int | None = None
-        self._has_hole = False
+        self._has_hole = self._follows_hole = False
         self._snapshot: BackgroundSnapshot | None = None
         self._bytes_at_rotation = self._bytes_at_snapshot = self._bytes_at_sync = 0
         self._rotated_at = self._synced_at = time.monotonic()
@@ -107,7 +107,7 @@ class Store:
 
     def _rotate(self) -> None:
         self._rotated_at, self._bytes_at_rotation = time.monotonic(), self.written_bytes
-        self._generation += 1
+        self._generation, self._follows_hole = self._generation + 1, self._has_hole
         self._close_journal()
         try:
             self._open_journal()
@@ -135,7 +135,7 @@ class Store:
     def _snapshot_failed(self, error: OSError) -> None:
         """The journals still hold everything, unless they have a hole already or have grown too long to keep."""
         self._folder.remove_unfinished()
-        if self._has_hole:  # the new journal follows nothing; a full disk must not collect one for each attempt
+        if self._follows_hole:  # the new journal follows nothing; a full disk must not collect one for each attempt
             self._folder.file("journal", self._generation).unlink(missing_ok=True)
             self._generation -= 1
         uncovered = self.written_bytes - self._bytes_at_snapshot

@@ -25,7 +25,7 @@ async def in_background(work: Callable[[], T]) -> T:
     def run() -> None:
         outcome.set_running_or_notify_cancel()
         try:
-            with announcing_compilation(log.info):
+            with announcing_compilation(log.warning):
                 outcome.set_result(work())
         except BaseException as error:
             outcome.set_exception(error)
