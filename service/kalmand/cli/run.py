@@ -27,8 +27,8 @@ def run(args: argparse.Namespace) -> int:
     ):
         profiles: set[str] = set()
         for number, chunk in enumerate(recording):
-            if number == 0:
-                engine = Engine(with_fitting_timeout(engine.config, chunk.batch))
+            if number == 0 and (config := with_fitting_timeout(engine.config, chunk.batch)) is not engine.config:
+                engine = Engine(config)
             profiles.update(engine.routes(chunk.batch).values())
         names = column_names(plan for name, plan in engine.plans.items() if name in profiles)
         for columns in run_batches(

@@ -90,10 +90,8 @@ def _page(
         if name not in engine.profiles:
             continue
         profile = engine.profiles[name]
-        slots = inspection.confirmed(profile, ids)
-        births = profile.tracks()["born"][slots]
-        order = np.argsort(births, kind="stable")
-        slots = slots[order[births[order] >= (int(born) if name == first_name else 0)]]
+        slots = profile.storage.oldest_first(inspection.confirmed(profile, ids))
+        slots = slots[profile.tracks()["born"][slots] >= (int(born) if name == first_name else 0)]
         k, axes = len(profile.plan.names), profile.plan.axes
         numbers = 8 * (k * (k + 1) + axes * (axes + 1) + profile.plan.extra_width + 4)
         most = int(min(room // numbers, rows_left))

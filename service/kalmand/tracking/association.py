@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtri
 
 from kalmand.tracking import tracker
 from kalmand.tracking.assignment import Points, assign, candidates, spacing
+from kalmand.tracking.binding import chi_square_limits
 from kalmand.tracking.profile import Profile, Slots
 from kalmand.tracking.results import Results
 from kalmand_protocols import BadMessage, Batch, EventKind, Fault, Status
@@ -71,7 +71,7 @@ def _match(profile: Profile, slots: Slots, t: float, detections: Points) -> Slot
     if not sound.any():
         return owners
     slots, predicted = slots[sound], Points(state[sound, :axes], cov[sound, :axes, :axes])
-    gate = chdtri(axes, 1 - profile.plan.settings.association.gate)
+    gate = chi_square_limits(profile.plan.settings.association.gate)[axes]
     tentative, misses = (profile.tracks()[name][slots] for name in ("tentative", "misses"))
     reach = np.where(tentative, 1.0, _SECOND_LOOK * (1.0 + misses))
     pairs = candidates(predicted, detections, profile.plan.geodetic, reach**2 * gate)

@@ -133,10 +133,9 @@ class Engine:
             raise KalmandError(f"time can only pass forwards, not by {seconds} s")
         self.clock += seconds
         gathered = []
-        for name in self.plans:
-            if name in self.profiles:
-                gathered.append(results := self.profiles[name].new_results())
-                self.profiles[name].age(self.clock, results)
+        for profile in self._in_use():
+            gathered.append(results := profile.new_results())
+            profile.age(self.clock, results)
         return [results for results in gathered if results.outboxes]
 
     def expire(self, t: float) -> list[Results]:
@@ -153,7 +152,7 @@ class Engine:
 
     def drop(self, id: str, profile: str | None = None) -> list[Results]:
         """End a track now. There is one result for each profile that had the id."""
-        holders = [holder for holder in self._in_use(profile) if id in holder.storage.slots]
+        holders = self._holders(id, profile)
         return [results for holder in holders for results in _end(holder, np.array([holder.storage.slots[id]]))]
 
     def snapshot(self, profile: str | None = None) -> dict[str, Columns]:
@@ -179,8 +178,11 @@ class Engine:
             return [self.profile(profile)]
         return [self.profiles[name] for name in self.plans if name in self.profiles]
 
+    def _holders(self, id: str, profile: str | None) -> list[Profile]:
+        return [holder for holder in self._in_use(profile) if id in holder.storage.slots]
+
     def _find(self, id: str, profile: str | None) -> tuple[Profile, int]:
-        holders = [holder for holder in self._in_use(profile) if id in holder.storage.slots]
+        holders = self._holders(id, profile)
         if not holders:
             raise KalmandError(f"no track has the id {id[:80]!r}")
         if len(holders) > 1:

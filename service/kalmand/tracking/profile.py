@@ -119,7 +119,7 @@ class Profile:
         fates = np.empty(len(self.storage.ids), np.uint8)
         queries.judge_silence()(self.table.address, fates)
         if fates.any():
-            self.coast(self._oldest_first(np.flatnonzero(fates == queries.COASTS)), results)
+            self.coast(self.storage.oldest_first(np.flatnonzero(fates == queries.COASTS)), results)
             self.end(np.flatnonzero(fates == queries.EXPIRES), results)
 
     def coast(self, slots: Slots, results: Results) -> None:
@@ -127,7 +127,7 @@ class Profile:
         self.mention(slots, EventKind.COASTING, results)
 
     def end(self, slots: Slots, results: Results) -> None:
-        slots, done = self._oldest_first(slots), 0
+        slots, done = self.storage.oldest_first(slots), 0
         ids = self.storage.names(slots)
         while done < len(slots):
             done = queries.end_tracks()(self.table.address, slots, done)
@@ -142,9 +142,6 @@ class Profile:
             rows[:, reporting.KIND :] = kind, np.nan, 0, -1
             self.table["event_counts"][kind] += len(slots)
             results.add("events", self.storage.names(slots), rows)
-
-    def _oldest_first(self, slots: Slots) -> Slots:
-        return slots[np.argsort(self.tracks()["born"][slots], kind="stable")]
 
     def _claim(self, ids: list[str], slots: Slots, faults: NDArray[np.uint8]) -> list[int]:
         """Give new ids slots, and return those. The tracker decides which of them become tracks."""

@@ -100,8 +100,11 @@ class Storage:
         self._free.append(slot)
 
     def by_age(self) -> NDArray[np.int64]:
-        """The slots in use, oldest track first: an order that does not depend on which slots they got."""
-        slots = np.fromiter(self.slots.values(), np.int64, len(self.slots))
+        """All the slots in use, oldest track first."""
+        return self.oldest_first(np.fromiter(self.slots.values(), np.int64, len(self.slots)))
+
+    def oldest_first(self, slots: NDArray[np.int64]) -> NDArray[np.int64]:
+        """An order that does not depend on which slots the tracks got."""
         return slots[np.argsort(self.rows()["track"]["born"][slots], kind="stable")]
 
     def _grow(self) -> None:
