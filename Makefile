@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Numerical libraries would otherwise start a thread for each core in each test process.
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint bench soak pins
+.PHONY: demo test smoke lint bench soak pins
 
 demo: .venv-demo/installed
 	.venv-demo/bin/kalmand demo $(ARGS)
@@ -11,6 +11,12 @@ demo: .venv-demo/installed
 test: .venv/installed
 	$(BIN)/kalmand compile --lag 1
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+# Installs the base package, away from the checkout and with the newest versions, and tracks a small file.
+smoke:
+	folder=$$(mktemp -d) && trap 'rm -rf "$$folder"' EXIT && $(PYTHON) -m venv "$$folder" \
+	&& "$$folder/bin/pip" install --quiet . && "$$folder/bin/python" --version \
+	&& printf 't,x\n0,0\n1,1\n2,2\n' | "$$folder/bin/kalmand" run - | grep -c accepted | grep -qx 2
 
 lint: .venv/installed
 	$(BIN)/ruff check .

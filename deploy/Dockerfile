@@ -9,8 +9,6 @@ COPY service service
 # Such as --build-arg EXTRAS=[cluster]
 ARG EXTRAS=""
 RUN python -m venv /opt/kalmand && /opt/kalmand/bin/pip install --no-cache-dir ".${EXTRAS}"
-# Numba's cache remembers each source file's time, and an image keeps whole seconds only.
-RUN find /opt/kalmand -path '*/site-packages/kalmand/*' -name '*.py' -exec touch -d @1700000000 {} +
 
 FROM python:3.12-slim
 COPY --from=build /opt/kalmand /opt/kalmand

@@ -7,6 +7,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Bytes may hold a time or a library's version, which must not reach an id: workers compare what they collected."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture
 def serve(tmp_path):
     """`serve(*flags)` starts a daemon through the installed command, and waits until it is ready."""

@@ -13,7 +13,7 @@ from pydantic import BaseModel
 
 from kalmand import Batch, Config, Engine
 from kalmand.cli.main import COMMANDS, build_parser
-from kalmand.daemon.control import OPS
+from kalmand.daemon.transport.control import OPS
 from kalmand.estimation.filters import FILTERS
 from kalmand.estimation.models import MOTIONS, SENSORS
 from kalmand.estimation.options import Options

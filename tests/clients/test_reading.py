@@ -61,7 +61,7 @@ SAVED = {
     "header again": CLEAN.replace("\nZ", "\nid,t,x,y\nZ"),
     "spaces": "# " + CLEAN.replace(",", "   "),
     "typography": CLEAN.replace("-2.25", "−2.25").replace("1234.5", '"1,234.5 m"'),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "json": json.dumps(RECORDS, indent=1),
     "json wrapped": json.dumps({"source": "test", "fixes": RECORDS}),
     "json columns": json.dumps({key: [record[key] for record in RECORDS] for key in RECORDS[0]}),
@@ -69,7 +69,7 @@ SAVED = {
     "messages": "\n".join(json.dumps({"id": r["id"], "t": r["t"], "z": [r["x"], r["y"]]}) for r in RECORDS),
     "parquet": parquet({key: [record[key] for record in RECORDS] for key in RECORDS[0]}),
 }
-SAVED["parquet gzip"] = gzip.compress(SAVED["parquet"])
+SAVED["parquet gzip"] = gzip.compress(SAVED["parquet"], mtime=0)
 
 
 @pytest.mark.parametrize("name", SAVED)

@@ -10,13 +10,13 @@ from nats.js.errors import APIError
 
 from kalmand.cluster.broker import stop
 from kalmand.cluster.formats import join, squeeze, unseal
-from kalmand.cluster.journal import Journal
+from kalmand.cluster.gateway.journal import Journal
+from kalmand.cluster.gateway.relay import Relay
 from kalmand.cluster.layout import provide_layout
-from kalmand.cluster.leases import Leases, Roll
-from kalmand.cluster.ledger import Fenced, Ledger
-from kalmand.cluster.machine import Machine, Place
-from kalmand.cluster.reading import StreamReader
-from kalmand.cluster.relay import Relay
+from kalmand.cluster.stream_reader import StreamReader
+from kalmand.cluster.worker.leases import Leases, Roll
+from kalmand.cluster.worker.ledger import Fenced, Ledger
+from kalmand.cluster.worker.partition_engine import Machine, Place
 from kalmand_protocols import KalmandError
 from tests.cluster.rig import eventually
 

@@ -9,10 +9,10 @@ import pytest
 
 from kalmand import Batch
 from kalmand.cluster.formats import unsqueeze
-from kalmand.cluster.machine import Machine, Place
 from kalmand.cluster.partitioning import partition_of, split
-from kalmand.cluster.reading import Stored
-from kalmand.daemon.logs import Complaints
+from kalmand.cluster.stream_reader import Stored
+from kalmand.cluster.worker.partition_engine import Machine, Place
+from kalmand.daemon.monitoring.logs import Complaints
 from kalmand_protocols import KalmandError, decode
 
 SETTINGS = {

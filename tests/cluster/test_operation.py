@@ -13,11 +13,11 @@ import pytest
 from kalmand import Batch, Engine
 from kalmand.cli.main import main
 from kalmand.cluster.broker import Broker
-from kalmand.cluster.gateway import Gateway
+from kalmand.cluster.gateway.gateway import Gateway
 from kalmand.cluster.local import Servers, free_ports
-from kalmand.cluster.reading import last_message
-from kalmand.cluster.worker import Worker
-from kalmand.daemon.logs import Complaints
+from kalmand.cluster.stream_reader import last_message
+from kalmand.cluster.worker.worker import Worker
+from kalmand.daemon.monitoring.logs import Complaints
 from kalmand_clients import AsyncControl, AsyncSubscriber, Control, Publisher, Subscriber
 from kalmand_protocols import KalmandError
 from tests.cluster.rig import PATIENCE, eventually

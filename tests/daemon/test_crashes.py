@@ -11,9 +11,9 @@ import pytest
 
 from kalmand import Config, Engine
 from kalmand_clients import Control, Publisher, Subscriber, Unreachable
-from tests.core.scenes import assert_same_results, busy_scene, join_columns
 from tests.daemon.test_process import collect
 from tests.support import DaemonProcess, wait_until
+from tests.tracking.scenes import assert_same_results, busy_scene, join_columns
 
 COMPARED = ("id", "t", "state", "cov", "maneuver", "white", "updates")
 

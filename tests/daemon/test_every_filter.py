@@ -6,8 +6,8 @@ import pytest
 from kalmand import Batch, Engine
 from kalmand.estimation.filters import FILTERS
 from kalmand_clients import AsyncPublisher, AsyncSubscriber
-from tests.core.scenes import assert_same_results, join_columns
 from tests.support import wander
+from tests.tracking.scenes import assert_same_results, join_columns
 
 
 @pytest.mark.parametrize("filter", FILTERS)

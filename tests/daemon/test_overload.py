@@ -15,8 +15,8 @@ import zmq
 from kalmand import Batch, Engine
 from kalmand_clients import Control, Publisher, Subscriber
 from kalmand_protocols import decode, encode
-from tests.core.scenes import assert_same_results, busy_scene
 from tests.support import wait_until, wander
+from tests.tracking.scenes import assert_same_results, busy_scene
 
 MB = 2**20
 

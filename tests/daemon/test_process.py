@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from kalmand_clients import Control, Publisher, Refused, Subscriber
-from tests.core.scenes import join_columns
 from tests.support import DATA, KALMAND, DaemonProcess, needs_data, run_table, wait_until
+from tests.tracking.scenes import join_columns
 
 
 def collect(subscriber, rows, kind="gate"):

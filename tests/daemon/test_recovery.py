@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from kalmand import Config, Engine, KalmandError
-from kalmand.daemon.folder import Folder
 from kalmand.daemon.inputs import apply_input, batch_input
-from kalmand.daemon.recovery import recover
-from kalmand.daemon.store import Store
-from tests.core.scenes import assert_same_results, busy_scene
+from kalmand.daemon.persistence.folder import Folder
+from kalmand.daemon.persistence.recovery import recover
+from kalmand.daemon.persistence.store import Store
 from tests.support import wait_until
+from tests.tracking.scenes import assert_same_results, busy_scene
 
 CONFIG = Config.of({"defaults": {"filter": "maneuver", "sigma": 3.0}, "daemon": {"journal_bytes": 1024}})
 SCENE = busy_scene(3, tracks=4, steps=60)

@@ -12,7 +12,7 @@ import pytest
 
 from kalmand import Batch, Config
 from kalmand.daemon.inputs import batch_input
-from kalmand.daemon.records import FORMAT_VERSION
+from kalmand.daemon.persistence.records import FORMAT_VERSION
 from tests.daemon.test_recovery import recovered, write_state
 
 STORED = Path(__file__).with_name("stored")

@@ -4,10 +4,11 @@ import asyncio
 import json
 import os
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import asdict, dataclass
 from importlib.resources import files
+from importlib.resources.abc import Traversable
 
 from aiohttp import WSCloseCode, WSMsgType, web
 from aiohttp.typedefs import Handler
@@ -36,13 +37,19 @@ class Tiles:
         return found[0]
 
 
+def _contents(folder: Traversable, prefix: str = "") -> Iterator[tuple[str, bytes]]:
+    for each in folder.iterdir():
+        name = prefix + each.name
+        yield from _contents(each, f"{name}/") if each.is_dir() else [(name, each.read_bytes())]
+
+
 class _Console:
     def __init__(self, follower: Follower, access: Access, tiles: Tiles | None) -> None:
         self._follower = follower
         self._access = access
         self._tiles = tiles
         self._browsers: set[web.WebSocketResponse] = set()
-        self._files = {file.name: file.read_bytes() for file in files(__package__).joinpath("static").iterdir()}
+        self._files = dict(_contents(files(__package__).joinpath("static")))
         images = f"'self' {tiles.origin}" if tiles else "'self'"
         self._policy = (
             f"default-src 'self'; img-src {images}; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
@@ -58,7 +65,7 @@ class _Console:
         application = web.Application(middlewares=[guard])
         application.router.add_get("/ws", self._socket)
         application.router.add_get("/healthz", self._health)
-        application.router.add_get("/{name:[^/]*}", self._file)
+        application.router.add_get("/{name:.*}", self._file)
         application.on_shutdown.append(self._close_sockets)
         return application
 

@@ -2,7 +2,7 @@
 
 from kalmand_clients.recordings.chunk import Chunk
 from kalmand_clients.recordings.options import ReadOptions
+from kalmand_clients.recordings.output.writers import Writer, open_writer
 from kalmand_clients.recordings.recording import Recording, open_recording, read_all
-from kalmand_clients.recordings.writers import Writer, open_writer
 
 __all__ = ["Chunk", "ReadOptions", "Recording", "Writer", "open_recording", "open_writer", "read_all"]

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from kalmand_clients.recordings.cells.numbers import MISSING, decimal_mark, is_text, parse_numbers
+from kalmand_clients.recordings.cells.times import TimeParser, holds_time_of_day
 from kalmand_clients.recordings.formats.block import Block
 from kalmand_clients.recordings.layout import ROLES, choose_layout
-from kalmand_clients.recordings.numbers import MISSING, decimal_mark, is_text, parse_numbers
 from kalmand_clients.recordings.options import ReadOptions
-from kalmand_clients.recordings.times import TimeParser, holds_time_of_day
 from kalmand_clients.units import KNOT, UNITS
 from kalmand_protocols import NOT_GIVEN, KalmandError
 from kalmand_protocols.columns import Floats

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from kalmand.analysis.smoothing import plan_for, rows_by_track
 from kalmand.config import Config
 from kalmand.estimation.evaluation import BoundSensor, residuals
-from kalmand.estimation.geodesy import FLATTENING, SEMI_MAJOR_AXIS
+from kalmand.estimation.numerics.geodesy import FLATTENING, SEMI_MAJOR_AXIS
 from kalmand.estimation.parts import Floats
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.plan import Plan

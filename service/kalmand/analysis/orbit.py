@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from kalmand.estimation.classical.least_squares import least_squares
 from kalmand.estimation.evaluation import OBSERVATION, BoundSensor, fixes, residuals, transitions
-from kalmand.estimation.models.orbit import EARTH_MU
+from kalmand.estimation.models.motion.orbit import EARTH_MU
 from kalmand.estimation.parts import Floats
 from kalmand.estimation.smoothers.chain import Chain, Estimates, kalman
 from kalmand.tracking.plan import Plan

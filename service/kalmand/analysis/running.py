@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmand.tracking import tracker
 from kalmand.tracking.engine import Engine
+from kalmand.tracking.kernel import tracker
 from kalmand.tracking.plan import Plan
 from kalmand.tracking.results import Columns, Results, filter_columns
 from kalmand_protocols import Batch

@@ -7,15 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numba import types
 from numpy.typing import NDArray
 
-from kalmand.estimation.compiled import entry as entry_point
-from kalmand.estimation.compiled import inline
 from kalmand.estimation.evaluation import (
     OBSERVATION,
     OBSERVATION_BYTES,
-    STACK,
     Observations,
     floats,
     layer_of,
@@ -23,12 +19,15 @@ from kalmand.estimation.evaluation import (
     row_of,
 )
 from kalmand.estimation.interface import LINK, call_link, call_moments, setup_at
-from kalmand.estimation.linalg import copy, fill
-from kalmand.estimation.memory import Address, Matrix, address_of
+from kalmand.estimation.numerics.linalg import copy, fill
 from kalmand.estimation.parts import Floats
 from kalmand.estimation.smoothers.chain import Estimates, Forward
-from kalmand.tracking.history import trial_copy
-from kalmand.tracking.layout import (
+from kalmand.jit.decorators import entry as entry_point
+from kalmand.jit.decorators import inline
+from kalmand.jit.memory import STACK, Address, Matrix, address_of, array_type
+from kalmand.tracking.kernel.filter_steps import follow, predict
+from kalmand.tracking.kernel.history import trial_copy
+from kalmand.tracking.kernel.layout import (
     CHART_BYTES,
     Entry,
     Table,
@@ -38,13 +37,11 @@ from kalmand.tracking.layout import (
     sensor_in,
     table_at,
 )
-from kalmand.tracking.observing import observe
+from kalmand.tracking.kernel.observations import observe
+from kalmand.tracking.kernel.reporting import to_geodetic
 from kalmand.tracking.plan import Plan
 from kalmand.tracking.profile import Profile
-from kalmand.tracking.reporting import to_geodetic
-from kalmand.tracking.stepping import follow, predict
-from kalmand.tracking.storage import row_dtype
-from kalmand.tracking.tracker import given
+from kalmand.tracking.storage.rows import row_dtype
 from kalmand_protocols import Batch, Status
 
 _RING_BYTES, _SHORTEST_BATCH, _LONGEST_BATCH = 2**21, 8, 1024
@@ -175,12 +172,9 @@ def _moments(
             copy(layer_of(P, k), layer_of(P_next, k))
             fill(layer_of(cross, k), 0.0)
             continue
-        before, after, dt = estimate_of(table, previous), estimate_of(table, entry), entry.t - previous.t
         boost = table.maneuver.boost if entry.boosted else 1.0
-        call_link(
-            setup.link,
-            (setup, before, after, previous.t, dt, boost, row_of(x_next, k), layer_of(P_next, k), layer_of(cross, k)),
-        )
+        step = estimate_of(table, previous), previous.t, entry.t - previous.t, boost
+        call_link(setup.link, (setup, step, row_of(x_next, k), layer_of(P_next, k), layer_of(cross, k)))
 
 
 @entry_point(None, int, int, int, int, int)
@@ -195,7 +189,7 @@ def _observations(address: Address, ring: Address, first: int, count: int, obser
         observe(table, entry, altitude, observation_at(observations + k * OBSERVATION_BYTES))
 
 
-@entry_point(None, int, Matrix, given(types.boolean, 1), Matrix, STACK)
+@entry_point(None, int, Matrix, array_type("?", 1, read_only=True), Matrix, STACK)
 def _to_geodetic(address: Address, charts: Matrix, has_altitude: NDArray[np.bool_], x: Matrix, P: Floats) -> None:
     for k in range(len(x)):
         to_geodetic(table_at(address), address_of(row_of(charts, k)), has_altitude[k], row_of(x, k), layer_of(P, k))

@@ -12,9 +12,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from kalmand.config import Config, ConfigError
-    from kalmand.daemon.access import load_keys
+    from kalmand.daemon.transport.access import load_keys
     from kalmand.tracking.plan import plan_profiles
-    from kalmand.tracking.storage import row_dtype
+    from kalmand.tracking.storage.rows import row_dtype
 
     path = args.file or args.config
     if not path:

@@ -17,7 +17,7 @@ from kalmand.cli.filter_flags import add_filter_arguments, given_flags
 from kalmand_protocols import KalmandError
 
 if TYPE_CHECKING:
-    from kalmand.cluster.gateway import Gateway
+    from kalmand.cluster.gateway.gateway import Gateway
 
 _MOST_WORKERS = 64
 _SECURITY = ("user", "password_file", "token_file", "credentials", "tls_ca", "tls_cert", "tls_key")
@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from kalmand.cluster import local
-    from kalmand.cluster.gateway import Gateway
+    from kalmand.cluster.gateway.gateway import Gateway
 
     if not 0 <= args.workers <= _MOST_WORKERS:
         raise KalmandError(f"--workers {args.workers}: should be 0 to {_MOST_WORKERS}")
@@ -77,7 +77,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 async def _serve(gateway: "Gateway", children: dict[str, subprocess.Popen[bytes]]) -> None:
-    from kalmand.daemon.logs import log
+    from kalmand.daemon.monitoring.logs import log
 
     serving = asyncio.create_task(gateway.run())
     while not (await asyncio.wait([serving], timeout=0.5))[0]:

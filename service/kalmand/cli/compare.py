@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
     from kalmand.analysis.comparing import as_columns, score, with_filter
     from kalmand.estimation.filters import FILTERS
     from kalmand.estimation.options import ConfigError, unknown_name
-    from kalmand.estimation.progress import announcing_compilation
+    from kalmand.jit.progress import announcing_compilation
     from kalmand_clients.notices import notify
     from kalmand_clients.recordings import open_writer
     from kalmand_protocols import BadMessage

@@ -10,7 +10,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from kalmand.estimation.progress import announcing_compilation
+    from kalmand.jit.progress import announcing_compilation
     from kalmand.tracking.engine import Engine
 
     engine = Engine(config_from_arguments(args))

@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from kalmand.cluster.gateway import Gateway
+    from kalmand.cluster.gateway.gateway import Gateway
 
     config = cluster_config(args)
     return run_to_the_end(config, Gateway(config, partial(cluster_config, args) if args.config else None).run())

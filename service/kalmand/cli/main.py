@@ -1,6 +1,8 @@
 """The `kalmand` command. Each subcommand is a module with `add_arguments(parser)` and `run(args)`."""
 
 import argparse
+import atexit
+import gc
 import io
 import os
 import sys
@@ -50,6 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a user's names must not crash an ASCII terminal
+    if argv is None and words[:1] == ["run"]:
+        _hurry()
     try:
         parser = build_parser(words[0] if words else None)
         args = parser.parse_args(words)
@@ -70,6 +74,22 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
     except KeyboardInterrupt:
         return 130
+
+
+def _hurry() -> None:
+    """For a process of its own that may be over in a second: spend none of it on pandas or on the imports' garbage."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    refusal = _WithoutPandas()
+    sys.meta_path.insert(0, refusal)
+    import_module("pyarrow").array([])  # it looks for pandas once, and imports it if it is installed
+    sys.meta_path.remove(refusal)
+
+
+class _WithoutPandas:
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
 
 
 def _fail(message: str) -> int:

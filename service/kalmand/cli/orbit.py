@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
 
     from kalmand.analysis.orbit import determine_orbit
     from kalmand.analysis.smoothing import plan_for, rows_by_track
-    from kalmand.estimation.progress import announcing_compilation
+    from kalmand.jit.progress import announcing_compilation
     from kalmand.tracking.engine import Engine
     from kalmand_clients.notices import notify, printable
     from kalmand_clients.recordings import open_writer

@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _check_name(name: str, force: bool) -> None:
-    from kalmand_clients.recordings.encoders import ENCODERS
+    from kalmand_clients.recordings.output.encoders import ENCODERS
 
     if Path(name.lower().removesuffix(".gz")).suffix in ENCODERS:
         raise KalmandError(f"a capture holds the messages as they came, not a table; name it {Path(name).stem}.capture")

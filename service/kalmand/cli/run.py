@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from kalmand.analysis.running import column_names, run_batches
-    from kalmand.estimation.progress import announcing_compilation
+    from kalmand.jit.progress import announcing_compilation
     from kalmand.tracking.engine import Engine
     from kalmand_clients.recordings import open_writer
 

@@ -25,11 +25,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from kalmand.analysis.plotting import picture_format, plot_smoothed
     from kalmand.analysis.smoothing import plan_for, smooth, smooth_at
-    from kalmand.estimation.progress import announcing_compilation
+    from kalmand.jit.progress import announcing_compilation
     from kalmand.tracking.engine import Engine
     from kalmand_clients.notices import notify
     from kalmand_clients.recordings import open_writer
-    from kalmand_clients.recordings.writers import replacing
+    from kalmand_clients.recordings.output.writers import replacing
 
     if args.at is not None and (args.plot or args.method != "rts"):
         raise KalmandError("--at is a method of its own, so it takes neither --method nor --plot")

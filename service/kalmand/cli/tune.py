@@ -46,9 +46,9 @@ def run(args: argparse.Namespace) -> int:
     import tomli_w
 
     from kalmand.analysis.tuning import report, tune
-    from kalmand.estimation.progress import announcing_compilation
+    from kalmand.jit.progress import announcing_compilation
     from kalmand_clients.notices import printable
-    from kalmand_clients.recordings.writers import replacing
+    from kalmand_clients.recordings.output.writers import replacing
 
     config = config_from_arguments(args)
     _refuse_overwriting(args)

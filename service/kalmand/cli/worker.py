@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from kalmand.cluster.worker import Worker
+    from kalmand.cluster.worker.worker import Worker
 
     # While a thread restores a snapshot or compiles, the event loop waits this long after each of its system calls.
     sys.setswitchinterval(0.0005)

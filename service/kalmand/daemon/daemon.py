@@ -8,15 +8,15 @@ from pathlib import Path
 from prometheus_client.core import Metric
 
 from kalmand.config import Config
-from kalmand.daemon import metrics
-from kalmand.daemon.faults import FaultLog
-from kalmand.daemon.folder import Folder
-from kalmand.daemon.front import Front
 from kalmand.daemon.inputs import apply_input, batch_input, tracking_tables
-from kalmand.daemon.logs import log
-from kalmand.daemon.recovery import Recovered, recover
+from kalmand.daemon.monitoring import metrics
+from kalmand.daemon.monitoring.faults import FaultLog
+from kalmand.daemon.monitoring.logs import log
+from kalmand.daemon.persistence.folder import Folder
+from kalmand.daemon.persistence.recovery import Recovered, recover
+from kalmand.daemon.persistence.store import Store
 from kalmand.daemon.requests import AboutMoment, AboutTrack, confirmed_tracks, describe_profiles, read_only_answer
-from kalmand.daemon.store import Store
+from kalmand.daemon.server import Front
 from kalmand.daemon.warming import in_background, warm_up
 from kalmand.estimation.options import parse
 from kalmand.tracking.engine import Engine

@@ -8,8 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from kalmand.daemon.logs import log
-from kalmand.estimation.progress import announcing_compilation
+from kalmand.daemon.monitoring.logs import log
+from kalmand.jit.progress import announcing_compilation
 from kalmand.tracking.engine import Engine
 from kalmand_protocols import Batch, encode
 

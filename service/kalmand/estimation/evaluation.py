@@ -3,10 +3,8 @@
 from typing import Any
 
 import numpy as np
-from numba import types
 from numpy.typing import NDArray
 
-from kalmand.estimation.compiled import entry, view
 from kalmand.estimation.interface import (
     LOCATE,
     MEASURE,
@@ -16,8 +14,12 @@ from kalmand.estimation.interface import (
     dynamics_at,
     noise,
 )
-from kalmand.estimation.linalg import cholesky, fill, whiten
-from kalmand.estimation.memory import (
+from kalmand.estimation.models.sensors.residuals import linearised_residual
+from kalmand.estimation.numerics.linalg import cholesky, fill, whiten
+from kalmand.estimation.parts import Floats, SensorModel, bound
+from kalmand.jit.decorators import entry, view
+from kalmand.jit.memory import (
+    STACK,
     Address,
     Block,
     Matrix,
@@ -30,10 +32,7 @@ from kalmand.estimation.memory import (
     vector,
     vector_at,
 )
-from kalmand.estimation.parts import Floats, SensorModel, bound
-from kalmand.estimation.sensing import linearised_residual
 
-STACK = types.float64[:, :, ::1]
 OBSERVATION = dtype_of(Observation)
 OBSERVATION_BYTES = OBSERVATION.itemsize
 Observations = NDArray[Any]

@@ -3,19 +3,20 @@
 from dataclasses import replace
 from typing import Any
 
-from kalmand.estimation.compiled import kernel, view
 from kalmand.estimation.diagnostics.gate import widening
 from kalmand.estimation.interface import (
     Dynamics,
     Innovation,
     Observation,
     Setup,
+    Step,
     call_linearise,
     call_moments,
     dynamics_at,
     noise,
 )
-from kalmand.estimation.linalg import (
+from kalmand.estimation.models.sensors.residuals import linearised_residual
+from kalmand.estimation.numerics.linalg import (
     add_congruent,
     add_scaled,
     add_symmetric_product,
@@ -26,9 +27,9 @@ from kalmand.estimation.linalg import (
     multiply_transposed,
     whiten,
 )
-from kalmand.estimation.memory import Matrix, Vector, address_of, matrix, matrix_at, vector, vector_at
 from kalmand.estimation.parts import Filter, Motion
-from kalmand.estimation.sensing import linearised_residual
+from kalmand.jit.decorators import kernel, view
+from kalmand.jit.memory import Matrix, Vector, address_of, matrix, matrix_at, vector, vector_at
 
 
 def gaussian_filter(motion: Motion, extra: dict[str, tuple[int, ...]] | None = None, **changes: Any) -> Filter:
@@ -162,18 +163,9 @@ def moments(setup: Setup, estimate: Vector, x: Vector, P: Matrix) -> None:
 
 
 @kernel
-def link(
-    setup: Setup,
-    before: Vector,
-    after: Vector,
-    t: float,
-    dt: float,
-    boost: float,
-    x_next: Vector,
-    P_next: Matrix,
-    cross: Matrix,
-) -> None:
+def link(setup: Setup, step: Step, x_next: Vector, P_next: Matrix, cross: Matrix) -> None:
     """Linearised at the earlier estimate. It reads that through `moments`, so it serves any layout."""
+    before, t, dt, boost = step
     n = setup.size
     x, P, F = vector(n), matrix(n, n), matrix(n, n)
     call_moments(setup.moments, (setup, before, x, P))

@@ -11,11 +11,13 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmand.estimation.compiled import Routine, view
-from kalmand.estimation.memory import Address, Matrix, Vector, address_of, matrix_at, on_stack, record_at, vector_at
+from kalmand.jit.decorators import Routine, view
+from kalmand.jit.memory import Address, Matrix, Vector, address_of, matrix_at, on_stack, record_at, vector_at
 
 MOST_STATES = 32
 MOST_COMPONENTS = 8
+CHANNELS = 3
+"""How many leading components have their residuals watched, for whiteness and for maneuvers."""
 Components = Annotated[NDArray[np.float64], f"{MOST_COMPONENTS}f8"]
 
 
@@ -95,6 +97,9 @@ class Window:
     boosts: Address
 
 
+Step = tuple[Vector, float, float, float]
+"""The estimate before it, and that one's time; dt; and the boost."""
+
 # A motion model. `boost` multiplies Q; t is the time of x.
 PROPAGATE = Routine(None, Dynamics, Vector, float, float, Vector)  # (dynamics, x, t, dt, x_next)
 LINEARISE = Routine(None, Dynamics, Vector, float, float, Vector, Matrix, Matrix)  # (..., x_next, F, Q)
@@ -109,8 +114,8 @@ PREDICT = Routine(None, Setup, Vector, float, float, float, Vector)  # (setup, b
 UPDATE = Routine(None, Setup, Vector, Observation, Innovation)  # (setup, estimate, observation, innovation), in place
 MOMENTS = Routine(None, Setup, Vector, Vector, Matrix)  # (setup, estimate, x, P)
 DESCRIBE = Routine(None, Setup, Vector, Vector)  # (setup, estimate, the filter's own published columns)
-# For smoothing: (setup, before, after, t, dt, boost, predicted x, predicted P, Cov(x before, x after)).
-LINK = Routine(None, Setup, Vector, Vector, float, float, float, Vector, Matrix, Matrix)
+# For smoothing: (setup, step, predicted x, predicted P, Cov(x before, x after)).
+LINK = Routine(None, Setup, Step, Vector, Matrix, Matrix)
 SMOOTH = Routine(None, Setup, Window, Vector, Matrix)  # (setup, window, x, P) of the window's first estimate
 
 call_propagate, call_linearise = PROPAGATE.caller(), LINEARISE.caller()

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.estimation.interface import LINEARISE, PROPAGATE, Dynamics
-from kalmand.estimation.memory import Block
 from kalmand.estimation.options import ConfigError, O, parse
+from kalmand.jit.memory import Block
 
 Kernel = Callable[..., Any]
 Floats = NDArray[np.float64]

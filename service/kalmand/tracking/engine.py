@@ -11,11 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.config import Config, ConfigError
-from kalmand.tracking import id_cache, inspection, queries
-from kalmand.tracking.fit import check_fit, fit_of, sensor_fits
+from kalmand.jit.pieces import together
+from kalmand.tracking import inspection
+from kalmand.tracking.compatibility import check_fit, fit_of, sensor_fits
+from kalmand.tracking.kernel import queries
 from kalmand.tracking.plan import plan_profiles
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.results import Columns, Results
+from kalmand.tracking.storage import id_cache
 from kalmand_protocols import BadMessage, Batch, KalmandError
 
 _BY_WIDTH = {1: "line", 2: "plane", 3: "space"}
@@ -43,12 +46,16 @@ class Engine:
 
     def warm(self) -> None:
         """Compile, or load from the disk cache, all that any input or request could need."""
-        import_module("kalmand.tracking.association")
+        import_module("kalmand.tracking.association.scans")
+        together(self._ask_for_every_kernel)
         for name in self.plans:
             inspection.prepare_refinement(self.profile(name))
+
+    def _ask_for_every_kernel(self) -> None:
+        for plan in self.plans.values():
+            inspection.prepare_refinement(Profile(plan))
         for load in (
             queries.read_estimates,
-            queries.end_tracks,
             queries.judge_silence,
             queries.locate_rows,
             queries.read_pin,
@@ -120,7 +127,7 @@ class Engine:
             profile = self.profile(name)
         results = profile.new_results()
         if batch.id is None:
-            from kalmand.tracking.association import process_scan  # SciPy's spatial code is slow to load
+            from kalmand.tracking.association.scans import process_scan  # SciPy's spatial code is slow to load
 
             process_scan(profile, batch, results)
         else:

@@ -4,9 +4,9 @@ import numpy as np
 
 from kalmand.estimation.interface import LINK
 from kalmand.estimation.smoothers import fixed_point
-from kalmand.tracking import queries
+from kalmand.tracking.kernel import queries
+from kalmand.tracking.kernel.reporting import PIN_BEGUN, PIN_SERIAL, PIN_TIME
 from kalmand.tracking.profile import Profile, Slots
-from kalmand.tracking.reporting import PIN_BEGUN, PIN_SERIAL, PIN_TIME
 from kalmand.tracking.results import Columns, filter_columns
 from kalmand_protocols import KalmandError
 

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.config import ConfigError
-from kalmand.tracking import queries, reporting, tracker
-from kalmand.tracking.binding import Sensors, bind_table
+from kalmand.jit.pieces import together
+from kalmand.tracking.kernel import queries, reporting, tracker
+from kalmand.tracking.kernel_tables import Sensors, bind_table
 from kalmand.tracking.plan import Plan
 from kalmand.tracking.results import Floats, Results, new_verdicts
-from kalmand.tracking.storage import Storage, row_dtype
+from kalmand.tracking.storage.rows import Storage, row_dtype
 from kalmand_protocols import BadMessage, Batch, EventKind, Fault
 
 Slots = NDArray[np.int64]
@@ -24,8 +25,7 @@ class Profile:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self.storage = Storage(row_dtype(plan))
-        self.sensors = Sensors(plan)
-        self.table, self._outbox_rows = bind_table(plan, self.storage.dtype)
+        together(self._bind)
         self.pins = np.zeros((0, self.table["pin_size"]))
         """The fixed-point smoothers."""
         self.table.set(tracks=self.storage.address, sensors=self.sensors.records)
@@ -35,7 +35,12 @@ class Profile:
         self._outbox_counts = [(name, self.table.array[name]["count"]) for name in self._outbox_rows]
         self._one_sensor: dict[str, Slots] = {}
         self._all_direct = all(sensor.model.measure is None for sensor in (plan.default_sensor, *plan.sensors.values()))
+
+    def _bind(self) -> None:
+        self.sensors = Sensors(self.plan)
+        self.table, self._outbox_rows = bind_table(self.plan, self.storage.dtype)
         self._track_batch = tracker.track_batch()
+        queries.end_tracks()  # it shares most of its kernels with the tracker
 
     def __len__(self) -> int:
         return len(self.storage.slots)

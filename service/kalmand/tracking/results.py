@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.estimation.diagnostics import whiteness
-from kalmand.tracking import reporting, tracker
+from kalmand.tracking.kernel import reporting, tracker
 from kalmand.tracking.plan import Plan
 from kalmand_protocols import EVENT_NAMES, STATUS_NAMES
 

@@ -1,14 +1,14 @@
 // Joins the parts of the page.
 
 import { connect } from "./connection.js";
-import { Detail } from "./detail.js";
+import { Detail } from "./panels/detail.js";
 import { byId, setText } from "./dom.js";
-import { EventLog } from "./events.js";
-import { showConnection, showStatus } from "./header.js";
-import { List } from "./list.js";
-import { Plan } from "./plan.js";
+import { EventLog } from "./panels/events.js";
+import { showConnection, showStatus } from "./panels/header.js";
+import { List } from "./panels/list.js";
+import { Plan } from "./plan/plan.js";
 import { Store } from "./store.js";
-import { Tiles } from "./tiles.js";
+import { Tiles } from "./plan/tiles.js";
 
 export const store = new Store();
 export const plan = new Plan(store, select);

@@ -1,6 +1,6 @@
 // The tracks of the profile on show, kept up to date from frames.
 
-import { WORLDS, nearest } from "./world.js";
+import { WORLDS, nearest } from "./plan/world.js";
 
 const PATH_POINTS = 300_000; // shared among the tracks
 

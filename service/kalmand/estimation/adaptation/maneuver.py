@@ -5,11 +5,10 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmand.estimation.compiled import kernel
-from kalmand.estimation.interface import Innovation, Observation
-from kalmand.estimation.memory import on_stack
+from kalmand.estimation.interface import CHANNELS, Innovation, Observation
+from kalmand.jit.decorators import kernel
+from kalmand.jit.memory import on_stack
 
-CHANNELS = 3
 # From one measurement to the next, a maneuver's NIS changes by a factor within these. A wild point's does not.
 _LEAST_GROWTH, _MOST_GROWTH = 0.25, 10.0
 

@@ -12,8 +12,7 @@ Only `scoring` sees the correlation of residuals, so only it can tell a wrong q 
 
 import math
 
-from kalmand.estimation.compiled import inline, kernel
-from kalmand.estimation.linalg import (
+from kalmand.estimation.numerics.linalg import (
     add_congruent,
     add_scaled,
     copy,
@@ -25,7 +24,8 @@ from kalmand.estimation.linalg import (
     transform,
     whiten,
 )
-from kalmand.estimation.memory import Matrix, Vector, matrix, vector
+from kalmand.jit.decorators import inline, kernel
+from kalmand.jit.memory import Matrix, Vector, matrix, vector
 
 METHODS = ("scoring", "explicit", "matching")
 SCORING, EXPLICIT, MATCHING = range(3)

@@ -1,6 +1,5 @@
 """What fitting needs of compiled code: a Kalman filter that publishes its residuals, and a model's matrices."""
 
-from kalmand.estimation.compiled import entry, kernel
 from kalmand.estimation.gaussian import (
     apply_gain,
     covariance_of,
@@ -11,10 +10,11 @@ from kalmand.estimation.gaussian import (
     mean_of,
 )
 from kalmand.estimation.interface import Innovation, Observation, Setup, call_linearise, dynamics_at, noise
-from kalmand.estimation.linalg import copy, divide, fill
-from kalmand.estimation.memory import Address, Matrix, Vector, matrix, vector
+from kalmand.estimation.models.sensors.residuals import linearised_residual
+from kalmand.estimation.numerics.linalg import copy, divide, fill
 from kalmand.estimation.parts import Filter, Motion
-from kalmand.estimation.sensing import linearised_residual
+from kalmand.jit.decorators import entry, kernel
+from kalmand.jit.memory import Address, Matrix, Vector, matrix, vector
 
 
 def residual_probe(motion: Motion, width: int) -> Filter:

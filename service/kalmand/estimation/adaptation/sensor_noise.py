@@ -6,9 +6,9 @@ Reports wait until time moves on. Rows with equal times therefore see the same p
 
 import math
 
-from kalmand.estimation.compiled import Routine, kernel
 from kalmand.estimation.interface import Components, Innovation, Observation
-from kalmand.estimation.memory import Vector
+from kalmand.jit.decorators import Routine, kernel
+from kalmand.jit.memory import Vector
 
 _MEMORY = 500.0
 """In reports. A crowd that brings more at one time outweighs the past."""

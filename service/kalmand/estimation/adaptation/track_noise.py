@@ -9,7 +9,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmand.estimation.compiled import inline, kernel
+from kalmand.jit.decorators import inline, kernel
 
 SENSORS_KEPT = 3
 POOLED_WEIGHT, GUESSED_WEIGHT = 6.0, 1.5

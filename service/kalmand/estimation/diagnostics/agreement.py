@@ -11,9 +11,9 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmand.estimation.compiled import inline, kernel
 from kalmand.estimation.interface import Observation, Setup, call_moments
-from kalmand.estimation.memory import Vector, matrix, vector
+from kalmand.jit.decorators import inline, kernel
+from kalmand.jit.memory import Vector, matrix, vector
 
 _COMPARED = 3
 # Memories, and the least experience of a sensor, in measurements.

@@ -9,11 +9,11 @@ from typing import Annotated
 
 from pydantic import Field
 
-from kalmand.estimation.compiled import Routine, kernel
 from kalmand.estimation.diagnostics.agreement import Agreement, check_agreement
 from kalmand.estimation.interface import Innovation, Observation, Setup
-from kalmand.estimation.memory import Address, Block, Vector, record_at
 from kalmand.estimation.options import NonNegative, Options
+from kalmand.jit.decorators import Routine, kernel
+from kalmand.jit.memory import Address, Block, Vector, record_at
 
 _CAP = 2.5
 """Times the threshold. With the defaults, over a quarter of the measurements must be wild to reach that."""

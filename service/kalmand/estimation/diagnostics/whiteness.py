@@ -9,13 +9,12 @@ import math
 from typing import Annotated
 
 import numpy as np
-from numba import types
 from numpy.typing import NDArray
 
-from kalmand.estimation.adaptation.maneuver import CHANNELS
-from kalmand.estimation.compiled import inline, kernel, summing
-from kalmand.estimation.linalg import fill
-from kalmand.estimation.memory import Address, Vector, address_of, array_at, vector, vector_at
+from kalmand.estimation.interface import CHANNELS
+from kalmand.estimation.numerics.linalg import fill
+from kalmand.jit.decorators import inline, kernel, summing
+from kalmand.jit.memory import Address, Vector, address_of, array_at, vector, vector_at
 
 SAMPLES, P_VALUE, OUTSIDE_FRACTION, MEAN_NIS, AUTOCORRELATION = range(5)
 """Places in the result of `assess`."""
@@ -23,7 +22,7 @@ SAMPLES, P_VALUE, OUTSIDE_FRACTION, MEAN_NIS, AUTOCORRELATION = range(5)
 _STRIDE = 32
 """What one turn of a vectorised loop takes; a remainder would go one by one."""
 
-singles_at = array_at(types.float32, 2)
+singles_at = array_at("f4", 2)
 
 
 class WhitenessRule:

@@ -9,22 +9,22 @@ from kalmand.estimation.options import unknown_name
 from kalmand.estimation.parts import Motion, Request, SensorModel
 
 MOTIONS = {
-    "constant-velocity": "kinematic:constant_velocity",
-    "constant-acceleration": "kinematic:constant_acceleration",
-    "singer": "singer:build",
-    "coordinated-turn": "turn:build",
+    "constant-velocity": "motion.kinematic:constant_velocity",
+    "constant-acceleration": "motion.kinematic:constant_acceleration",
+    "singer": "motion.singer:build",
+    "coordinated-turn": "motion.turn:build",
     "linear": "linear:build",
     "python": "python:build",
-    "orbit": "orbit:build",
-    "falling-body": "falling_body:build",
+    "orbit": "motion.orbit:build",
+    "falling-body": "motion.falling_body:build",
 }
 
 SENSORS = {
-    "position": "position:build",
-    "radar": "radar:build",
+    "position": "sensors.position:build",
+    "radar": "sensors.radar:build",
     "linear": "linear:build_sensor",
     "python": "python:build_sensor",
-    "station": "station:build",
+    "station": "sensors.station:build",
 }
 
 

@@ -1,10 +1,10 @@
 """The functions that a nonlinear model is made of, and the sensor that is just one of them."""
 
-from kalmand.estimation.compiled import Routine, kernel
 from kalmand.estimation.interface import Observation
-from kalmand.estimation.linalg import copy
-from kalmand.estimation.memory import Address, Block, Matrix, Vector, address_of, matrix, record_at, vector, vector_at
+from kalmand.estimation.numerics.linalg import copy
 from kalmand.estimation.parts import Floats, Kernel
+from kalmand.jit.decorators import Routine, kernel
+from kalmand.jit.memory import Address, Block, Matrix, Vector, address_of, matrix, record_at, vector, vector_at
 
 FUNCTION = Routine(None, int, Vector, float, float, Vector)  # (parameters, x, t, dt, values); a matrix comes by rows
 call_function = FUNCTION.caller()

@@ -5,13 +5,13 @@ import math
 import numpy as np
 from pydantic import Field
 
-from kalmand.estimation.compiled import kernel
 from kalmand.estimation.interface import Dynamics, Observation
-from kalmand.estimation.linalg import add_congruent, add_scaled, copy, fill, multiply, set_identity, transform
-from kalmand.estimation.memory import Address, Block, Matrix, Vector, matrix, matrix_at, record_at, vector, vector_at
 from kalmand.estimation.models.matrices import Matrices, Written
+from kalmand.estimation.numerics.linalg import add_congruent, add_scaled, copy, fill, multiply, set_identity, transform
 from kalmand.estimation.options import Options, Positive
 from kalmand.estimation.parts import Floats, Motion, Request, SensorModel
+from kalmand.jit.decorators import kernel
+from kalmand.jit.memory import Address, Block, Matrix, Vector, matrix, matrix_at, record_at, vector, vector_at
 
 _SHORT_STEP, _SERIES_TERMS, _MOST_DOUBLINGS = 0.25, 14, 200
 _MOST_STEPS = 2.0**60

@@ -5,13 +5,14 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from kalmand.estimation.memory import Block
-from kalmand.estimation.models import functions, nonlinear
+from kalmand.estimation.models import functions
 from kalmand.estimation.models.linear import position_axes
 from kalmand.estimation.models.matrices import Matrices, Written
+from kalmand.estimation.models.motion import nonlinear
 from kalmand.estimation.models.python_file import PythonFile, load
 from kalmand.estimation.options import Options, Positive
 from kalmand.estimation.parts import Floats, Motion, Request, SensorModel
+from kalmand.jit.memory import Block
 
 
 class FileOptions(Options):

@@ -3,33 +3,26 @@
 import inspect
 import re
 import traceback
-import warnings
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from types import FunctionType, SimpleNamespace
 from typing import Any
 
-import numba
 import numpy as np
-from numba import types
-from numba.core.errors import NumbaError, NumbaWarning
-from numba.extending import overload
 
-from kalmand.estimation.memory import record_at, vector
 from kalmand.estimation.models.functions import FUNCTION
 from kalmand.estimation.options import ConfigError
 from kalmand.estimation.parts import Floats
+from kalmand.jit.user_functions import Unsupported, compile_function
 
 _ARGUMENTS = ("t", "dt", "p")
-# A wrong index then raises instead of reading another track's memory.
-_SAFELY: dict[str, Any] = {"error_model": "numpy", "boundscheck": True}
 _NOISE = re.compile(r"Failed in \w+ mode pipeline|Internal error|During:|Pass \w+")
 
 
 class PythonFile:
     def __init__(self, path: Path, source: bytes) -> None:
-        self.path = path
+        self.path, self._source = path, source
         self.names: dict[str, Any] = {"__name__": "kalmand_model", "__file__": str(path)}
         self._compiled: dict[tuple[str, tuple[str, ...]], Any] = {}
         try:
@@ -77,9 +70,11 @@ class PythonFile:
         if not self.has(name):
             return 0
         if (name, parameters) not in self._compiled:
+            arguments = self.arguments(name)
             try:
-                with warnings.catch_warnings(action="ignore", category=NumbaWarning):
-                    self._compiled[name, parameters] = self._compile(name, parameters)
+                self._compiled[name, parameters] = compile_function(
+                    self._source, self.names, name, arguments, parameters, FUNCTION.signature
+                )
             except Exception as error:  # Numba raises built-in kinds as well as its own
                 raise self._not_compiled(name, error) from None
         return int(self._compiled[name, parameters].address)
@@ -87,37 +82,12 @@ class PythonFile:
     def _plain(self, name: str) -> Any:
         return getattr(self.names.get(name), "py_func", self.names.get(name))
 
-    def _compile(self, name: str, parameters: tuple[str, ...]) -> Any:
-        compiled = dict(self.names)  # the file's own helpers are compiled too, without a decorator
-        for key in self.names:
-            if self.has(key) and (plain := self._plain(key)).__globals__ is self.names:
-                twin = FunctionType(plain.__code__, compiled, plain.__name__, plain.__defaults__, plain.__closure__)
-                compiled[key] = numba.njit(**_SAFELY)(twin)
-        function = compiled[name] if hasattr(compiled[name], "py_func") else numba.njit(**_SAFELY)(compiled[name])
-        record = type("Parameters", (), {"__annotations__": dict.fromkeys(parameters or ("_",), float)})
-        parameters_at: Any = record_at(record)
-        call = numba.njit(eval(f"lambda x, t, dt, p: f(x, {', '.join(self.arguments(name))})", {"f": function}))
-
-        def routine(address: int, x: Floats, t: float, dt: float, values: Floats) -> None:
-            own = vector(len(x))  # so that a function may write to its argument
-            for i in range(len(x)):
-                own[i] = x[i]
-            try:
-                count = _store(call(own, t, dt, parameters_at(address)), values, 0)
-            except Exception:
-                count = -1
-            if count != len(values):
-                for i in range(len(values)):
-                    values[i] = np.nan
-
-        return numba.cfunc(FUNCTION.signature, error_model="numpy")(routine)
-
     def _not_compiled(self, name: str, error: Exception) -> ConfigError:
         text = re.sub(r"\x1b\[[\d;]*m", "", str(error))
         place = re.search(rf'File "[^"]*{re.escape(self.path.name)}", line (\d+)', text)
         reasons = [line.strip() for line in text.splitlines() if line.strip() and not _NOISE.match(line.strip())]
         reason = " ".join(reasons[: 2 if reasons and reasons[0].endswith(":") else 1])[:300] or type(error).__name__
-        advice = "; a model may use numbers, tuples, arrays, math and most of NumPy" * isinstance(error, NumbaError)
+        advice = "; a model may use numbers, tuples, arrays, math and most of NumPy" * isinstance(error, Unsupported)
         line = int(place[1]) if place else self._plain(name).__code__.co_firstlineno
         return self._error(line, f"{name} cannot be compiled: {reason}{advice}")
 
@@ -143,33 +113,3 @@ def load(path: Path, key: str) -> PythonFile:
 
 
 _loaded = cache(PythonFile)
-
-
-def _store(value: Any, values: Floats, at: int) -> int:
-    """Write a number, or nested tuples, lists and arrays of them, from `at` on. Returns the next place."""
-    raise NotImplementedError("for compiled code only")
-
-
-def _store_number(value, values, at):  # type: ignore[no-untyped-def]
-    if at < len(values):
-        values[at] = value
-    return at + 1
-
-
-def _store_each(value, values, at):  # type: ignore[no-untyped-def]
-    for item in value:
-        at = _store(item, values, at)
-    return at
-
-
-@overload(_store)
-def _store_by_type(value, values, at):  # type: ignore[no-untyped-def]
-    if isinstance(value, types.Integer | types.Float | types.Boolean):
-        return _store_number
-    if isinstance(value, types.Array):
-        return lambda value, values, at: _store(value.flat, values, at)
-    if isinstance(value, types.Tuple):  # of mixed types, as in (x[1], 0)
-        if not len(value):
-            return lambda value, values, at: at
-        return lambda value, values, at: _store(value[1:], values, _store(value[0], values, at))
-    return _store_each if isinstance(value, types.IterableType) else None

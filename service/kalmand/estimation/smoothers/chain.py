@@ -7,13 +7,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kalmand.estimation.compiled import entry
-from kalmand.estimation.evaluation import STACK, floats, layer_of, row_of
+from kalmand.estimation.evaluation import floats, layer_of, row_of
 from kalmand.estimation.gaussian import correct
 from kalmand.estimation.interface import MOST_COMPONENTS, new_innovation
-from kalmand.estimation.linalg import add_congruent, add_scaled, copy, multiply_transposed, set_identity, transform
-from kalmand.estimation.memory import Matrix, matrix, vector
+from kalmand.estimation.numerics.linalg import (
+    add_congruent,
+    add_scaled,
+    copy,
+    multiply_transposed,
+    set_identity,
+    transform,
+)
 from kalmand.estimation.parts import Floats
+from kalmand.jit.decorators import entry
+from kalmand.jit.memory import STACK, Matrix, matrix, vector
 
 _MOST_STATES = 200  # the kernels keep a few matrices on the stack
 

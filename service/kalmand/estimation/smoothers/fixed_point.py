@@ -3,11 +3,11 @@
 With B the product of the smoother gains since that time, each step adds B times what its update changed.
 """
 
-from kalmand.estimation.compiled import Routine, kernel
 from kalmand.estimation.interface import Setup, Window
-from kalmand.estimation.linalg import copy, multiply, set_identity
-from kalmand.estimation.memory import Address, matrix, matrix_at, vector, vector_at
+from kalmand.estimation.numerics.linalg import copy, multiply, set_identity
 from kalmand.estimation.smoothers.backward import add_correction, smoother_gain, window_moments
+from kalmand.jit.decorators import Routine, kernel
+from kalmand.jit.memory import Address, matrix, matrix_at, vector, vector_at
 
 REFINE = Routine(None, Setup, Window, bool, int)
 call_refine = REFINE.caller()

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmand.estimation.compiled import entry
-from kalmand.estimation.evaluation import STACK, floats, layer_of, row_of
-from kalmand.estimation.linalg import add_scaled, cholesky, copy, divide
-from kalmand.estimation.memory import Matrix, matrix, vector
+from kalmand.estimation.evaluation import floats, layer_of, row_of
+from kalmand.estimation.numerics.linalg import add_scaled, cholesky, copy, divide
 from kalmand.estimation.parts import Floats
 from kalmand.estimation.smoothers.backward import add_correction
 from kalmand.estimation.smoothers.chain import Chain, Estimates, Forward, kalman, times
+from kalmand.jit.decorators import entry
+from kalmand.jit.memory import STACK, Matrix, matrix, vector
 
 _ROUNDING = 1e-12
 

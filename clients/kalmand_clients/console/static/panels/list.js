@@ -1,0 +1,137 @@
+// The track list. Only the rows in view exist in the page, so ten thousand cost little more than ten.
+
+import { byId, element, setText } from "../dom.js";
+import { STATES, count, course, fixed, known, short } from "../format.js";
+
+const ROW_HEIGHT = 22;
+const RANK = { maneuver: 3, nonwhite: 2, coasting: 1, steady: 0 };
+const collator = new Intl.Collator("en", { numeric: true });
+
+const COLUMNS = [
+  { title: "◐", name: "state", value: (track) => RANK[track.state], text: (track) => STATES[track.state].symbol },
+  { title: "Id", name: "id", text: (track) => track.id },
+  {
+    title: "m/s",
+    lineTitle: "Rate",
+    name: "speed",
+    value: (track) => track.speed,
+    text: (track) => short(track.speed),
+  },
+  {
+    title: "Course",
+    lineTitle: "Value",
+    name: "course or value",
+    value: (track) => (known(track.y) ? track.course : track.x),
+    text: (track) => (known(track.y) ? course(track.course) : short(track.x)),
+  },
+  {
+    title: "σ m",
+    lineTitle: "σ",
+    name: "uncertainty",
+    value: (track) => track.sigma,
+    text: (track) => short(track.sigma),
+  },
+  {
+    title: "NIS",
+    name: "NIS",
+    value: (track) => track.nis,
+    text: (track) => (track.nis < 100 ? fixed(track.nis, 1) : short(track.nis)),
+  },
+];
+
+export class List {
+  #column = COLUMNS[1];
+  #order = 1;
+  #byName = [];
+  #shown = [];
+  #timer = null;
+  #membershipChanged = true;
+
+  constructor(store, onSelect) {
+    this.store = store;
+    for (const column of COLUMNS) {
+      column.button = element("button", "", column.title);
+      column.button.title = column.button.ariaLabel = `Sort by ${column.name}`;
+      column.button.onclick = () => {
+        this.#order = column === this.#column ? -this.#order : column.value ? -1 : 1;
+        this.#column = column;
+        this.refresh();
+      };
+      byId("columns").append(column.button);
+    }
+    byId("search").oninput = () => this.refresh();
+    byId("rows").onclick = ({ target }) => target.closest(".row") && onSelect(target.closest(".row").trackId);
+    const scroller = byId("rows-scroll");
+    scroller.onscroll = () => this.#fill();
+    scroller.onkeydown = (event) => {
+      const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
+      const next = step && this.#shown[this.#shown.indexOf(store.selected) + step];
+      if (!next) return;
+      event.preventDefault();
+      onSelect(next.id);
+    };
+    new ResizeObserver(() => this.#fill()).observe(scroller);
+  }
+
+  /** Refreshes soon: figures that change faster than twice a second cannot be read. */
+  invalidate(membershipChanged) {
+    this.#membershipChanged ||= membershipChanged;
+    this.#timer ??= setTimeout(() => this.refresh(), this.#shown.length ? 500 : 0);
+  }
+
+  refresh() {
+    clearTimeout(this.#timer);
+    this.#timer = null;
+    if (this.#membershipChanged) this.#sortByName();
+    const wanted = byId("search").value.trim().toLowerCase();
+    const matches = ({ id, state }) =>
+      id.toLowerCase().includes(wanted) || (wanted.length > 2 && STATES[state].label.startsWith(wanted));
+    this.#shown = this.#byName.filter(matches);
+    const [{ value }, order] = [this.#column, this.#order];
+    const rank = (track) => (known(value(track)) ? order * value(track) : Number.MAX_VALUE);
+    if (value) this.#shown.sort((a, b) => rank(a) - rank(b));
+    else if (order < 0) this.#shown.reverse();
+    for (const { button, title, lineTitle } of COLUMNS) {
+      delete button.dataset.order;
+      setText(button, (this.store.world.name === "line" && lineTitle) || title);
+    }
+    this.#column.button.dataset.order = order;
+    setText(byId("shown"), `${wanted ? `${count(this.#shown.length)} of ` : ""}${count(this.#byName.length)}`);
+    this.#fill();
+  }
+
+  /** Scrolls the selected track into view. */
+  reveal() {
+    const [scroller, top] = [byId("rows-scroll"), this.#shown.indexOf(this.store.selected) * ROW_HEIGHT];
+    if (top >= 0)
+      scroller.scrollTop = Math.min(top, Math.max(scroller.scrollTop, top + ROW_HEIGHT - scroller.clientHeight));
+    this.#fill();
+  }
+
+  #sortByName() {
+    // Those already in order go first, which makes the sort nearly linear.
+    const kept = this.#byName.filter((track) => this.store.byId.get(track.id) === track);
+    this.#byName = [...new Set([...kept, ...this.store.tracks.values()])].sort((a, b) => collator.compare(a.id, b.id));
+    this.#membershipChanged = false;
+  }
+
+  #fill() {
+    const [rows, scroller] = [byId("rows"), byId("rows-scroll")];
+    rows.style.height = `${this.#shown.length * ROW_HEIGHT}px`;
+    const first = Math.floor(scroller.scrollTop / ROW_HEIGHT);
+    const tracks = this.#shown.slice(first, first + Math.ceil(scroller.clientHeight / ROW_HEIGHT) + 1);
+    while (rows.children.length > tracks.length) rows.lastChild.remove();
+    while (rows.children.length < tracks.length)
+      rows.append(element("div", "row", ...COLUMNS.map(() => element("span"))));
+    tracks.forEach((track, index) => {
+      const row = Object.assign(rows.children[index], {
+        trackId: track.id,
+        role: "option",
+        ariaSelected: track.id === this.store.selectedId,
+      });
+      row.style.top = `${(first + index) * ROW_HEIGHT}px`;
+      Object.assign(row.firstChild, { className: track.state, title: STATES[track.state].label });
+      COLUMNS.forEach((column, at) => setText(row.children[at], column.text(track)));
+    });
+  }
+}

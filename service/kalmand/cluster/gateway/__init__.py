@@ -1,0 +1,1 @@
+"""The gateway, which joins ZeroMQ clients to the partitions' streams."""

@@ -1,0 +1,152 @@
+"""Control requests across partitions."""
+
+import asyncio
+import secrets
+import time
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from kalmand.cluster.broker import ANSWER_SECONDS, AWAY, Broker
+from kalmand.cluster.gateway.journal import Journal
+from kalmand.cluster.gateway.relay import Relay
+from kalmand.cluster.layout import Layout
+from kalmand.cluster.owner_requests import ask, checked
+from kalmand.cluster.partitioning import homes_of
+from kalmand.daemon.requests import AboutMoment, AboutTrack, Paged, Prediction
+from kalmand.estimation.options import parse
+from kalmand.tracking.engine import Engine
+from kalmand_protocols import KalmandError, Message, decode
+
+_PATIENCE = 8.0  # outlasts a failover, and ends before a client's usual 10 s
+
+
+class Queries:
+    def __init__(
+        self, broker: Broker, layout: Layout, journals: list[Journal], relays: list[Relay], router: Engine
+    ) -> None:
+        self.router = router
+        self._broker, self._layout, self._journals, self._relays = broker, layout, journals, relays
+        self._awaited: dict[str, asyncio.Future[bytes]] = {}
+
+    async def answer(self, request: Message) -> Message:
+        match op := request["op"]:
+            case "snapshot":
+                return await self._page(op, parse(Paged, request), None)
+            case "predict":
+                asked = parse(Prediction, request)
+                reply = await self._page(op, asked, [asked.id] if isinstance(asked.id, str) else asked.id)
+                if isinstance(asked.id, str) and not reply["profiles"]:
+                    raise KalmandError(f"no track has the id {asked.id[:80]!r}")
+                return reply
+            case "drop":
+                track = parse(AboutTrack, request)
+                replies = [await self._change(home, op, track) for home in self._homes(track.id, track.profile)]
+                return {"dropped": sum(reply["dropped"] for reply in replies)}
+            case "refine":
+                moment = parse(AboutMoment, request)
+                return await self._change(await self._home(moment), op, moment)
+            case "history":
+                track = parse(AboutTrack, request)
+                return (await self._ask(await self._home(track), {"op": op, **track.model_dump()}))[0]
+        raise KalmandError(f"a gateway cannot {op}")
+
+    async def ask_the_live(self, question: Message, timeout: float = ANSWER_SECONDS) -> list[Message]:
+        """The answers of the partitions that have a worker now."""
+
+        async def attempt(partition: int) -> list[Message]:
+            try:
+                return [(await ask(self._broker, self._owner(partition), question, timeout))[0]]
+            except AWAY:
+                return []
+
+        owned = [number for number, relay in enumerate(self._relays) if relay.term]
+        return [reply for replies in await asyncio.gather(*map(attempt, owned)) for reply in replies]
+
+    def take_replies(self, replies: dict[str, bytes]) -> None:
+        for token in replies.keys() & self._awaited.keys():
+            if not self._awaited[token].done():
+                self._awaited[token].set_result(replies[token])
+
+    def _owner(self, partition: int) -> str:
+        return self._layout.owner_subject(partition, self._relays[partition].term or "none")
+
+    async def _ask(self, partition: int, question: Message) -> tuple[Message, int]:
+        deadline = time.monotonic() + _PATIENCE
+        while time.monotonic() < deadline and not self._broker.problem:
+            try:
+                return await ask(self._broker, self._owner(partition), question, ANSWER_SECONDS)
+            except AWAY:
+                await asyncio.sleep(0.05)
+        raise KalmandError(self._broker.problem or f"partition {partition} has no worker that answers")
+
+    async def _change(self, partition: int, op: str, about: AboutTrack) -> Message:
+        """Through the journal, so that every later owner does the same. The reply comes with the results."""
+        journal, token = self._journals[partition], secrets.token_hex(8)
+        if self._broker.problem or journal.stalled_seconds > _PATIENCE:
+            raise KalmandError(self._broker.problem or f"the journal of partition {partition} takes nothing for now")
+        self._awaited[token] = asyncio.get_running_loop().create_future()
+        journal.append({"op": op, **about.model_dump(), "token": token})
+        try:
+            return checked(decode(await asyncio.wait_for(self._awaited[token], _PATIENCE)))
+        except TimeoutError:
+            raise KalmandError(f"partition {partition} has not answered; it will {op} when it catches up") from None
+        finally:
+            del self._awaited[token]
+
+    def _homes(self, identity: str, profile: str | None) -> list[int]:
+        return homes_of(identity, list(self.router.plans) if profile is None else [profile], self._layout.partitions)
+
+    async def _home(self, track: AboutTrack) -> int:
+        homes = self._homes(track.id, track.profile)
+        if len(homes) == 1:
+            return homes[0]
+        found = {
+            name: home
+            for home in homes
+            for name in (await self._ask(home, {"op": "find", "id": track.id}))[0]["profiles"]
+            if track.profile in (None, name)
+        }
+        if len(found) > 1:
+            raise KalmandError(f"the id {track.id[:80]!r} is in {' and '.join(found)}; name a profile")
+        return next(iter(found.values()), homes[0])  # which says so, if there is no such track
+
+    async def _page(self, op: str, asked: Paged, ids: list[str] | None) -> Message:
+        """Partition by partition. A cursor is a partition's number and that partition's own cursor."""
+        number, colon, inner = (asked.cursor or "0:").partition(":")
+        if not (colon and number.isascii() and number.isdecimal() and len(number) < 6):
+            raise KalmandError("the cursor is not one that a gateway gave")
+        wanted: dict[int, list[str]] = defaultdict(list)
+        for identity in ids or ():
+            for home in self._homes(identity, asked.profile):
+                wanted[home].append(identity)
+        pages: list[Message] = []
+        room, rows_left = 0.95 * self.router.config.limits.reply_bytes, asked.limit
+        for partition in range(int(number), self._layout.partitions):
+            if ids is None or partition in wanted:
+                if rows_left == 0:
+                    return _joined(pages, f"{partition}:")
+                question = {**asked.model_dump(), "op": op, "cursor": inner or None, "limit": rows_left}
+                page, size = await self._ask(partition, question | ({} if ids is None else {"id": wanted[partition]}))
+                if size > room and pages:
+                    return _joined(pages, f"{partition}:")
+                if page["profiles"]:
+                    pages.append(page["profiles"])
+                    room -= size
+                if page["cursor"] is not None:
+                    return _joined(pages, f"{partition}:{page['cursor']}")
+                if rows_left is not None:
+                    rows_left -= sum(len(columns["id"]) for columns in page["profiles"].values())
+            inner = ""
+        return _joined(pages, None)
+
+
+def _joined(pages: list[Message], cursor: str | None) -> Message:
+    profiles: dict[str, Any] = {}
+    for name in dict.fromkeys(name for page in pages for name in page):
+        parts = [page[name] for page in pages if name in page]
+        arrays = [key for key, column in parts[0].items() if isinstance(column, np.ndarray)]
+        columns = {key: np.concatenate([part[key] for part in parts]) for key in arrays}
+        profiles[name] = parts[0] | columns | {"id": [identity for part in parts for identity in part["id"]]}
+    return {"profiles": profiles, "cursor": cursor}

@@ -1,0 +1,1 @@
+"""The worker, which owns partitions and runs an Engine for each."""

@@ -1,0 +1,180 @@
+"""One spell of owning a partition: fence, restore, replay, then answer the journal as it grows."""
+
+import asyncio
+import time
+from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass
+
+from nats.aio.msg import Msg
+
+from kalmand.cluster.broker import AWAY, Broker, reason, stop
+from kalmand.cluster.formats import seal
+from kalmand.cluster.kernels import Kernels
+from kalmand.cluster.layout import Layout
+from kalmand.cluster.owner_requests import respond
+from kalmand.cluster.stream_reader import Stored, StreamReader
+from kalmand.cluster.worker.archive import Archive
+from kalmand.cluster.worker.leases import Lease
+from kalmand.cluster.worker.ledger import Ledger
+from kalmand.cluster.worker.partition_engine import Machine
+from kalmand.config import Config
+from kalmand.daemon.monitoring.logs import log
+from kalmand_protocols import KalmandError, Message
+
+_READ_BYTES = 256 * 1024  # bounds how long the other partitions, and the leases, wait for this one
+_SNAPSHOTS_A_JOURNAL = 4
+_RETRY_SECONDS, _NEWS_SECONDS = 2.0, 0.25
+
+
+@dataclass
+class Host:
+    """What the partitions of one worker share."""
+
+    name: str
+    config: Config
+    broker: Broker
+    layout: Layout
+    kernels: Kernels
+    saving: asyncio.Task[Message] | None = None
+    """One snapshot at a time, as each is a fork of the whole process."""
+    snapshots: int = 0
+    failed_snapshots: int = 0
+
+
+class Partition:
+    def __init__(self, host: Host, number: int, lease: Lease) -> None:
+        self.number, self.lease = number, lease
+        self.is_leaving = False
+        """Set this to have `run` write a last snapshot and return."""
+        self.machine: Machine | None = None
+        """Set once the partition is live."""
+        self._host, self._broker = host, host.broker
+        self._ledger = Ledger(host.broker, host.layout.results(number), host.name)
+        self._archive = Archive(host.broker, host.layout, number)
+        self._reader: StreamReader | None = None
+        self._saving: asyncio.Task[Message] | None = None
+        self._trimming: asyncio.Task[None] | None = None
+        self._unsaved_bytes = 0
+        self._save_at = time.monotonic() + host.config.cluster.snapshot_interval
+        self._is_last_save = False
+        self._told, self._tell_at = 0, 0.0
+
+    @property
+    def lag(self) -> int:
+        """Messages of the journal that have no results yet."""
+        return max(self._reader.end - self._ledger.through, 0) if self._reader else 0
+
+    async def run(self) -> None:
+        """Raises `Fenced` when another worker has taken over, and `KalmandError` when this one cannot go on."""
+        host, ledger, begun = self._host, self._ledger, time.monotonic()
+        await ledger.take_over(self.lease.renew)
+        engine, place = await self._archive.restore(ledger.snapshots, host.kernels.new_engine)
+        machine, restored = Machine(engine, place, host.config.folder, self._broker.complaints), place.position
+        async with AsyncExitStack() as cleanup:
+            cleanup.push_async_callback(lambda: stop(filter(None, (self._saving, self._trimming))))
+            reader = self._reader = StreamReader(self._broker, host.layout.inputs(self.number), restored, _READ_BYTES)
+            await cleanup.enter_async_context(reader)
+            reader.end = ledger.through
+            while True:
+                if self.machine is None and place.position == ledger.through:
+                    await self._go_live(machine, cleanup)
+                    log.info(
+                        "took partition %d in %.2f s: %d tracks, %d inputs replayed",
+                        *(self.number, time.monotonic() - begun, len(machine.engine or ()), place.position - restored),
+                    )
+                if self.machine and self._told != ledger.last and time.monotonic() >= self._tell_at:
+                    await self._tell_news(machine, {})
+                if self.machine and await self._keep_snapshots(machine):
+                    return
+                await self._take(machine, reader, await reader.wait_and_read())
+
+    async def _take(self, machine: Machine, reader: StreamReader, messages: list[Stored]) -> None:
+        ledger, place = self._ledger, machine.place
+        for stored in messages:
+            if self.machine is None and place.position == ledger.through:
+                reader.position = place.position  # the replay is over; the rest is read again, live
+                return
+            if stored.sequence != place.position + 1:
+                await ledger.commit(b"", ledger.through)  # most likely a later owner trimmed it, and this says so
+                raise KalmandError(f"inputs {place.position + 1} to {stored.sequence - 1} are gone from the journal")
+            self._unsaved_bytes += len(stored.payload)
+            for record in machine.inputs_of(stored):
+                if record["op"] == "configure":
+                    # Whether it compiles, and finds the files that it names, depends on the worker: so not in `apply`.
+                    await self._host.kernels.prepare(record["config"])
+                machine.apply(record)
+        if place.position > ledger.through:
+            replies = machine.report.replies if machine.report else {}
+            await ledger.commit(machine.take_report(), place.position)
+            if replies:
+                await self._tell_news(machine, replies)
+
+    async def _tell_news(self, machine: Machine, replies: dict[str, bytes]) -> None:
+        ledger, subject = self._ledger, self._host.layout.news_subject(self.number)
+        self._told, self._tell_at = ledger.last, time.monotonic() + _NEWS_SECONDS
+        news = {"sequence": ledger.last, "worker": self._host.name, "term": ledger.term, "through": ledger.through}
+        with suppress(*AWAY):
+            await self._broker.client.publish(subject, seal({**news, **machine.summary(), "replies": replies}))
+
+    async def _go_live(self, machine: Machine, cleanup: AsyncExitStack) -> None:
+        async def answer(message: Msg) -> None:
+            await respond(self._broker, machine.engine, self._host.kernels, message)
+
+        async def unsubscribe() -> None:
+            with suppress(*AWAY):
+                await subscription.unsubscribe()
+
+        machine.go_live()
+        self.machine = machine
+        subject = self._host.layout.owner_subject(self.number, self._ledger.term)
+        subscription = await self._broker.client.subscribe(subject, cb=answer)
+        cleanup.push_async_callback(unsubscribe)
+
+    async def _keep_snapshots(self, machine: Machine) -> bool:
+        """Called when all that was applied is committed. True when it is time to leave."""
+        host, kept = self._host, self._ledger.snapshots
+        if self._saving:
+            if self._is_last_save:
+                await asyncio.wait([self._saving], timeout=0.25)
+            if not self._saving.done():
+                return False
+            saving, self._saving = self._saving, None
+            await self._commit_snapshot(saving)
+            return self._is_last_save
+        # With no new input, a second snapshot still serves to let the journal be trimmed.
+        is_saved = bool(kept) and kept[-1 if self.is_leaving else 0]["position"] == machine.place.position
+        if machine.engine is None or (is_saved and (self.is_leaving or len(kept) > 1)):
+            return self.is_leaving
+        is_due = (
+            time.monotonic() >= self._save_at or self._unsaved_bytes > host.layout.journal_bytes / _SNAPSHOTS_A_JOURNAL
+        )
+        if self.is_leaving and host.saving:
+            await asyncio.wait([host.saving], timeout=0.25)
+        if (is_due or self.is_leaving) and (host.saving is None or host.saving.done()):
+            self._unsaved_bytes, self._is_last_save = 0, self.is_leaving
+            self._save_at = time.monotonic() + host.config.cluster.snapshot_interval
+            try:
+                self._saving = host.saving = self._archive.save(machine.engine, machine.place)
+            except OSError as error:
+                self._note_failure(error)
+                return self.is_leaving
+        return False
+
+    async def _commit_snapshot(self, saving: asyncio.Task[Message]) -> None:
+        ledger = self._ledger
+        try:
+            entry = saving.result()
+        except (*AWAY, OSError) as error:
+            self._note_failure(error)
+            return
+        await ledger.commit(b"", ledger.through, [*ledger.snapshots[-1:], entry])
+        self._host.snapshots += 1
+        if self._trimming is None or self._trimming.done():
+            self._trimming = asyncio.create_task(
+                self._broker.persist("trim the journal", lambda: self._archive.trim(ledger.snapshots))
+            )
+
+    def _note_failure(self, error: BaseException) -> None:
+        self._host.failed_snapshots += 1
+        self._save_at = min(self._save_at, time.monotonic() + _RETRY_SECONDS)
+        self._broker.complaints.add("snapshot", f"no snapshot of partition {self.number} for now: {reason(error)}")

@@ -1,0 +1,144 @@
+"""A partition without I/O: messages of the journal in, a report out. Equal journals give equal reports."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from kalmand.cluster.formats import digest, join, squeeze, unseal
+from kalmand.cluster.stream_reader import Stored
+from kalmand.config import Config, ConfigError
+from kalmand.daemon.inputs import apply_input, tracking_tables
+from kalmand.daemon.monitoring import metrics
+from kalmand.daemon.monitoring.faults import FaultLog
+from kalmand.daemon.monitoring.logs import Complaints
+from kalmand.daemon.requests import confirmed_tracks
+from kalmand.tracking.engine import Engine
+from kalmand.tracking.profile import COUNTERS
+from kalmand.tracking.results import Results
+from kalmand_protocols import KalmandError, Message, decode, encode
+from kalmand_protocols.codec import decode_plain, new_packer
+
+_LONGEST_TICK = 5  # while no gateway was listening, tracks were not silent
+_MOST_SENDERS = 256
+
+
+@dataclass
+class Place:
+    """What a snapshot must hold besides the Engine."""
+
+    position: int = 0
+    second: int = 0
+    topics: list[str] = field(default_factory=list)
+    senders: dict[str, Message] = field(default_factory=dict)
+    """For each gateway, the `number` of its last message and the `parts` of an unfinished record."""
+
+
+class Report:
+    """`results` are [topic, labels, encoded columns]; `replies` are encoded, by the token of their request."""
+
+    def __init__(self) -> None:
+        self.results: list[tuple[str, tuple[str, ...], bytes]] = []
+        self.replies: dict[str, bytes] = {}
+
+
+class Machine:
+    def __init__(self, engine: Engine | None, place: Place, folder: Path, complaints: Complaints) -> None:
+        """There is no Engine until the journal's first input, which is a gateway's settings."""
+        self.engine, self.place = engine, place
+        self.report: Report | None = None
+        """None while inputs that are answered already are replayed."""
+        self._folder, self._complaints = folder, complaints
+        self._settings = digest(tracking_tables(engine.config)) if engine is not None else ""
+        self._counts: dict[str, int] = {}
+        self._faults = FaultLog(complaints)
+        self._packer = new_packer()
+
+    def go_live(self) -> None:
+        for profile in self.engine.profiles.values() if self.engine is not None else ():
+            for name in COUNTERS:  # an earlier owner counted what was replayed
+                profile.table[name][:] = 0
+        self.report = Report()
+
+    def inputs_of(self, stored: Stored) -> list[Message]:
+        """Moves past the message. Apply all that this returns before anything else."""
+        place = self.place
+        message = unseal(stored.payload, f"input {stored.sequence}")
+        second, inputs = int(stored.time), list[Message]()
+        if second > place.second > 0:
+            inputs.append({"op": "advance", "seconds": float(min(second - place.second, _LONGEST_TICK))})
+        place.position, place.second = stored.sequence, second
+        sender = place.senders.pop(message["sender"], None) or {"number": 0, "parts": []}
+        place.senders[message["sender"]] = sender
+        if len(place.senders) > _MOST_SENDERS:
+            del place.senders[next(iter(place.senders))]  # the longest silent; a live one writes every second
+        if message["number"] > sender["number"]:  # or else a retry of what was stored after all
+            sender["number"] = message["number"]
+            if (record := join(sender["parts"], message)) is not None:
+                inputs += map(decode, decode_plain(record)["inputs"])
+        return inputs
+
+    def apply(self, record: Message) -> None:
+        """An input that fails does so for every owner, so going on without it keeps them equal."""
+        try:
+            if record["op"] == "configure":
+                self._configure(record)
+            elif self.engine is not None:
+                self._apply(self.engine, record)
+        except MemoryError:
+            raise
+        except KalmandError as error:
+            if "token" in record:
+                self._reply(record, {"error": str(error)})
+            elif self.report:
+                self._complaints.add(f"input {record['op']}", f"an input was not applied: {error}")
+        except Exception:
+            self._complaints.add("internal", "an unexpected error; the partition goes on", trace=True)
+
+    def take_report(self) -> bytes:
+        report, self.report = self.report or Report(), Report()
+        profiles = self.engine.profiles if self.engine is not None else {}
+        before, self._counts = self._counts, metrics.status_counts(profiles.values())
+        counts = {name: new for name, count in self._counts.items() if (new := count - before.get(name, 0)) > 0}
+        if counts.keys() & {"invalid", "refused"}:
+            self._faults.update(profiles.values())
+        return squeeze({"results": report.results, "replies": report.replies, "counts": counts, **self.summary()})
+
+    def summary(self) -> Message:
+        profiles = self.engine.profiles if self.engine is not None else {}
+        return {
+            "tracks": {name: confirmed_tracks(profile) for name, profile in profiles.items()},
+            "received": sum(profile.serial for profile in profiles.values()),
+            "settings": self._settings,
+        }
+
+    def _configure(self, record: Message) -> None:
+        self.place.topics = record["topics"]
+        if self.engine is None:
+            self.engine = Engine(Config.of(record["config"], self._folder))
+        else:
+            try:
+                apply_input(self.engine, record, self._folder)
+            except ConfigError as error:
+                raise KalmandError(f"a gateway's settings do not fit the tracks, so the old stay: {error}") from None
+        self.engine.warm()
+        self._settings = digest(record["config"])
+
+    def _apply(self, engine: Engine, record: Message) -> None:
+        gathered = apply_input(engine, record, self._folder)
+        if self.report is None:
+            return
+        for results in gathered:
+            self._add(self.report, results)
+        if record["op"] == "drop":
+            self._reply(record, {"dropped": len(gathered)})
+        elif record["op"] == "refine":
+            self._reply(record, engine.refine(record["id"], record["t"], record["profile"]))
+
+    def _add(self, report: Report, results: Results) -> None:
+        labels = tuple(results.plan.filter.labels)
+        for kind in self.place.topics:
+            if results.has(kind) and (columns := getattr(results, kind))["id"]:
+                report.results.append((f"{kind}/{results.profile}/", labels, self._packer.pack(columns)))
+
+    def _reply(self, record: Message, reply: Message) -> None:
+        if self.report:
+            self.report.replies[record["token"]] = encode(reply)

@@ -1,0 +1,232 @@
+"""The public side of a daemon: sockets, HTTP, signals and the pulse. What answers behind them is a subclass's job."""
+
+import asyncio
+import gc
+import secrets
+import signal
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import AsyncExitStack, suppress
+from importlib.metadata import version
+
+import zmq
+from prometheus_client.core import Metric
+
+from kalmand.config import Config
+from kalmand.daemon.monitoring import logs, metrics
+from kalmand.daemon.monitoring.http import serving_http
+from kalmand.daemon.monitoring.latency import Latencies
+from kalmand.daemon.monitoring.logs import Complaints, log
+from kalmand.daemon.reloading import changed_keys, check_reloadable
+from kalmand.daemon.transport.access import load_keys
+from kalmand.daemon.transport.control import ControlServer
+from kalmand.daemon.transport.ingest import Ingest, Route
+from kalmand.daemon.transport.publishing import Publisher
+from kalmand.daemon.transport.sockets import Reader, Sockets, drain
+from kalmand_protocols import Batch, KalmandError, Message
+
+_PULSE, _PULSES_A_SECOND = 0.1, 10
+_DRAIN_SECONDS, _QUIET_SECONDS = 5.0, 0.1
+
+
+class Front(ABC):
+    def __init__(self, config: Config, route: Route, read_config: Callable[[], Config] | None = None) -> None:
+        """`read_config` gives the settings anew for a reload."""
+        self.config = config
+        self.epoch = secrets.randbits(52)  # fits a JavaScript number
+        self.complaints = Complaints()
+        self.latencies = Latencies()
+        self.ingest = Ingest(route, config.limits, self.complaints)
+        self.stopping = asyncio.Event()
+        self.is_started = False
+        self._read_config = read_config
+        self._reloading = asyncio.Lock()
+        self._signalled_reload: asyncio.Task[None] | None = None
+        self._begun = time.monotonic()
+        self._last_stats: tuple[float, int, dict[str, int]] = self._begun, 0, {}
+
+    @abstractmethod
+    async def start(self, cleanup: AsyncExitStack) -> None:
+        """Get ready for measurements. `cleanup` runs after the last one, while results can still be published."""
+
+    @abstractmethod
+    def take(self, batches: list[Batch]) -> float:
+        """Returns the seconds of it that went into publishing."""
+
+    @abstractmethod
+    async def answer(self, request: Message) -> Message:
+        """Raises `KalmandError` to refuse."""
+
+    @abstractmethod
+    async def adopt(self, config: Config) -> None:
+        """Go on with reloaded settings, or raise `KalmandError` and change nothing."""
+
+    @abstractmethod
+    def status_counts(self) -> dict[str, int]: ...
+
+    @abstractmethod
+    def track_counts(self) -> dict[str, int]:
+        """By profile."""
+
+    @abstractmethod
+    def pulse(self, second_has_passed: bool) -> None:
+        """Ten times a second."""
+
+    def why_not_ready(self) -> str | None:
+        return "stopping" if self.stopping.is_set() else None if self.is_started else "starting"
+
+    def collect_metrics(self) -> Iterator[Metric]:
+        yield metrics.gauge("ready", "1 while measurements are taken.", (), [((), not self.why_not_ready())])
+        refusals = self.sockets.doorman.refusals if self.sockets.doorman else 0
+        yield metrics.counter("refused_keys", "Connections refused for their key.", (), [((), refusals)])
+
+    def status(self) -> Message:
+        uptime = time.monotonic() - self._begun
+        tracks = sum(self.track_counts().values())
+        return {
+            "version": version("kalmand"),
+            "epoch": self.epoch,
+            "uptime": uptime,
+            "tracks": tracks,
+            "counts": self.status_counts(),
+        }
+
+    async def reload(self) -> list[str]:
+        """Read the configuration again. If it cannot be used, raises `KalmandError` and keeps the old one."""
+        async with self._reloading:
+            try:
+                if self._read_config is None or not self.is_started:
+                    raise KalmandError(
+                        "there is no configuration file" if self.is_started else "the daemon is still starting"
+                    )
+                config = self._read_config()
+                changed = changed_keys(self.config, config)
+                check_reloadable(changed)
+                keys = load_keys(config)
+                await self.adopt(config)
+            except (KalmandError, OSError) as error:
+                log.error("not reloaded; the old settings stay: %s", error)
+                raise KalmandError(f"not reloaded; the old settings stay: {error}") from None
+            self.config = config
+            self.control.limits = config.limits
+            if self.sockets.doorman and keys:
+                self.sockets.doorman.keys = keys
+            if any(key.startswith("daemon.log_") for key in changed):
+                logs.configure(config.daemon.log_format, config.daemon.log_level)
+            log.info("reloaded; changed: %s", ", ".join(changed) or "nothing")
+            return changed
+
+    def _hung_up(self) -> None:
+        async def reload() -> None:
+            await asyncio.gather(self.reload(), return_exceptions=True)  # it logs why
+
+        self._signalled_reload = asyncio.create_task(reload())
+
+    async def run(self, handle_signals: bool = True) -> None:
+        """Serve until `stopping` is set, as SIGTERM and SIGINT do, and what was already sent has been taken."""
+        for number in (signal.SIGTERM, signal.SIGINT) if handle_signals else ():
+            asyncio.get_running_loop().add_signal_handler(number, self.stopping.set)
+        if handle_signals:
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._hung_up)
+        async with AsyncExitStack() as cleanup:
+            settings = self.config.daemon
+            self.sockets = Sockets(self.config, self.complaints)
+            cleanup.callback(self.sockets.close)
+            self.publisher = Publisher(self.sockets.results, self.epoch)
+            await cleanup.enter_async_context(serving_http(settings.http, self.collect_metrics, self.why_not_ready))
+            if self.sockets.doorman:
+                cleanup.callback(
+                    Reader(self.sockets.doorman.socket, self.sockets.doorman.answer, self.complaints).pause
+                )
+            if not await self._start_unless_stopped(cleanup):
+                return
+            self._listen(cleanup)
+            log.info(
+                "ready: measurements %s, results %s, control %s, metrics http://%s/metrics",
+                settings.measurements,
+                settings.results,
+                settings.control,
+                settings.http,
+            )
+            await self._beat()
+            await self._take_the_rest()
+        log.info("stopped")
+
+    async def _start_unless_stopped(self, cleanup: AsyncExitStack) -> bool:
+        starting, stopped = asyncio.create_task(self.start(cleanup)), asyncio.create_task(self.stopping.wait())
+        await asyncio.wait((starting, stopped), return_when=asyncio.FIRST_COMPLETED)
+        stopped.cancel()
+        if not starting.done():
+            starting.cancel()
+            return False
+        starting.result()
+        gc.collect()
+        gc.freeze()  # the compiler's objects would make each full collection a long pause
+        return True
+
+    def _listen(self, cleanup: AsyncExitStack) -> None:
+        sockets = self.sockets
+        self.control = ControlServer(sockets.control, sockets.doorman, self.answer, self.config.limits, self.complaints)
+        cleanup.push_async_callback(self.control.close)
+        cleanup.callback(Reader(sockets.results, self.publisher.read_subscriptions, self.complaints).pause)
+        cleanup.callback(Reader(sockets.control, self.control.read, self.complaints).pause)
+        sockets.measurements.set(zmq.SUBSCRIBE, b"")  # only now, so that careful senders wait until we are ready
+        self.reader = Reader(sockets.measurements, self._read_measurements, self.complaints)
+        cleanup.callback(self.reader.pause)
+        self.is_started = True
+
+    def _read_measurements(self) -> bool:
+        begun = time.perf_counter()
+        received, more = drain(self.sockets.measurements)
+        if not received:
+            return False
+        if self.publisher.repeats_input:
+            self.publisher.publish_input(received)
+        batches = self.ingest.decode(received)
+        decoded = time.perf_counter()
+        publishing = self.take(batches)
+        self.latencies.add(len(received), decoded - begun, time.perf_counter() - decoded - publishing, publishing)
+        self.latencies.add_sent(time.time(), self.ingest.sent_times)
+        self.publisher.read_subscriptions()
+        return more
+
+    async def _beat(self) -> None:
+        pulses, due = 0, time.monotonic()
+        while not self.stopping.is_set():
+            due = max(due + _PULSE, time.monotonic())
+            await asyncio.sleep(due - time.monotonic())
+            self.latencies.loop_lag.add(max(time.monotonic() - due, 0.0))
+            pulses += 1
+            self.pulse(pulses % _PULSES_A_SECOND == 0)
+            if pulses % _PULSES_A_SECOND == 0:
+                self._publish_stats()
+            self.publisher.read_subscriptions()
+
+    async def _take_the_rest(self) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_DRAIN_SECONDS):
+                seen = -1
+                while seen != self.ingest.messages:
+                    seen = self.ingest.messages
+                    await asyncio.sleep(_QUIET_SECONDS)
+
+    def _publish_stats(self) -> None:
+        now, counts, tracks = time.monotonic(), self.status_counts(), self.track_counts()
+        (then, messages, before), self._last_stats = self._last_stats, (now, self.ingest.messages, counts)
+        rates = {status: max(count - before.get(status, 0), 0) / (now - then) for status, count in counts.items()}
+        stats = {
+            "time": time.time(),
+            "uptime": now - self._begun,
+            "tracks": sum(tracks.values()),
+            "rate": sum(rates.values()),
+            "message_rate": (self.ingest.messages - messages) / (now - then),
+            "counts": counts,
+            "rates": rates,
+            "latency": self.latencies.take_percentiles(),
+            "lost_messages": min(self.ingest.lost_messages, 2**53),
+            "bad_messages": self.ingest.bad_messages.total(),
+            "profiles": {name: {"tracks": count} for name, count in tracks.items()},
+        }
+        if self.publisher.wants("stats/"):
+            self.publisher.publish("stats/", stats)

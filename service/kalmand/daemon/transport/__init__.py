@@ -1,0 +1,1 @@
+"""The ZeroMQ sockets: who may connect, what comes in and what goes out."""

@@ -1,0 +1,106 @@
+"""Who may connect: CurveZMQ keys, and the rule about binding beyond loopback."""
+
+import ipaddress
+import os
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import zmq
+from zmq.auth.certs import load_certificate
+from zmq.utils import z85
+
+from kalmand.config import Config, ConfigError
+from kalmand.daemon.monitoring.logs import Complaints
+
+_ZAP_ENDPOINT = "inproc://zeromq.zap.01"
+
+
+@dataclass(frozen=True)
+class Keys:
+    secret: bytes
+    writers: frozenset[bytes]
+    readers: frozenset[bytes]
+
+
+def _read_key(path: Path, key: str) -> tuple[bytes, bytes | None]:
+    try:
+        os.stat(path)
+        public, secret = load_certificate(path)
+        if all(len(part) == 40 and z85.decode(part) for part in (public, secret or public)):
+            return public, secret
+    except OSError as error:
+        raise ConfigError(f"{key}: {path}: {error.strerror or 'cannot be read'}") from None
+    except (ValueError, KeyError, IndexError, struct.error):
+        pass
+    raise ConfigError(f"{key}: {path} is not a key file; `kalmand keygen` makes one")
+
+
+def _allowed(config: Config, key: str) -> frozenset[bytes]:
+    """Each entry is a `.key` file, or a folder of them."""
+    paths = [config.folder / name for name in getattr(config.daemon, key)]
+    files = [file for path in paths for file in (sorted(path.glob("*.key")) if path.is_dir() else [path])]
+    return frozenset(_read_key(file, f"daemon.{key}")[0] for file in files)
+
+
+def load_keys(config: Config) -> Keys | None:
+    """None for a daemon without keys, which is checked to stay on loopback."""
+    settings = config.daemon
+    has_clients = bool(settings.clients or settings.read_only_clients)
+    if settings.key is None:
+        if has_clients:
+            raise ConfigError("daemon.clients: an allow-list needs the daemon's own daemon.key")
+        for key in ("measurements", "results", "control"):
+            if not settings.insecure and not is_local(getattr(settings, key)):
+                raise ConfigError(
+                    f"daemon.{key} = {getattr(settings, key)!r}: anyone on the network could send, read and drop "
+                    "tracks; set daemon.key and daemon.clients, or pass --insecure"
+                )
+        return None
+    secret = _read_key(config.folder / settings.key, "daemon.key")[1]
+    if secret is None:
+        raise ConfigError(f"daemon.key = {settings.key!r}: should be the .key_secret file")
+    if not has_clients:
+        raise ConfigError("daemon.key: also list the clients' keys, in daemon.clients or daemon.read_only_clients")
+    readers = _allowed(config, "read_only_clients")
+    return Keys(secret, _allowed(config, "clients") - readers, readers)
+
+
+def is_local(endpoint: str) -> bool:
+    transport, _, address = endpoint.partition("://")
+    if transport in ("ipc", "inproc") or not address:  # binding reports a malformed endpoint better
+        return True
+    host = address.rpartition(":")[0].strip("[]")
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host in ("localhost", "lo", "lo0")
+
+
+class Doorman:
+    """Answers ZeroMQ's question whether a key may connect. A socket's ZAP domain is its name."""
+
+    def __init__(self, context: zmq.Context[Any], keys: Keys, complaints: Complaints) -> None:
+        self.keys = keys
+        self.refusals = 0
+        self._complaints = complaints
+        self.socket = context.socket(zmq.REP)
+        self.socket.bind(_ZAP_ENDPOINT)
+
+    def may_write(self, user: str) -> bool:
+        return user.encode() in self.keys.writers
+
+    def knows(self, user: str) -> bool:
+        return self.may_write(user) or user.encode() in self.keys.readers
+
+    def answer(self) -> bool:
+        while int(self.socket.get(zmq.EVENTS)) & zmq.POLLIN:
+            version, request, domain, address, _, mechanism, *credentials = self.socket.recv_multipart()
+            user = z85.encode(credentials[0]).decode() if mechanism == b"CURVE" else ""
+            admitted = self.may_write(user) if domain == b"measurements" else self.knows(user)
+            if not admitted:
+                self.refusals += 1
+                self._complaints.add("key", f"refused the key {user!r} from {address.decode()} on {domain.decode()}")
+            self.socket.send_multipart([version, request, b"200" if admitted else b"400", b"", user.encode(), b""])
+        return False

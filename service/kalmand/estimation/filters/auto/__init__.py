@@ -1,0 +1,1 @@
+"""`auto`, the default filter, which needs no settings."""

@@ -1,0 +1,1 @@
+"""Filters that trust their model less than the Kalman filter does."""

@@ -1,0 +1,1 @@
+"""Filters that carry a whole density, as particles or on a lattice."""

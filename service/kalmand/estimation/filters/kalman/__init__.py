@@ -1,0 +1,1 @@
+"""The Kalman filter, its quick special cases, and its other forms."""

@@ -1,0 +1,1 @@
+"""Nonlinear filters that carry a mean and a covariance."""

@@ -1,0 +1,1 @@
+"""What sensors measure, and how a measurement is compared with a state."""

@@ -1,0 +1,1 @@
+"""Linear algebra, geodesy, integration and random numbers, for kernels."""

@@ -1,0 +1,138 @@
+"""How kernels are put together: as LLVM code, optimised and assembled once, in the entry or routine that links them.
+
+Numba would optimise and assemble each again at every level of calls, which doubles the first start, and could not see
+that a kernel has one caller. This reaches into Numba, so it is used only with the versions that it was tested on. Any
+other compiles the ordinary way, to the same results up to rounding.
+"""
+
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba.core import types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler, DefaultPassBuilder
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
+
+# Fused multiply-add only: NaN and infinity must keep their meaning.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_rewrites": True}
+
+_IS_TESTED = numba.version_info[:2] in [(0, 68)]
+# For what kernels never hold: `with`, closures, `raise`, literal containers and Numba's own inlining.
+_NEEDLESS_PASSES = {
+    *("WithLifting", "InlineClosureLikes", "RewriteDynamicRaises", "MakeFunctionToJitFunction", "InlineInlinables"),
+    *("FindLiterallyCalls", "LiteralUnroll", "LiteralPropagationSubPipelinePass", "DumpParforDiagnostics"),
+}
+_call_types: dict[Any, Any] = {}
+
+
+class _WithoutEnvironment:
+    def __init__(self, codegen: Any) -> None:
+        self._codegen = codegen
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._codegen, name)
+
+    def set_env(self, name: str, environment: Any) -> None:
+        """There is no machine code to put it in, and kernels use no Python objects."""
+
+
+class _Linking(JITCodeLibrary):  # type: ignore[misc]
+    _linking_libraries: list[Any]
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def finalize(self) -> None:
+        ordered: dict[Any, None] = {}
+
+        def visit(library: Any) -> None:
+            if library not in ordered:
+                for callee in library._linking_libraries if isinstance(library, _Part) else ():
+                    visit(callee)
+                ordered[library] = None
+
+        for library in self._linking_libraries:
+            visit(library)
+        self._linking_libraries = list(reversed(ordered))  # the linker drops what nothing has called yet
+        super().finalize()
+
+
+class _Vectorised(_Linking):
+    def __init__(self, codegen: Any, name: str) -> None:
+        super().__init__(_WithoutEnvironment(codegen), name)
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _Part(_Vectorised):
+    def finalize(self) -> None:
+        self._finalized = True
+
+
+class _Whole(_Linking):
+    def _optimize_final_module(self) -> None:
+        defined = {function.name: function for function in self._final_module.functions if not function.is_declaration}
+        for name, function in defined.items():
+            is_linked = function.linkage == llvm.Linkage.linkonce_odr and name.startswith("_ZN")
+            if is_linked or f"cfunc.{name}" in defined:
+                function.linkage = llvm.Linkage.internal
+        # Most loops here run two to six times, fewer than it takes to set up a vectorised one.
+        passes, builder = self._codegen._module_pass_manager(loop_vectorize=False)
+        passes.run(self._final_module, builder)
+
+
+def _pipeline(library: type) -> Any:
+    class Pipeline(Compiler):  # type: ignore[misc]
+        def compile_extra(self, function: Any) -> Any:
+            self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
+            self.state.library.enable_object_caching()
+            return super().compile_extra(function)
+
+        def define_pipelines(self) -> list[Any]:
+            pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
+            pipeline.passes[:] = [each for each in pipeline.passes if each[0].__name__ not in _NEEDLESS_PASSES]
+            return [pipeline]
+
+    return Pipeline if _IS_TESTED else Compiler
+
+
+PART, VECTORISED, WHOLE = map(_pipeline, (_Part, _Vectorised, _Whole))
+
+
+def prepare_to_load(context: Any) -> None:
+    """Machine code needs Numba's runtime, but not its compiler, which is slow to import."""
+    if _IS_TESTED:
+        rtsys.initialize(context)
+    else:
+        context.refresh()
+
+
+@contextmanager
+def in_haste() -> Iterator[None]:
+    """Under the compiler's lock: collect no garbage, and work out only once what type `a + b` or `x[i]` has."""
+    context, collects = cpu_target.typing_context, gc.isenabled()
+    resolve = context.resolve_function_type
+
+    def remembered(function: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords or isinstance(function, types.Dispatcher):
+            return resolve(function, arguments, keywords)
+        key = (function, *arguments)
+        if _call_types.get(key) is None:
+            _call_types[key] = resolve(function, arguments, keywords)
+        return _call_types[key]
+
+    gc.disable()
+    if _IS_TESTED:
+        context.resolve_function_type = remembered
+    try:
+        yield
+    finally:
+        context.resolve_function_type = resolve
+        if collects:
+            gc.enable()

@@ -1,0 +1,1 @@
+"""Scans: which track takes each detection that has no id."""

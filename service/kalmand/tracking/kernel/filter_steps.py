@@ -1,0 +1,108 @@
+"""Running the filter for one entry: from nothing, or from the entry before it."""
+
+import numpy as np
+
+from kalmand.estimation.interface import (
+    Innovation,
+    Observation,
+    call_locate,
+    call_moments,
+    call_predict,
+    call_start,
+    call_update,
+    new_innovation,
+    noise,
+    setup_at,
+)
+from kalmand.estimation.numerics.geodesy import east_at, normal_at, roll, touch
+from kalmand.estimation.numerics.linalg import copy
+from kalmand.jit.decorators import kernel
+from kalmand.jit.memory import Matrix, Vector, address_of, matrix, matrix_at, move_bytes, vector, vector_at
+from kalmand.tracking.kernel.layout import CHART_BYTES, Entry, Table, chart_of, estimate_of, measurement_of, sensor_in
+from kalmand.tracking.kernel.observations import observe
+
+_ROLLS_TO_FIX = 3
+
+
+@kernel
+def follow(table: Table, entry: Entry) -> float:
+    """Roll an entry's chart to its estimate. Returns the altitude."""
+    x = vector(table.size)
+    call_moments(table.moments, (setup_at(table.setup), estimate_of(table, entry), x, matrix(table.size, table.size)))
+    roll(chart_of(table, entry), x[0], x[1])
+    return float(x[2])
+
+
+@kernel
+def predict(table: Table, previous: Entry, entry: Entry) -> None:
+    boost, dt = table.maneuver.boost if entry.boosted else 1.0, entry.t - previous.t
+    before, after = estimate_of(table, previous), estimate_of(table, entry)
+    call_predict(table.predict, (setup_at(table.setup), before, previous.t, dt, boost, after))
+    if table.geodetic:
+        offset = table.chart_offset
+        move_bytes(address_of(entry) + offset, address_of(previous) + offset, CHART_BYTES)
+
+
+@kernel
+def advance(table: Table, previous: Entry, entry: Entry, observation: Observation, innovation: Innovation) -> None:
+    predict(table, previous, entry)
+    altitude = 0.0
+    # A plain position needs neither the altitude nor the chart under the prediction.
+    if table.geodetic and (sensor_in(table, entry.sensor).measure or not np.isnan(measurement_of(table, entry)[3])):
+        altitude = follow(table, entry)
+    observe(table, entry, altitude, observation)
+    innovation.maneuver = innovation.noise_weight = 0.0
+    call_update(table.update, (setup_at(table.setup), estimate_of(table, entry), observation, innovation))
+    entry.used, entry.nis = innovation.used, innovation.nis
+    if table.geodetic:
+        follow(table, entry)
+
+
+@kernel
+def take_as_state(observation: Observation, x: Vector, P: Matrix) -> None:
+    for i in range(observation.size):
+        a = observation.component[i]
+        x[a] = observation.z[i]
+        for j in range(len(x)):
+            P[a, j] = P[j, a] = 0.0
+        for j in range(i + 1):
+            P[a, observation.component[j]] = P[observation.component[j], a] = noise(observation)[i, j]
+
+
+@kernel
+def first_fix(table: Table, entry: Entry, observation: Observation, x: Vector, P: Matrix) -> bool:
+    """The prior, with what this measurement alone says. False if its sensor cannot say. Sets the entry's chart."""
+    sensor, z, chart = sensor_in(table, entry.sensor), measurement_of(table, entry), chart_of(table, entry)
+    copy(vector_at(table.prior_mean, table.size), x)
+    copy(matrix_at(table.prior_cov, table.size, table.size), P)
+    altitude = 0.0
+    if table.geodetic:
+        normal = normal_at(sensor.site[0], sensor.site[1]) if sensor.measure else normal_at(z[0], z[1])
+        touch(chart, normal, east_at(normal), 0.0, 0.0)
+        altitude = 0.0 if sensor.measure or np.isnan(z[2]) else z[2]
+    for _ in range(_ROLLS_TO_FIX):
+        observe(table, entry, altitude, observation)
+        if not sensor.measure:
+            take_as_state(observation, x, P)
+            return True
+        if not (sensor.locate and call_locate(sensor.locate, (observation, x, P))):
+            return False
+        if not table.geodetic:
+            break
+        roll(chart, x[0], x[1])
+        altitude = x[2]
+    return True
+
+
+@kernel
+def begin(table: Table, entry: Entry, observation: Observation) -> None:
+    x, P = vector(table.size), matrix(table.size, table.size)
+    located = first_fix(table, entry, observation, x, P)
+    setup, estimate = setup_at(table.setup), estimate_of(table, entry)
+    call_start(table.start, (setup, observation, x, P, estimate))
+    if not located:
+        observation.threshold = np.inf
+        call_update(table.update, (setup, estimate, observation, new_innovation()))
+    entry.used, entry.nis, entry.boosted, entry.channels = True, np.nan, False, 0
+    if table.geodetic:
+        follow(table, entry)

@@ -1,0 +1,223 @@
+"""How a profile's tracks lie in memory.
+
+A track is one row: a `Track`, its rings of residuals, then a ring of entries. An entry is an `Entry`, the filter's
+estimate after that measurement, the measurement itself and, if geodetic, a chart. The ring is in time order and always
+has one free place, where the next measurement is written before anything is decided about it.
+"""
+
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand.estimation.adaptation.maneuver import Detector, ManeuverRule
+from kalmand.estimation.adaptation.sensor_noise import SensorNoise
+from kalmand.estimation.diagnostics.agreement import Agreement
+from kalmand.estimation.diagnostics.sensor_health import SensorHealth
+from kalmand.estimation.diagnostics.whiteness import Residuals, WhitenessRule
+from kalmand.estimation.interface import MOST_COMPONENTS, Components
+from kalmand.estimation.numerics.geodesy import Chart, chart_at
+from kalmand.jit.decorators import inline, view
+from kalmand.jit.memory import Address, Vector, address_of, dtype_of, record_at, vector_at
+
+Short = Annotated[int, "i2"]
+Medium = Annotated[int, "i4"]
+
+
+class Track:
+    head: Short
+    count: Short
+    live: bool
+    jumped: bool
+    """The free place holds a fresh start from a time far ahead, which the next measurement confirms or discards."""
+    maneuvering: bool
+    coasting: bool
+    has_altitude: bool
+    tentative: bool
+    """Made from a scan, and not yet confirmed."""
+    residuals: Residuals
+    since_whiteness: Short
+    since_maneuver_check: Short
+    overtaken: Short
+    """How many measurements in a row came in just before the newest."""
+    stale: Short
+    """How many in a row, in rising order, were too late."""
+    heard: float
+    """The Engine's clock at the last measurement."""
+    updates: int
+    whiteness_p: float
+    detector: Detector
+    born: int
+    onset: float
+    stale_t: float
+    pin: Medium
+    """1 + the number of its fixed-point smoother, or 0."""
+    scans: Medium
+    """How many scans it has lived through; 0 for a track whose measurements name it."""
+    misses: Medium
+    hits: Medium
+    agreement: Agreement
+
+
+class Entry:
+    t: float
+    serial: int
+    """Counts the profile's measurements."""
+    nis: float
+    sensor: Short
+    channels: Annotated[int, "u1"]
+    """A bit for each ring of residuals that it added to."""
+    used: bool
+    boosted: bool
+    """The step up to it has the high Q."""
+    final: bool
+    """Its smoothed state has been published."""
+    kind: Annotated[int, "u1"]
+
+
+# Bits of `Entry.kind`.
+NOISE_GIVEN, CORRELATED, UNGATED, FIRST, HAS_POSITION, NOISE_POOLED, SUSPECTED = 1, 2, 4, 8, 16, 32, 64
+
+
+class Sensor:
+    size: int
+    required: int
+    """How many leading components a measurement must have."""
+    measure: Address
+    locate: Address
+    parameters: Address
+    angles: int
+    sees_altitude: bool
+    noise_given: bool
+    variance: Components
+    velocity_variance: float
+    site: Annotated[NDArray[np.float64], "3f8"]
+    noise: SensorNoise
+    health: SensorHealth
+
+
+class Outbox:
+    """Rows of floats that kernels append, and Python takes away."""
+
+    rows: Address
+    width: int
+    count: int
+    capacity: int
+
+
+class Table:
+    """All that a kernel needs to know of a profile."""
+
+    tracks: Address
+    track_bytes: int
+    ring_offset: int
+    entry_bytes: int
+    hot_bytes: int
+    measurement_offset: int
+    chart_offset: int
+    capacity: int
+    """Places in a ring of entries."""
+    components: int
+    correlated: int
+    """How many leading components may have correlated noise."""
+    size: int
+    published: int
+    vectors: int
+    """How many leading groups of three states turn with a chart."""
+    axes: int
+    estimate_size: int
+    geodetic: bool
+    signals_maneuvers: bool
+    setup: Address
+    start: Address
+    predict: Address
+    update: Address
+    moments: Address
+    describe: Address
+    smooth: Address
+    refine: Address
+    stamp: Address
+    learn: Address
+    watch: Address
+    health_rule: Address
+    prior_mean: Address
+    prior_cov: Address
+    sensors: Address
+    pins: Address
+    pin_size: int
+    trial: Address
+    """Room for two entries."""
+    thresholds: Annotated[NDArray[np.float64], f"{MOST_COMPONENTS + 1}f8"]
+    lag: int
+    timeout: float
+    coast_after: float
+    restart_after: int
+    most_tracks: int
+    maneuver: ManeuverRule
+    whiteness: WhitenessRule
+    events: Outbox
+    smoothed: Outbox
+    assessments: Outbox
+    row: int
+    """Which row of the caller's list is being worked on."""
+    clock: float
+    serial: int
+    live: int
+    status_counts: Annotated[NDArray[np.int64], "8i8"]
+    event_counts: Annotated[NDArray[np.int64], "16i8"]
+    whiteness_counts: Annotated[NDArray[np.int64], "2i8"]
+    """Not white, then white."""
+    fault_counts: Annotated[NDArray[np.int64], "16i8"]
+
+
+TRACK_BYTES, ENTRY_BYTES, SENSOR_BYTES, CHART_BYTES = (
+    dtype_of(kind).itemsize for kind in (Track, Entry, Sensor, Chart)
+)
+table_at, _track_at, entry_at, _sensor_at = record_at(Table), record_at(Track), record_at(Entry), record_at(Sensor)
+
+
+@inline
+def track_in(table: Table, slot: int) -> Track:
+    return _track_at(table.tracks + slot * table.track_bytes)
+
+
+@inline
+def sensor_in(table: Table, index: int) -> Sensor:
+    return _sensor_at(table.sensors + index * SENSOR_BYTES)
+
+
+@inline
+def entry_of(table: Table, track: Track, index: int) -> Entry:
+    """Counted from the oldest. `track.count` is the free place."""
+    place = track.head + index
+    if place >= table.capacity:
+        place -= table.capacity
+    return entry_at(address_of(track) + table.ring_offset + place * table.entry_bytes)
+
+
+@inline
+def newest_of(table: Table, track: Track) -> Entry:
+    """The entry whose estimate was published last."""
+    return entry_of(table, track, track.count - 1 + track.jumped)
+
+
+@inline
+def rings_of(track: Track) -> Address:
+    return address_of(track) + TRACK_BYTES
+
+
+@view
+def estimate_of(table: Table, entry: Entry) -> Vector:
+    return vector_at(address_of(entry) + ENTRY_BYTES, table.estimate_size)
+
+
+@view
+def measurement_of(table: Table, entry: Entry) -> Vector:
+    """The components (NaN where absent), their variances, then the lower triangle of covariances."""
+    size = 2 * table.components + table.correlated * (table.correlated - 1) // 2
+    return vector_at(address_of(entry) + table.measurement_offset, size)
+
+
+@inline
+def chart_of(table: Table, entry: Entry) -> Chart:
+    return chart_at(address_of(entry) + table.chart_offset)

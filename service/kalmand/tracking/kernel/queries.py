@@ -1,0 +1,157 @@
+"""Compiled calls that read or end tracks, outside the flow of measurements."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand.estimation.interface import call_describe, new_observation, setup_at
+from kalmand.estimation.numerics.linalg import copy
+from kalmand.jit.decorators import entry as entry_point
+from kalmand.jit.decorators import kernel
+from kalmand.jit.memory import (
+    STACK,
+    Address,
+    Matrix,
+    Vector,
+    address_of,
+    array_type,
+    matrix,
+    matrix_at,
+    vector,
+    vector_at,
+)
+from kalmand.tracking.kernel.filter_steps import first_fix, predict
+from kalmand.tracking.kernel.history import end, trial_copy
+from kalmand.tracking.kernel.intake import Row, fault_of, store
+from kalmand.tracking.kernel.layout import (
+    Table,
+    chart_of,
+    entry_at,
+    entry_of,
+    estimate_of,
+    newest_of,
+    sensor_in,
+    table_at,
+    track_in,
+)
+from kalmand.tracking.kernel.reporting import PIN_CHART, PIN_POINT, pin_of, present, refine_pin, report, to_geodetic
+from kalmand.tracking.kernel.tracker import MEASUREMENT_TYPES, address_of_row, has_room, new_row, point_at_row
+from kalmand_protocols.vocabulary import Fault
+
+Integers = NDArray[np.int64]
+INTEGERS = array_type("i8", 1, read_only=True)
+NEWEST = -1
+CARRIES_ON, COASTS, EXPIRES = range(3)
+_INTERVALS_TO_COAST = 3.0
+
+
+@entry_point(None, int, INTEGERS, INTEGERS, float, Vector, Matrix, STACK, Matrix)
+def read_estimates(
+    table_address: Address,
+    slots: Integers,
+    indices: Integers,
+    at_time: float,
+    times: Vector,
+    states: Matrix,
+    covariances: Matrix,
+    columns: Matrix,
+) -> None:
+    """The estimates of some entries, each predicted to `at_time` if that is later."""
+    table = table_at(table_address)
+    for i in range(len(slots)):
+        track, k = track_in(table, slots[i]), table.published
+        entry = newest_of(table, track) if indices[i] == NEWEST else entry_of(table, track, indices[i])
+        if at_time > entry.t:
+            previous, entry = entry, trial_copy(table, entry, 0)
+            entry.t, entry.boosted = at_time, track.maneuvering and table.maneuver.enabled
+            predict(table, previous, entry)
+        times[i] = entry.t
+        report(
+            table,
+            track,
+            entry,
+            vector_at(address_of_row(states, i), k),
+            matrix_at(address_of_row(covariances, i), k, k),
+        )
+        if table.describe:
+            extra = vector_at(address_of_row(columns, i), columns.shape[1])
+            call_describe(table.describe, (setup_at(table.setup), estimate_of(table, entry), extra))
+
+
+@entry_point(int, int, INTEGERS, int)
+def end_tracks(table_address: Address, slots: Integers, first: int) -> int:
+    """Until an outbox is full. Returns the next place in `slots`."""
+    table = table_at(table_address)
+    for i in range(first, len(slots)):
+        if not has_room(table):
+            return i
+        table.row = i
+        end(table, track_in(table, slots[i]))
+    return len(slots)
+
+
+@entry_point(None, int, array_type("u1", 1))
+def judge_silence(table_address: Address, fates: NDArray[np.uint8]) -> None:
+    """By the Engine's clock, for every slot."""
+    table = table_at(table_address)
+    for slot in range(len(fates)):
+        track, fates[slot] = track_in(table, slot), CARRIES_ON
+        silence = table.clock - track.heard
+        if track.live and silence > table.timeout:
+            fates[slot] = EXPIRES
+        elif track.live and silence > table.coast_after and not (track.coasting or track.scans):
+            span = entry_of(table, track, track.count - 1).t - entry_of(table, track, 0).t
+            if silence > (_INTERVALS_TO_COAST * span / (track.count - 1) if span else 0.1 * table.timeout):
+                fates[slot] = COASTS
+
+
+@entry_point(None, int, int, Vector, Matrix)
+def read_pin(table_address: Address, slot: int, state: Vector, cov: Matrix) -> None:
+    table = table_at(table_address)
+    track, pin, n = track_in(table, slot), vector(table.pin_size), table.size
+    copy(pin_of(table, track), pin)
+    refine_pin(table, track, pin, track.count)
+    point = address_of(pin) + 8 * PIN_POINT
+    present(
+        table, track, address_of(pin) + 8 * PIN_CHART, vector_at(point, n), matrix_at(point + 8 * n, n, n), state, cov
+    )
+
+
+@kernel
+def locate_row(table: Table, sensor_index: int, row: Row, position: Vector, spread: Matrix) -> None:
+    trial, x, P = entry_at(table.trial), vector(table.size), matrix(table.size, table.size)
+    trial.sensor = sensor_index
+    store(table, sensor_in(table, sensor_index), row, trial, False)
+    if first_fix(table, trial, new_observation(), x, P):
+        for i in range(table.axes):
+            position[i] = x[i]
+            for j in range(table.axes):
+                spread[i, j] = P[i, j]
+        if table.geodetic:
+            to_geodetic(table, address_of(chart_of(table, trial)), True, position, spread)
+
+
+@entry_point(None, int, *MEASUREMENT_TYPES, Matrix, STACK)
+def locate_rows(
+    table_address: Address,
+    sensors: Integers,
+    geodetic: bool,
+    t: Vector,
+    z: Matrix,
+    sigma: Matrix,
+    cov: Matrix,
+    velocity: Matrix,
+    velocity_sigma: Vector,
+    positions: Matrix,
+    covariances: Matrix,
+) -> None:
+    """Where each measurement alone puts its target. Rows that cannot say are left as they are."""
+    table, row = table_at(table_address), new_row()
+    for i in range(len(t)):
+        point_at_row(row, i, geodetic, t, z, sigma, cov, velocity, velocity_sigma)
+        sensor, axes = sensors[min(i, len(sensors) - 1)], table.axes
+        if sensor >= 0 and row.z_size and fault_of(table, sensor_in(table, sensor), row) == Fault.NONE:
+            position, spread = (
+                vector_at(address_of_row(positions, i), axes),
+                matrix_at(address_of_row(covariances, i), axes, axes),
+            )
+            locate_row(table, sensor, row, position, spread)

@@ -1,0 +1,283 @@
+"""The one compiled call that takes a batch."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand.estimation.interface import (
+    Innovation,
+    Observation,
+    call_describe,
+    new_innovation,
+    new_observation,
+    setup_at,
+)
+from kalmand.estimation.numerics.linalg import fill
+from kalmand.jit.decorators import entry as entry_point
+from kalmand.jit.decorators import inline, kernel
+from kalmand.jit.memory import (
+    CACHE_LINE,
+    STACK,
+    Address,
+    Matrix,
+    Vector,
+    address_of,
+    array_at,
+    array_type,
+    matrix_at,
+    on_stack,
+    prefetch,
+    vector_at,
+)
+from kalmand.tracking.kernel.history import close_before, make_room, settle_jump
+from kalmand.tracking.kernel.intake import Row, fault_of, store
+from kalmand.tracking.kernel.layout import (
+    TRACK_BYTES,
+    Table,
+    Track,
+    entry_of,
+    estimate_of,
+    newest_of,
+    rings_of,
+    sensor_in,
+    table_at,
+    track_in,
+)
+from kalmand.tracking.kernel.ordering import take
+from kalmand.tracking.kernel.reporting import finalise, report, report_whiteness
+from kalmand.tracking.kernel.restarting import restart
+from kalmand_protocols.vocabulary import Fault, Status
+
+# Rows of the `scalars` result, and of the `codes` result.
+ESTIMATE_TIME, NIS, THRESHOLD, WHITENESS_P, SCALARS = range(5)
+STATUS, FAULT, MANEUVER, PUBLISH, CODES = range(5)
+MOST_EVENTS_A_ROW = 12
+
+_GROUP, _AHEAD = 16, 6
+_MOST_PREFETCHED = 16 * CACHE_LINE
+
+new_row = on_stack(Row)
+bytes_at = array_at("u1", 1)
+
+
+@inline
+def prefetch_span(address: Address, size: int) -> None:
+    for offset in range(0, min(size, _MOST_PREFETCHED), CACHE_LINE):
+        prefetch(address + offset)
+
+
+@kernel
+def prefetch_entries(table: Table, track: Track) -> None:
+    """Tracks are too many for the cache, so ask for what the next update of this one will touch."""
+    if not track.live:
+        return
+    prefetch_span(address_of(track) + CACHE_LINE, TRACK_BYTES - CACHE_LINE)
+    free = address_of(entry_of(table, track, track.count))
+    prefetch_span(free, table.hot_bytes)
+    prefetch_span(free + table.measurement_offset, table.entry_bytes - table.measurement_offset)
+    for index in range(max(track.count - max(table.lag, 1), 0), track.count):
+        prefetch_span(address_of(entry_of(table, track, index)), table.hot_bytes)
+    rule = table.whiteness
+    if track.since_whiteness + 1 < rule.every:
+        prefetch(rings_of(track) + 4 * rule.channels * track.residuals.head[0])
+    else:
+        for offset in range(0, 4 * rule.channels * rule.window, CACHE_LINE):
+            prefetch(rings_of(track) + offset)
+
+
+@inline
+def fetch_ahead(table: Table, slots: NDArray[np.int64], i: int) -> None:
+    """Touch each page of a group of tracks at once, so that the waits for their addresses overlap."""
+    for later in range(i + _GROUP if i else 0, min(i + 2 * _GROUP, len(slots))):
+        prefetch(address_of(track_in(table, slots[later])))
+    for later in range(i + _GROUP // 2, min(i + _GROUP + _GROUP // 2, len(slots))):
+        if slots[later] >= 0:
+            track = track_in(table, slots[later])
+            prefetch(address_of(entry_of(table, track, track.count)))
+
+
+@kernel
+def open_track(table: Table, track: Track, tentative: bool) -> None:
+    header = bytes_at(address_of(track), TRACK_BYTES)
+    for i in range(TRACK_BYTES):
+        header[i] = 0
+    close_before(table, track, 0)
+    track.live, track.born, track.tentative = True, table.serial, tentative
+    table.live += 1
+
+
+@kernel
+def absorb(
+    table: Table, track: Track, sensor_index: int, row: Row, observation: Observation, innovation: Innovation
+) -> Status:
+    """Take one valid row into a live track."""
+    if track.jumped:
+        old, new = entry_of(table, track, track.count - 1).t, entry_of(table, track, track.count).t
+        settle_jump(table, track, abs(row.t - new) < abs(row.t - old))
+    sensor, entry = sensor_in(table, sensor_index), entry_of(table, track, track.count)
+    entry.sensor = sensor_index
+    store(table, sensor, row, entry, True)
+    has_altitude = table.geodetic and sensor.sees_altitude and row.z_size > 2 and not math.isnan(vector_at(row.z, 3)[2])
+    innovation.nis = np.nan
+    status = take(table, track, observation, innovation)
+    if status.value > Status.REJECTED.value:
+        return status
+    track.heard, track.coasting, track.stale = table.clock, False, 0
+    track.updates += 1
+    track.has_altitude = track.has_altitude or (has_altitude and status != Status.REJECTED)
+    return status
+
+
+@inline
+def is_sound(state: Vector, cov: Matrix) -> bool:
+    total, least = 0.0, 0.0
+    for i in range(len(state)):
+        total, least = total + abs(state[i]) + cov[i, i], min(least, cov[i, i])
+    return total < 1e150 and least >= 0.0
+
+
+@kernel
+def conclude(table: Table, track: Track) -> None:
+    """What follows once a measurement has its place."""
+    if track.jumped:
+        return
+    if table.lag and track.count > table.lag:
+        finalise(table, track, track.count - 1 - table.lag, track.count)
+    track.since_whiteness += 1
+    if track.since_whiteness >= table.whiteness.every:
+        report_whiteness(table, track, entry_of(table, track, track.count - 1).t)
+    make_room(table, track)
+
+
+@inline
+def has_room(table: Table) -> bool:
+    return (
+        table.events.count + MOST_EVENTS_A_ROW <= table.events.capacity
+        and table.smoothed.count + 3 * table.capacity <= table.smoothed.capacity
+        and table.assessments.count < table.assessments.capacity
+    )
+
+
+@inline
+def address_of_row(column: Matrix, index: int) -> Address:
+    return address_of(column) + index * column.strides[0]
+
+
+@inline
+def point_at_row(
+    row: Row,
+    i: int,
+    geodetic: bool,
+    t: Vector,
+    z: Matrix,
+    sigma: Matrix,
+    cov: Matrix,
+    velocity: Matrix,
+    velocity_sigma: Vector,
+) -> None:
+    row.t, row.geodetic = t[i], geodetic
+    row.z, row.z_size = address_of_row(z, i), z.shape[1]
+    row.sigma, row.sigma_size = address_of_row(sigma, i), sigma.shape[1]
+    row.cov, row.cov_size = address_of_row(cov, i), cov.shape[1]
+    row.velocity, row.velocity_size = address_of_row(velocity, i), velocity.shape[1]
+    row.velocity_sigma, row.velocity_sigma_size = address_of_row(velocity_sigma, i), min(len(velocity_sigma), 1)
+
+
+# Sensors, whether geodetic, then t, z, sigma, cov, velocity and velocity_sigma.
+MEASUREMENT_TYPES = (
+    array_type("i8", 1, read_only=True),
+    bool,
+    *(array_type("f8", dimensions, read_only=True) for dimensions in (1, 2, 2, 3, 2, 1)),
+)
+_RESULT_TYPES = array_type("u1", 2), Matrix, Matrix, Matrix, STACK, Matrix
+
+
+@entry_point(int, int, int, array_type("i8", 1, read_only=True), bool, *MEASUREMENT_TYPES, *_RESULT_TYPES)
+def track_batch(
+    table_address: Address,
+    first: int,
+    slots: NDArray[np.int64],
+    tentative: bool,
+    sensors: NDArray[np.int64],
+    geodetic: bool,
+    t: Vector,
+    z: Matrix,
+    sigma: Matrix,
+    cov: Matrix,
+    velocity: Matrix,
+    velocity_sigma: Vector,
+    codes: NDArray[np.uint8],
+    scalars: Matrix,
+    residuals: Matrix,
+    states: Matrix,
+    covariances: Matrix,
+    columns: Matrix,
+) -> int:
+    """Take the rows from `first` on, until an outbox is full. Returns the next row.
+
+    An absent column is an empty array, and one sensor may stand for all rows. `codes[FAULT]` comes in with the
+    faults that are known already; such a row's slot is −1.
+    """
+    table, row = table_at(table_address), new_row()
+    observation, innovation = new_observation(), new_innovation()
+    k = table.published
+    for i in range(first, len(t)):
+        if not has_room(table):
+            return i
+        table.row = i
+        if i % _GROUP == 0:
+            fetch_ahead(table, slots, i)
+            prefetch_span(address_of_row(z, i + _GROUP), _GROUP * z.strides[0])
+            prefetch_span(address_of_row(t, i + _GROUP), _GROUP * t.strides[0])
+        if i + _AHEAD < len(t) and slots[i + _AHEAD] >= 0:
+            prefetch_entries(table, track_in(table, slots[i + _AHEAD]))
+        point_at_row(row, i, geodetic, t, z, sigma, cov, velocity, velocity_sigma)
+        sensor, track = sensors[min(i, len(sensors) - 1)], track_in(table, slots[i])
+        state, spread = vector_at(address_of_row(states, i), k), matrix_at(address_of_row(covariances, i), k, k)
+        residual = vector_at(address_of_row(residuals, i), residuals.shape[1])
+        extra = vector_at(address_of_row(columns, i), columns.shape[1])
+
+        fault = np.int64(codes[FAULT, i]) or fault_of(table, sensor_in(table, sensor), row).value
+        if not fault and not track.live:
+            if not row.z_size:
+                fault = Fault.SHAPE.value  # a velocity alone cannot start a track
+            elif table.live >= table.most_tracks:
+                fault = Fault.TRACKS.value
+            else:
+                open_track(table, track, tentative)
+        fill(residual, np.nan)
+        scalars[NIS, i] = scalars[THRESHOLD, i] = np.nan
+        if fault:
+            status = Status.REFUSED if fault >= Fault.ID_LENGTH.value else Status.INVALID
+            table.fault_counts[fault] += 1
+            fill(state, np.nan)
+            fill(spread, np.nan)
+            fill(extra, np.nan)
+            scalars[ESTIMATE_TIME, i] = scalars[WHITENESS_P, i] = np.nan
+            codes[MANEUVER, i] = codes[PUBLISH, i] = 0
+        else:
+            status = absorb(table, track, sensor, row, observation, innovation)
+            newest = newest_of(table, track)
+            report(table, track, newest, state, spread)
+            is_stored = status.value <= Status.REJECTED.value
+            if is_stored and not track.jumped and not is_sound(state, spread):
+                restart(table, track, track.count - 1, observation, innovation)
+                report(table, track, newest, state, spread)
+                status = Status.STARTED
+            if is_stored:
+                conclude(table, track)
+            if is_stored and status != Status.STARTED and not math.isnan(innovation.nis):
+                scalars[NIS, i], scalars[THRESHOLD, i] = innovation.nis, observation.threshold
+                for j in range(observation.size):
+                    if observation.component[j] < len(residual):
+                        residual[observation.component[j]] = innovation.whitened[j]
+            if table.describe:
+                call_describe(table.describe, (setup_at(table.setup), estimate_of(table, newest), extra))
+            scalars[ESTIMATE_TIME, i], scalars[WHITENESS_P, i] = newest.t, np.nan if track.jumped else track.whiteness_p
+            codes[MANEUVER, i] = track.maneuvering and not track.jumped
+            codes[PUBLISH, i] = is_stored and not track.tentative
+        codes[STATUS, i], codes[FAULT, i] = status.value, fault
+        table.status_counts[status.value] += 1
+        table.serial += 1
+    return len(t)

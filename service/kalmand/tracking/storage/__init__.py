@@ -1,0 +1,1 @@
+"""The memory that tracks live in, and finding a track's row by its id."""
