@@ -10,7 +10,9 @@ from tests.programs import running
 from tests.support import ROOT, wait_until
 
 
-def test_the_demo_runs_from_a_wheel_and_clients_never_load_numba(tmp_path):
+def test_the_demo_runs_from_a_wheel_and_clients_never_load_numba(tmp_path, monkeypatch):
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+
     def python(*words, interpreter=sys.executable):
         return subprocess.run(
             [interpreter, *map(str, words)], check=True, cwd=tmp_path, capture_output=True, text=True

@@ -12,7 +12,8 @@ from kalmand_protocols.columns import Floats, id_column, id_text, numbers
 from kalmand_protocols.errors import BadMessage
 from kalmand_protocols.vocabulary import DEFAULT_SENSOR, Fault
 
-_ARRAYS = ("t", "z", "sigma", "cov", "velocity", "velocity_sigma", "fault")
+ROW_ARRAYS = ("t", "z", "sigma", "cov", "velocity", "velocity_sigma", "fault", "site", "site_heading", "u")
+"""The fields of a batch that are arrays with one row a measurement."""
 
 
 @dataclass(slots=True)
@@ -36,6 +37,12 @@ class Batch:
     """A `Fault` for each row, where some are known to be bad already."""
     scan_time: float | None = None
     """The time of a scan, which an empty one has too."""
+    site: Floats | None = None
+    """n × 2 or n × 3: where the sensor was, for ranges and bearings. NaN where it is at its configured site."""
+    site_heading: Floats | None = None
+    """Degrees from which the azimuths count."""
+    u: Floats | None = None
+    """n × inputs: what drives the model."""
 
     @classmethod
     def of(cls, *, sensor: str | Sequence[str] = DEFAULT_SENSOR, **columns: Any) -> "Batch":
@@ -60,7 +67,7 @@ class Batch:
             message["z"] = self.z
         elif self.geodetic:
             message["geodetic"] = True
-        for key in ("sigma", "cov", "velocity", "velocity_sigma"):
+        for key in ("sigma", "cov", "velocity", "velocity_sigma", "site", "site_heading", "u"):
             if (column := getattr(self, key)) is not None:
                 message[key] = column
         if self.fault is not None and self.id is not None:
@@ -78,7 +85,9 @@ class Batch:
 
     def take(self, rows: slice | NDArray[np.intp]) -> "Batch":
         """Some rows, as a batch."""
-        changes: dict[str, Any] = {key: column[rows] for key in _ARRAYS if (column := getattr(self, key)) is not None}
+        changes: dict[str, Any] = {
+            key: column[rows] for key in ROW_ARRAYS if (column := getattr(self, key)) is not None
+        }
         for key, texts in (("id", self.id), ("sensor", self.sensor)):
             if isinstance(texts, list):
                 changes[key] = texts[rows] if isinstance(rows, slice) else [texts[row] for row in rows.tolist()]
@@ -130,6 +139,7 @@ class _Reader:
             widths = (2, 3) if geodetic else (z.shape[1],)
             batch.sigma, batch.cov = self.sigma(widths), self.cov(widths)
         batch.velocity_sigma = self.scalars("velocity_sigma")
+        batch.site, batch.site_heading, batch.u = self.site(), self.scalars("site_heading"), self.vectors("u")
         if self.ids is None:
             times = numbers("t", message["t"])[0].ravel()
             if not times.size or not np.isfinite(times[0]) or (times != times[0]).any():
@@ -187,6 +197,14 @@ class _Reader:
         with np.errstate(invalid="ignore"):
             east, north = speed * np.sin(np.radians(course)), speed * np.cos(np.radians(course))
         return np.column_stack([east, north] if climb is None else [east, north, climb])
+
+    def site(self) -> Floats | None:
+        array = self.read("site")
+        if array is None:
+            return None
+        if array.shape[-1:] not in ((2,), (3,)) or array.shape[:-1] not in ((), (self.rows,)):
+            raise self.misshapen("site", array)
+        return np.full((self.rows, array.shape[-1]), array)
 
     def sigma(self, widths: tuple[int, ...]) -> Floats | None:
         array = self.read("sigma")

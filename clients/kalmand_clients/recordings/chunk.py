@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand_protocols import Batch
+from kalmand_protocols.batch import ROW_ARRAYS
 from kalmand_protocols.columns import Floats
-
-_ARRAYS = ("t", "z", "sigma", "cov", "velocity", "velocity_sigma", "fault")
 
 
 @dataclass(slots=True)
@@ -30,7 +29,7 @@ class Chunk:
     @property
     def shape(self) -> tuple[object, ...]:
         """Chunks can be joined when this is equal."""
-        columns = (getattr(self.batch, key) for key in _ARRAYS)
+        columns = (getattr(self.batch, key) for key in ROW_ARRAYS)
         return self.batch.id is None, self.batch.geodetic, *(None if c is None else c.shape[1:] for c in columns)
 
 
@@ -42,7 +41,7 @@ def join(chunks: Sequence[Chunk]) -> Chunk:
     first = batches[0]
     changes: dict[str, Any] = {
         key: np.concatenate([getattr(batch, key) for batch in batches])
-        for key in _ARRAYS
+        for key in ROW_ARRAYS
         if getattr(first, key) is not None
     }
     if first.id is not None:

@@ -173,7 +173,7 @@ def _moments(
             fill(layer_of(cross, k), 0.0)
             continue
         boost = table.maneuver.boost if entry.boosted else 1.0
-        step = estimate_of(table, previous), previous.t, entry.t - previous.t, boost
+        step = estimate_of(table, previous), estimate_of(table, entry), previous.t, entry.t - previous.t, boost
         call_link(setup.link, (setup, step, row_of(x_next, k), layer_of(P_next, k), layer_of(cross, k)))
 
 

@@ -12,6 +12,7 @@ from kalmand.daemon.inputs import apply_input, batch_input, tracking_tables
 from kalmand.daemon.monitoring import metrics
 from kalmand.daemon.monitoring.faults import FaultLog
 from kalmand.daemon.monitoring.logs import log
+from kalmand.daemon.monitoring.tracking_metrics import tracking_metrics
 from kalmand.daemon.persistence.folder import Folder
 from kalmand.daemon.persistence.recovery import Recovered, recover
 from kalmand.daemon.persistence.store import Store
@@ -140,6 +141,6 @@ class Daemon(Front):
         profiles = self.engine.profiles if self.is_started else {}
         yield from super().collect_metrics()
         yield from metrics.input_metrics(self.ingest, self.latencies, metrics.fault_counts(profiles.values()))
-        yield from metrics.tracking_metrics({(name,): profile for name, profile in profiles.items()})
+        yield from tracking_metrics({(name,): profile for name, profile in profiles.items()})
         if self.store:
             yield from metrics.store_metrics(self.store)

@@ -165,7 +165,7 @@ def moments(setup: Setup, estimate: Vector, x: Vector, P: Matrix) -> None:
 @kernel
 def link(setup: Setup, step: Step, x_next: Vector, P_next: Matrix, cross: Matrix) -> None:
     """Linearised at the earlier estimate. It reads that through `moments`, so it serves any layout."""
-    before, t, dt, boost = step
+    before, _, t, dt, boost = step
     n = setup.size
     x, P, F = vector(n), matrix(n, n), matrix(n, n)
     call_moments(setup.moments, (setup, before, x, P))

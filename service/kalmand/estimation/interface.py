@@ -97,8 +97,8 @@ class Window:
     boosts: Address
 
 
-Step = tuple[Vector, float, float, float]
-"""The estimate before it, and that one's time; dt; and the boost."""
+Step = tuple[Vector, Vector, float, float, float]
+"""The estimates before and after it, the time of the first, dt and the boost."""
 
 # A motion model. `boost` multiplies Q; t is the time of x.
 PROPAGATE = Routine(None, Dynamics, Vector, float, float, Vector)  # (dynamics, x, t, dt, x_next)

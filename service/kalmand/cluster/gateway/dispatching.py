@@ -11,8 +11,8 @@ from kalmand.cluster.partitioning import partition_of, split
 from kalmand.daemon.inputs import batch_input
 from kalmand.tracking.engine import Engine
 from kalmand_protocols import Batch
+from kalmand_protocols.batch import ROW_ARRAYS
 
-_COLUMNS = ("t", "z", "sigma", "cov", "velocity", "velocity_sigma", "fault")
 _MOST_ROWS, _MOST_BATCHES = 16384, 64
 _MOST_SCANNERS = 16384
 
@@ -71,7 +71,7 @@ class Dispatcher:
             return self._scanned[sensor], object()  # an empty scan has no shape to go by
         profile = self.router.route(sensor, batch.geodetic, batch.width)
         if batch.id is not None:
-            shapes = (None if (column := getattr(batch, name)) is None else column.shape[1:] for name in _COLUMNS)
+            shapes = (None if (column := getattr(batch, name)) is None else column.shape[1:] for name in ROW_ARRAYS)
             return profile, (batch.geodetic, *shapes)
         if len(self._scanned) >= _MOST_SCANNERS:
             self._scanned.clear()
@@ -97,7 +97,7 @@ def _joined(batches: list[Batch]) -> Batch:
         if not is_one_sensor:
             sensors += [batch.sensor] * len(batch) if isinstance(batch.sensor, str) else batch.sensor
     whole = Batch(ids, first.t, None, first.geodetic, sensors or first.sensor)
-    for name in _COLUMNS:
+    for name in ROW_ARRAYS:
         if getattr(first, name) is not None:
             setattr(whole, name, np.concatenate([getattr(batch, name) for batch in batches]))
     return whole

@@ -24,6 +24,7 @@ from kalmand.config import Config
 from kalmand.daemon.monitoring import metrics
 from kalmand.daemon.monitoring.http import serving_http
 from kalmand.daemon.monitoring.logs import Complaints, log
+from kalmand.daemon.monitoring.tracking_metrics import tracking_metrics
 from kalmand.tracking.profile import Profile
 from kalmand_protocols import KalmandError
 
@@ -225,4 +226,4 @@ class Worker:
             ((reason,), count) for reason, count in metrics.fault_counts(profiles.values()).items() if reason != "none"
         )
         yield metrics.counter("bad_messages", "Rows that were invalid or refused.", ("reason",), faults)
-        yield from metrics.tracking_metrics(profiles, ("profile", "partition"))
+        yield from tracking_metrics(profiles, ("profile", "partition"))

@@ -20,6 +20,7 @@ Stream = tuple[str, bool, int]
 
 _PLAIN_KEYS = frozenset(("v", "id", "t", "z", "lat", "lon", "alt", "sigma", "seq", "sender", "sent"))
 _KNOWN_KEYS = _PLAIN_KEYS | {"cov", "velocity", "speed", "course", "climb", "velocity_sigma", "scan", "geodetic"}
+_KNOWN_KEYS |= {"site", "site_heading", "u"}
 _MOST_REMEMBERED = 16384
 _ROWS_A_BATCH = 4096
 _GEODETIC = -1

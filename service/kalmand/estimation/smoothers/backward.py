@@ -15,10 +15,10 @@ def smoother_gain(setup: Setup, window: Window, k: int, x: Vector, P: Matrix, C:
     """The gain C of the step from estimate k to k + 1. The prediction for k + 1 is subtracted from x and P."""
     n, count = setup.size, window.count
     estimates, t = integers_at(window.estimates, count), vector_at(window.times, count)
-    before = vector_at(estimates[k], setup.estimate_size)
+    before, after = vector_at(estimates[k], setup.estimate_size), vector_at(estimates[k + 1], setup.estimate_size)
     x_next, P_next, cross, L = vector(n), matrix(n, n), matrix(n, n), matrix(n, n)
     boost = vector_at(window.boosts, count)[k + 1]
-    call_link(setup.link, (setup, (before, t[k], t[k + 1] - t[k], boost), x_next, P_next, cross))
+    call_link(setup.link, (setup, (before, after, t[k], t[k + 1] - t[k], boost), x_next, P_next, cross))
     cholesky(P_next, L)
     divide(cross, L, C)
     add_scaled(-1.0, x_next, x)

@@ -172,9 +172,9 @@ def predict(setup: Setup, before: Vector, t: float, dt: float, boost: float, aft
 
 @kernel
 def link(setup: Setup, step: Step, x_next: Vector, P_next: Matrix, cross: Matrix) -> None:
-    before, t, dt, boost = step
+    before, after, t, dt, boost = step
     factor = boost * math.exp(progress_of(setup, before).log_factor)
-    link_with_q(setup, (before, t, dt, factor), x_next, P_next, cross)
+    link_with_q(setup, (before, after, t, dt, factor), x_next, P_next, cross)
 
 
 @kernel

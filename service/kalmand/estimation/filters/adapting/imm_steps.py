@@ -156,7 +156,7 @@ def predict(setup: Setup, before: Vector, t: float, dt: float, boost: float, aft
 
 @kernel
 def link(setup: Setup, step: Step, x_next: Vector, P_next: Matrix, cross: Matrix) -> None:
-    before, t, dt, _ = step
+    before, _, t, dt, _ = step
     modes, n = modes_at(setup.parameters), setup.size
     predicted, mixed = vector(setup.estimate_size), matrix(modes.count, n)
     fill(cross, 0.0)

@@ -46,7 +46,7 @@ def link_bank(
 
 @kernel
 def link(setup: Setup, step: Step, x_next: Vector, P_next: Matrix, cross: Matrix) -> None:
-    before, _, dt, _ = step
+    before, _, _, dt, _ = step
     rules, axes = rules_at(setup.parameters), setup.axes
     fill(P_next, 0.0)
     fill(cross, 0.0)

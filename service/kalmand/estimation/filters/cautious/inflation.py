@@ -67,7 +67,7 @@ def remove_information(M: Matrix, margin: float, P: Matrix) -> bool:
 @kernel
 def link_by_predicting(setup: Setup, step: Step, x_next: Vector, P_next: Matrix, cross: Matrix) -> None:
     """Takes what a filter adds to P as process noise. The filter's parameters begin with the address of `predict`."""
-    before, t, dt, boost = step
+    before, _, t, dt, boost = step
     gaussian.link(setup, step, x_next, P_next, cross)
     predicted = vector(setup.estimate_size)
     call_predict(integers_at(setup.parameters, 1)[0], (setup, before, t, dt, boost, predicted))

@@ -86,7 +86,7 @@ def update(setup: Setup, estimate: Vector, observation: Observation, innovation:
 
 @kernel
 def link(setup: Setup, step: Step, x_next: Vector, P_next: Matrix, cross: Matrix) -> None:
-    before, t, dt, boost = step
+    before, _, t, dt, boost = step
     predicted, F = vector(setup.estimate_size), matrix(setup.size, setup.size)
     carry(setup, before, t, dt, boost, predicted, F)
     gaussian.moments(setup, predicted, x_next, P_next)

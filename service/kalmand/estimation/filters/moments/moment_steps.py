@@ -160,7 +160,7 @@ def predict(setup: Setup, before: Vector, t: float, dt: float, boost: float, aft
 
 @kernel
 def link(setup: Setup, step: Step, x_next: Vector, P_next: Matrix, cross: Matrix) -> None:
-    before, t, dt, boost = step
+    before, _, t, dt, boost = step
     carry(setup, before, t, dt, boost, x_next, P_next, cross)
 
 
