@@ -40,6 +40,9 @@ class EventKind(IntEnum):
     CONFIRMED = 7
     SENSOR_FAILED = 8
     SENSOR_RECOVERED = 9
+    STOPPED = 10
+    MOVING = 11
+    ID_CONFLICT = 12
 
 
 class Fault(IntEnum):

@@ -23,16 +23,16 @@ from kalmand.estimation.numerics.linalg import copy, fill
 from kalmand.estimation.parts import Floats
 from kalmand.estimation.smoothers.chain import Estimates, Forward
 from kalmand.jit.decorators import entry as entry_point
-from kalmand.jit.decorators import inline
-from kalmand.jit.memory import STACK, Address, Matrix, address_of, array_type
+from kalmand.jit.decorators import inline, view
+from kalmand.jit.memory import STACK, Address, Matrix, Vector, address_of, array_type, vector_at
+from kalmand.tracking.kernel.checkpoints import trial_copy
 from kalmand.tracking.kernel.filter_steps import follow, predict
-from kalmand.tracking.kernel.history import trial_copy
 from kalmand.tracking.kernel.layout import (
     CHART_BYTES,
+    ENTRY_BYTES,
     Entry,
     Table,
     entry_at,
-    estimate_of,
     measurement_of,
     sensor_in,
     table_at,
@@ -84,7 +84,11 @@ class TrackReader:
         """With `observations`, read the measurements as the filter saw them; else its predictions."""
         self._revisable, self._observing = plan.history, observations
         self._length = int(
-            np.clip(_RING_BYTES // row_dtype(plan)["entries"].base.itemsize, _SHORTEST_BATCH, _LONGEST_BATCH)
+            np.clip(
+                _RING_BYTES // row_dtype(plan := replace(plan, is_read_whole=True))["entries"].base.itemsize,
+                _SHORTEST_BATCH,
+                _LONGEST_BATCH,
+            )
         )
         settings = plan.settings.model_copy(update={"lag": 0, "history": self._length + self._revisable + 2})
         self.profile = Profile(replace(plan, settings=settings))
@@ -155,7 +159,13 @@ class TrackReader:
 
 @inline
 def _entry(table: Table, ring: Address, index: int) -> Entry:
-    return entry_at(ring + index % table.capacity * table.entry_bytes)
+    return entry_at(ring + index % table.places * table.entry_bytes)
+
+
+@view
+def _stored(table: Table, entry: Entry) -> Vector:
+    """Its estimate or its trace."""
+    return vector_at(address_of(entry) + ENTRY_BYTES, table.estimate_size)
 
 
 @entry_point(None, int, int, int, Matrix, STACK, Matrix, STACK, STACK)
@@ -166,14 +176,14 @@ def _moments(
     setup = setup_at(table.setup)
     for k in range(len(x)):
         entry, previous = _entry(table, ring, first + k), _entry(table, ring, first + k - 1)
-        call_moments(table.moments, (setup, estimate_of(table, entry), row_of(x, k), layer_of(P, k)))
+        call_moments(table.moments, (setup, _stored(table, entry), row_of(x, k), layer_of(P, k)))
         if not setup.link or (entry.used and np.isnan(entry.nis)):
             copy(row_of(x, k), row_of(x_next, k))
             copy(layer_of(P, k), layer_of(P_next, k))
             fill(layer_of(cross, k), 0.0)
             continue
         boost = table.maneuver.boost if entry.boosted else 1.0
-        step = estimate_of(table, previous), estimate_of(table, entry), previous.t, entry.t - previous.t, boost
+        step = _stored(table, previous), _stored(table, entry), previous.t, entry.t - previous.t, boost
         call_link(setup.link, (setup, step, row_of(x_next, k), layer_of(P_next, k), layer_of(cross, k)))
 
 

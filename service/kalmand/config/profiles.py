@@ -94,3 +94,5 @@ class SensorConfig(Options):
     type: str | None = None
     sigma: Sigma | None = None
     velocity_sigma: OneSigma | None = None
+    reference: bool = False
+    """It has no offset: the others' are measured against it."""

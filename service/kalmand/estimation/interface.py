@@ -42,6 +42,8 @@ class Setup:
     estimate_size: int
     moments: Address
     link: Address
+    trace: Address
+    restart_after: int
 
 
 class Observation:
@@ -57,6 +59,14 @@ class Observation:
     """It is a pooled estimate on which the sensor's tracks agree."""
     suspected: bool
     """The track's other sensors contradict this one, so a filter may trust it less."""
+    digest: float
+    """Equal for two measurements whose x and y, or latitude and longitude, were sent alike."""
+    believed: bool
+    """Later measurements have borne this one out, however far off it is."""
+    reference: bool
+    """Its sensor has no offset."""
+    trace: Address
+    """Where a filter with a working estimate leaves this entry's trace; 0 if none is wanted."""
     diagonal: bool
     """The noise has no correlations."""
     sensor: int
@@ -74,6 +84,19 @@ class Observation:
     """A position is `rotation @ position + offset` in the frame of a sensor's site."""
 
 
+class Afterthought:
+    """From a filter with a working estimate, which keeps its own doubts."""
+
+    believe_from: float
+    """The time of a rejected measurement that has proved right, or NaN."""
+    restart_with: int
+    """How many of the latest rejected measurements the track should start again from, or 0."""
+    resting: bool
+    conflict: bool
+    offset: Annotated[NDArray[np.float64], "4f8"]
+    """Of this sensor, in x, y, z and time; NaN where it is not known."""
+
+
 class Innovation:
     """What an update found. The tracker presets `maneuver` and `noise_weight` to 0."""
 
@@ -86,6 +109,7 @@ class Innovation:
     whitened: Components
     noise: Components
     """With `noise_weight`, this track's evidence on the sensor's noise, for `adaptation.sensor_noise`."""
+    thought: Afterthought
 
 
 class Window:

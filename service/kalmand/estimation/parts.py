@@ -118,6 +118,20 @@ class Problem(Request):
 
 
 @dataclass(frozen=True)
+class Working:
+    """An estimate that is too large to keep in every entry, and is changed in place.
+
+    A track keeps the newest and a few checkpoints, from which any other is worked out again. Where a smoother needs
+    it, each entry has a *trace*, which is what the filter's `layout` then describes. `moments` reads both kinds, and
+    with an empty P gives a quick mean. Such a filter fills in `Innovation.thought`, and is never restarted unasked.
+    """
+
+    dtype: np.dtype[Any]
+    trace: Callable[[], int]
+    """Compiles what the filter finds at `Setup.trace`."""
+
+
+@dataclass(frozen=True)
 class Filter:
     motion: Motion
     layout: Mapping[str, tuple[int, ...]]
@@ -145,3 +159,4 @@ class Filter:
     estimates_noise: bool = False
     hot_size: int | None = None
     """How many leading numbers of an estimate are usually touched, if not all."""
+    working: Working | None = None

@@ -1,8 +1,9 @@
-"""Four floats that kernels treat as one number, so that four filters run in the instructions of one.
+"""Six floats that kernels treat as one number, so that six filters run in the instructions of one or two.
 
-`+ - * /` work lane by lane, and a plain float beside lanes stands for four copies of itself.
+`+ - * /` work lane by lane, and a plain float beside lanes stands for six copies of itself.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -14,107 +15,127 @@ from numba.core.imputils import lower_builtin
 from numba.core.typing.templates import ConcreteTemplate, infer_global
 from numba.extending import intrinsic, models, register_model
 
-from kalmand.jit.decorators import inline
-from kalmand.jit.memory import Address, array_at
+from kalmand.jit.memory import Address
 
-LANES = 4
+LANES = 6
 LANE_BYTES = 8 * LANES
 Lanes = Any
 LaneArray = Any
+"""Indexed from 0, without a length."""
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_VECTOR, _WORDS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
 _INDEX = ir.IntType(32)
+_LANES, _ARRAY = (type(name, (types.Type,), {})(name) for name in ("lanes", "lane_array"))
+register_model(type(_LANES))(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+register_model(type(_ARRAY))(lambda manager, kind: models.PrimitiveModel(manager, kind, ir.DoubleType().as_pointer()))
 
 
-class _LanesType(types.Type):  # type: ignore[misc]
-    bitwidth = 8 * LANE_BYTES
+def _spread(builder: Any, value: Any) -> Any:
+    if value.type == _VECTOR:
+        return value
+    first = builder.insert_element(_VECTOR(ir.Undefined), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)([0] * LANES))
 
 
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+def _define(functions: list[Any], signatures: list[Any], generate: Callable[..., Any]) -> None:
+    for function in functions:
+        infer_global(function)(type("Typing", (ConcreteTemplate,), {"cases": signatures}))
+        for signature in signatures:
+            lower_builtin(function, *signature.args)(lambda context, builder, _, operands: generate(builder, *operands))
 
 
-_LANES = _LanesType("lanes")
+def _arithmetic(instruction: str) -> Callable[..., Any]:
+    return lambda builder, a, b: getattr(builder, instruction)(
+        _spread(builder, a), _spread(builder, b), flags=("contract",)
+    )
+
+
+_PAIRS = [_LANES(_LANES, _LANES), _LANES(_LANES, types.float64), _LANES(types.float64, _LANES)]
+_define([operator.add, operator.iadd], _PAIRS, _arithmetic("fadd"))
+_define([operator.sub, operator.isub], _PAIRS, _arithmetic("fsub"))
+_define([operator.mul, operator.imul], _PAIRS, _arithmetic("fmul"))
+_define([operator.truediv, operator.itruediv], _PAIRS, _arithmetic("fdiv"))
+
+
+def _place(builder: Any, array: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(array, [builder.mul(index, index.type(LANES))]), _VECTOR.as_pointer())
+
+
+def _store(builder: Any, array: Any, index: Any, value: Any) -> Any:
+    builder.store(value, _place(builder, array, index), align=8)
+    return cgutils.voidptr_t(None)
+
+
+def _load(builder: Any, array: Any, index: Any) -> Any:
+    return builder.load(_place(builder, array, index), align=8)
+
+
+_define([operator.getitem], [_LANES(_ARRAY, types.int64)], _load)
+_define([operator.setitem], [types.none(_ARRAY, types.int64, _LANES)], _store)
+
+
+def _function(signature: Any, generate: Callable[..., Any]) -> Any:
+    typed = signature, lambda _context, builder, _signature, operands: generate(builder, *operands)
+    by_arity: dict[int, Any] = {
+        1: lambda typing, a: typed,
+        2: lambda typing, a, b: typed,
+        3: lambda typing, a, b, c: typed,
+        4: lambda typing, a, b, c, d: typed,
+    }
+    return intrinsic(by_arity[len(signature.args)])
+
+
+def _llvm(builder: Any, name: str, result: Any, *operands: Any, flags: tuple[str, ...] = ()) -> Any:
+    prototype = ir.FunctionType(result, [operand.type for operand in operands])
+    function = cgutils.get_or_insert_function(builder.module, prototype, f"llvm.{name}.v{LANES}f64")
+    return builder.call(function, operands, fastmath=flags)
+
+
+def _below(builder: Any, value: Any, limit: Any, below: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", value, _spread(builder, limit)), below, otherwise)
+
+
+def _exp(builder: Any, x: Any) -> Any:
+    """2ᵏ times a series, for x up to 700. LLVM's own would call the C library once a lane."""
+    add, times, constant = _arithmetic("fadd"), _arithmetic("fmul"), ir.DoubleType()
+    x = _below(builder, x, constant(-700.0), _spread(builder, constant(-700.0)), x)
+    shifted = add(builder, times(builder, x, constant(1 / math.log(2))), constant(1.5 * 2**52))  # k, in the low bits
+    rest = add(builder, x, times(builder, add(builder, shifted, constant(-1.5 * 2**52)), constant(-math.log(2))))
+    series = constant(1 / math.factorial(12))
+    for power in range(11, -1, -1):
+        series = add(builder, times(builder, series, rest), constant(1 / math.factorial(power)))
+    exponent = builder.shl(builder.add(builder.bitcast(shifted, _WORDS), _WORDS([1023] * LANES)), _WORDS([52] * LANES))
+    return times(builder, series, builder.bitcast(exponent, _VECTOR))
+
+
+def _total(builder: Any, value: Any) -> Any:
+    a, b, c = (builder.shuffle_vector(value, value, ir.VectorType(_INDEX, 2)([at, at + 1])) for at in (0, 2, 4))
+    pair = builder.fadd(builder.fadd(a, b), c)
+    return builder.fadd(*(builder.extract_element(pair, _INDEX(at)) for at in (0, 1)))
 
 
 def _packed(builder: Any, values: Any) -> Any:
-    result = ir.Constant(_VECTOR, ir.Undefined)
-    for lane, value in enumerate(values):
-        result = builder.insert_element(result, value, _INDEX(lane))
+    result = _VECTOR(ir.Undefined)
+    for index, value in enumerate(cgutils.unpack_tuple(builder, values, LANES)):
+        result = builder.insert_element(result, value, _INDEX(index))
     return result
 
 
-def _widened(builder: Any, value: Any) -> Any:
-    return value if value.type == _VECTOR else _packed(builder, [value] * LANES)
-
-
-def _define_operator(instruction: str, *functions: Any) -> None:
-    pairs = (_LANES, _LANES), (_LANES, types.float64), (types.float64, _LANES)
-
-    def generate(_context: Any, builder: Any, _signature: Any, operands: Any) -> Any:
-        return getattr(builder, instruction)(*(_widened(builder, each) for each in operands), flags=("contract",))
-
-    for function in functions:
-        infer_global(function)(type("Typing", (ConcreteTemplate,), {"cases": [_LANES(*pair) for pair in pairs]}))
-        for pair in pairs:
-            lower_builtin(function, *pair)(generate)
-
-
-_define_operator("fadd", operator.add, operator.iadd)
-_define_operator("fsub", operator.sub, operator.isub)
-_define_operator("fmul", operator.mul, operator.imul)
-_define_operator("fdiv", operator.truediv, operator.itruediv)
-
-
-def _lane_by_lane(name: str) -> Callable[[Lanes], Lanes]:
-    def generate(_context: Any, builder: Any, _signature: Any, operands: Any) -> Any:
-        prototype = ir.FunctionType(_VECTOR, [_VECTOR])
-        return builder.call(cgutils.get_or_insert_function(builder.module, prototype, f"llvm.{name}.v4f64"), operands)
-
-    return intrinsic(lambda _typing, value: (_LANES(_LANES), generate))  # type: ignore[no-any-return]
-
-
-def _of(_typing: Any, values: Any) -> Any:
-    def generate(_context: Any, builder: Any, _signature: Any, operands: Any) -> Any:
-        return _packed(builder, cgutils.unpack_tuple(builder, operands[0], LANES))
-
-    return _LANES(types.UniTuple(types.float64, LANES)), generate
-
-
-def _same(_typing: Any, value: Any) -> Any:
-    return _LANES(types.float64), lambda _context, builder, _signature, operands: _widened(builder, operands[0])
-
-
-def _lane(_typing: Any, value: Any, index: Any) -> Any:
-    signature = types.float64(_LANES, types.int64)
-    return signature, lambda _context, builder, _signature, operands: builder.extract_element(*operands)
-
-
-def _where_below(_typing: Any, value: Any, limit: Any, below: Any, otherwise: Any) -> Any:
-    def generate(_context: Any, builder: Any, _signature: Any, operands: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", operands[0], _widened(builder, operands[1])), *operands[2:])
-
-    return _LANES(_LANES, types.float64, _LANES, _LANES), generate
-
-
-exp, sqrt = _lane_by_lane("exp"), _lane_by_lane("sqrt")
-of: Callable[[tuple[float, float, float, float]], Lanes] = intrinsic(_of)
-same: Callable[[float], Lanes] = intrinsic(_same)
-lane: Callable[[Lanes, int], float] = intrinsic(_lane)
-where_below: Callable[[Lanes, float, Lanes, Lanes], Lanes] = intrinsic(_where_below)
-
-# Estimates lie on eight-byte boundaries only.
-lanes_at: Callable[[Address, int], LaneArray] = array_at(_LANES, 1, aligned=False)
-lane_matrix_at: Callable[[Address, int, int], LaneArray] = array_at(_LANES, 2, aligned=False)
-
-
-@inline
-def total(value: Lanes) -> float:
-    return (lane(value, 0) + lane(value, 2)) + (lane(value, 1) + lane(value, 3))
-
-
-@inline
-def least(value: Lanes) -> float:
-    return min(lane(value, 0), lane(value, 1), lane(value, 2), lane(value, 3))
+exp: Callable[[Lanes], Lanes] = _function(_LANES(_LANES), _exp)
+sqrt: Callable[[Lanes], Lanes] = _function(_LANES(_LANES), lambda builder, x: _llvm(builder, "sqrt", _VECTOR, x))
+total: Callable[[Lanes], float] = _function(types.float64(_LANES), _total)
+least: Callable[[Lanes], float] = _function(
+    types.float64(_LANES), lambda builder, x: _llvm(builder, "vector.reduce.fmin", ir.DoubleType(), x)
+)
+of: Callable[[tuple[float, ...]], Lanes] = _function(_LANES(types.UniTuple(types.float64, LANES)), _packed)
+same: Callable[[float], Lanes] = _function(_LANES(types.float64), _spread)
+lane: Callable[[Lanes, int], float] = _function(types.float64(_LANES, types.int64), ir.IRBuilder.extract_element)
+with_lane: Callable[[Lanes, float, int], Lanes] = _function(
+    _LANES(_LANES, types.float64, types.int64), ir.IRBuilder.insert_element
+)
+where_below: Callable[[Lanes, float, Lanes, Lanes], Lanes] = _function(
+    _LANES(_LANES, types.float64, _LANES, _LANES), _below
+)
+lanes_at: Callable[[Address], LaneArray] = _function(
+    _ARRAY(types.int64), lambda builder, at: builder.inttoptr(at, ir.DoubleType().as_pointer())
+)

@@ -80,6 +80,8 @@ def history(profile: Profile, slot: int) -> Columns:
 def prepare_refinement(profile: Profile) -> None:
     if profile.plan.filter.link is not None:
         profile.table.kept("setup").set(link=LINK.address(profile.plan.filter.link))
+        if working := profile.plan.filter.working:
+            profile.table.kept("setup").set(trace=working.trace())
         profile.table.set(refine=fixed_point.REFINE.address(fixed_point.refine), pins=profile.pins)
 
 

@@ -1,5 +1,6 @@
 """Compiling a plan, and laying it out as the `Table` and `Sensor` records that kernels read."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,8 @@ def bind_table(plan: Plan, row: np.dtype[Any]) -> tuple[Block, dict[str, NDArray
     """The table, and the rows of its outboxes by name."""
     built, settings, entry = plan.filter, plan.settings, row["entries"].base
     motion, k = built.motion, len(plan.names)
-    estimate_size = entry["estimate"].itemsize // 8
+    estimate_size = (built.working.dtype if built.working else entry["estimate"]).itemsize // 8
+    trace_size = sum(map(math.prod, built.layout.values()))
     moments = interface.MOMENTS.address(built.moments)
     setup = Block(
         interface.Setup,
@@ -35,16 +37,26 @@ def bind_table(plan: Plan, row: np.dtype[Any]) -> tuple[Block, dict[str, NDArray
         estimate_size=estimate_size,
         moments=moments,
         link=interface.LINK.address(built.link if settings.lag else None),
+        trace=built.working.trace() if built.working and plan.keeps_traces else 0,
+        restart_after=settings.restart_after,
     )
     table = Block(
         Table,
         track_bytes=row.itemsize,
         ring_offset=_offset(row, "entries"),
         entry_bytes=entry.itemsize,
-        hot_bytes=ENTRY_BYTES + 8 * (built.hot_size or estimate_size),
+        hot_bytes=ENTRY_BYTES + 8 * (built.hot_size or entry["estimate"].itemsize // 8),
         measurement_offset=_offset(entry, "z"),
         chart_offset=_offset(entry, "chart") if plan.geodetic else 0,
         capacity=plan.history + 1,
+        places=plan.places,
+        spacing=plan.spacing,
+        checkpoints=plan.checkpoints,
+        working_offset=_offset(row, "estimates") if built.working else 0,
+        spare=np.zeros(2 * estimate_size if built.working else 0),
+        trace_size=trace_size,
+        keeps_traces=plan.keeps_traces,
+        traces=np.zeros((plan.history + 1) * trace_size if built.working else 0),
         components=entry["z"].shape[0],
         correlated=plan.widest_sensor,
         size=motion.size,
@@ -105,6 +117,7 @@ def bind_sensor(plan: Plan, sensor: SensorPlan) -> Block:
         variance=np.square(sensor.sigma),
         velocity_variance=sensor.velocity_sigma**2,
         site=model.site,
+        reference=sensor.reference,
     )
 
 

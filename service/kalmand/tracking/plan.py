@@ -19,6 +19,7 @@ _GEODETIC_GROUPS = {
 # For filters that cannot find them: unit values, or those of a vessel or vehicle with satellite navigation.
 _DEFAULT_Q, _DEFAULT_SIGMA = 1.0, 1.0
 _GEODETIC_Q, _GEODETIC_SIGMA = 0.1, 10.0
+_MOST_SPACING = 15
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class SensorPlan:
     sigma: tuple[float, ...]
     noise_given: bool
     velocity_sigma: float
+    reference: bool
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class Plan:
     """The published states."""
     vectors: int
     detects_maneuvers: bool
+    is_read_whole: bool = False
+    """Every entry will be read out, to smooth a whole recording."""
 
     @property
     def geodetic(self) -> bool:
@@ -56,6 +60,24 @@ class Plan:
         settings = self.settings
         needs = [settings.lag, settings.restart_after, settings.maneuver.rewind, settings.maneuver.hold]
         return max(settings.history, 1 + max(needs if self.detects_maneuvers else needs[:2]))
+
+    @property
+    def spacing(self) -> int:
+        """Entries from one checkpoint to the next; 0 for a filter that needs none."""
+        return min(self.history, _MOST_SPACING) if self.filter.working else 0
+
+    @property
+    def checkpoints(self) -> int:
+        return self.spacing and 1 + (self.spacing - 1 + self.history) // self.spacing
+
+    @property
+    def places(self) -> int:
+        """In a track's ring."""
+        return self.history + max(self.spacing, 1)
+
+    @property
+    def keeps_traces(self) -> bool:
+        return self.filter.working is not None and (self.settings.lag > 0 or self.is_read_whole)
 
     @cached_property
     def extra_width(self) -> int:
@@ -151,4 +173,6 @@ def _plan_sensor(
     if len(values) != model.size:
         key = f"{profile_where if inherits else where}.sigma"
         raise ConfigError(f"{key} = {given}: should be one number, or {model.size}: one for each component")
-    return SensorPlan(kind, model, values, given is not None, own.velocity_sigma or settings.velocity_sigma)
+    return SensorPlan(
+        kind, model, values, given is not None, own.velocity_sigma or settings.velocity_sigma, own.reference
+    )

@@ -18,6 +18,8 @@ Slots = NDArray[np.int64]
 
 _ABSENT = {dimensions: np.empty((0,) * dimensions) for dimensions in (1, 2, 3)}
 COUNTERS = ("status_counts", "fault_counts", "event_counts", "whiteness_counts")
+LEARNED = ("noise", "health", "offsets")
+"""The parts of a sensor's record that are not settings."""
 _FLOAT = np.dtype(np.float64)
 
 
@@ -99,7 +101,7 @@ class Profile:
         """One part of each track's newest entry."""
         rows = self.storage.rows()
         head, count, jumped = (rows["track"][key][slots] for key in ("head", "count", "jumped"))
-        return rows["entries"][part][slots, (head + count - 1 + jumped) % (self.plan.history + 1)]  # type: ignore[no-any-return]
+        return rows["entries"][part][slots, (head + count - 1 + jumped) % self.plan.places]  # type: ignore[no-any-return]
 
     def resume(self, serial: int, named_tracks: int, sensors: list[str]) -> None:
         """Go on counting from where another run or configuration left off."""
@@ -111,7 +113,7 @@ class Profile:
     def take_over(self, other: "Profile") -> None:
         """Take the tracks of a profile that fits this one."""
         self.resume(other.serial, other.named_tracks, other.sensors.names)
-        for part in ("noise", "health"):
+        for part in LEARNED:
             count = len(other.sensors.names)
             self.sensors.records[part][:count] = other.sensors.records[part][:count]
         self.storage, self.pins = other.storage, other.pins

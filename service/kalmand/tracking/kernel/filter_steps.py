@@ -15,7 +15,7 @@ from kalmand.estimation.interface import (
     setup_at,
 )
 from kalmand.estimation.numerics.geodesy import east_at, normal_at, roll, touch
-from kalmand.estimation.numerics.linalg import copy
+from kalmand.estimation.numerics.linalg import copy, fill
 from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import Matrix, Vector, address_of, matrix, matrix_at, move_bytes, vector, vector_at
 from kalmand.tracking.kernel.layout import CHART_BYTES, Entry, Table, chart_of, estimate_of, measurement_of, sensor_in
@@ -27,8 +27,8 @@ _ROLLS_TO_FIX = 3
 @kernel
 def follow(table: Table, entry: Entry) -> float:
     """Roll an entry's chart to its estimate. Returns the altitude."""
-    x = vector(table.size)
-    call_moments(table.moments, (setup_at(table.setup), estimate_of(table, entry), x, matrix(table.size, table.size)))
+    x, side = vector(table.size), 0 if table.spacing else table.size
+    call_moments(table.moments, (setup_at(table.setup), estimate_of(table, entry), x, matrix(side, side)))
     roll(chart_of(table, entry), x[0], x[1])
     return float(x[2])
 
@@ -52,6 +52,8 @@ def advance(table: Table, previous: Entry, entry: Entry, observation: Observatio
         altitude = follow(table, entry)
     observe(table, entry, altitude, observation)
     innovation.maneuver = innovation.noise_weight = 0.0
+    innovation.thought.believe_from, innovation.thought.restart_with = np.nan, 0
+    fill(innovation.thought.offset, np.nan)
     call_update(table.update, (setup_at(table.setup), estimate_of(table, entry), observation, innovation))
     entry.used, entry.nis = innovation.used, innovation.nis
     if table.geodetic:

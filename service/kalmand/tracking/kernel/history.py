@@ -6,29 +6,11 @@ from kalmand.estimation.adaptation.maneuver import reset
 from kalmand.estimation.diagnostics.whiteness import pop, push
 from kalmand.estimation.interface import Innovation, Observation
 from kalmand.jit.decorators import inline, kernel
-from kalmand.jit.memory import address_of, move_bytes
+from kalmand.tracking.kernel.checkpoints import copy_entry, keep, rewind, trial_copy
 from kalmand.tracking.kernel.filter_steps import advance
-from kalmand.tracking.kernel.layout import Entry, Table, Track, entry_at, entry_of, rings_of
+from kalmand.tracking.kernel.layout import Table, Track, entry_of, rings_of, take_up
 from kalmand.tracking.kernel.reporting import PIN_BEGUN, PIN_SERIAL, announce, finalise, mention, pin_of, refine_pin
 from kalmand_protocols.vocabulary import EventKind
-
-
-@inline
-def copy_entry(table: Table, source: Entry, target: Entry) -> None:
-    move_bytes(address_of(target), address_of(source), table.entry_bytes)
-
-
-@inline
-def trial_in(table: Table, which: int) -> Entry:
-    return entry_at(table.trial + (which & 1) * table.entry_bytes)
-
-
-@inline
-def trial_copy(table: Table, entry: Entry, which: int) -> Entry:
-    """A copy to try things on, in one of two places."""
-    trial = trial_in(table, which)
-    copy_entry(table, entry, trial)
-    return trial
 
 
 @kernel
@@ -46,6 +28,7 @@ def forget_residuals(table: Table, track: Track, first: int) -> None:
 def filter_entry(table: Table, track: Track, index: int, observation: Observation, innovation: Innovation) -> None:
     entry = entry_of(table, track, index)
     advance(table, entry_of(table, track, index - 1), entry, observation, innovation)
+    keep(table, track, index)
     if entry.used:
         channels = 0
         for i in range(observation.size):
@@ -77,7 +60,7 @@ def insert(table: Table, track: Track, index: int) -> None:
 @inline
 def drop_oldest(table: Table, track: Track, count: int) -> None:
     head = track.head + count
-    track.head = head if head < table.capacity else head - table.capacity
+    track.head = head if head < table.places else head - table.places
     track.count -= count
 
 
@@ -90,6 +73,10 @@ def make_room(table: Table, track: Track) -> None:
             if pin[PIN_BEGUN] or pin[PIN_SERIAL] == entry_of(table, track, 0).serial:
                 refine_pin(table, track, pin, 2)
         drop_oldest(table, track, 1)
+        if table.spacing:
+            track.behind += 1
+            if track.behind == table.spacing:
+                track.behind, track.checkpoint = 0, (track.checkpoint + 1) % table.checkpoints
 
 
 @kernel
@@ -106,7 +93,7 @@ def close_before(table: Table, track: Track, end: int) -> None:
     for channel in range(table.whiteness.channels):
         track.residuals.head[channel] = track.residuals.count[channel] = 0
     reset(track.detector)
-    track.maneuvering, track.whiteness_p, track.pin = False, np.nan, 0
+    track.maneuvering, track.whiteness_p, track.pin, track.behind = False, np.nan, 0, 0
     track.since_whiteness = track.since_maneuver_check = track.overtaken = track.stale = 0
 
 
@@ -116,12 +103,15 @@ def settle_jump(table: Table, track: Track, confirmed: bool) -> None:
     if confirmed:
         close_before(table, track, track.count)
         track.count = 1
+        keep(table, track, 0)
     else:
         finalise(table, track, track.count, track.count + 1)
+        rewind(table, track, track.count - 1)
 
 
 @kernel
 def end(table: Table, track: Track) -> None:
+    take_up(table, track)
     if track.jumped:
         settle_jump(table, track, True)
     t = entry_of(table, track, track.count - 1).t

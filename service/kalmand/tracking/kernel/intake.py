@@ -164,4 +164,4 @@ def store(table: Table, sensor: Sensor, row: Row, entry: Entry, counts: bool) ->
     if table.geodetic and len(velocity) and math.isnan(velocity[0] + velocity[1]):
         stored[3] = stored[4] = np.nan  # the chart mixes east and north, so neither serves alone
     entry.t, entry.serial, entry.nis, entry.kind, entry.channels = row.t, table.serial, np.nan, kind, 0
-    entry.used = entry.boosted = entry.final = False
+    entry.used = entry.boosted = entry.final = entry.believed = False

@@ -3,6 +3,9 @@
 A track is one row: a `Track`, its rings of residuals, then a ring of entries. An entry is an `Entry`, the filter's
 estimate after that measurement, the measurement itself and, if geodetic, a chart. The ring is in time order and always
 has one free place, where the next measurement is written before anything is decided about it.
+
+A filter with a working estimate (`parts.Working`) has that and its checkpoints after the ring. Its ring also keeps the
+entries back to the oldest checkpoint, behind the first that counts.
 """
 
 from typing import Annotated
@@ -57,6 +60,12 @@ class Track:
     misses: Medium
     hits: Medium
     agreement: Agreement
+    behind: Short
+    """How many entries before the first lie at or after the oldest checkpoint."""
+    checkpoint: Short
+    """Which is the oldest."""
+    resting: bool
+    conflicted: bool
 
 
 class Entry:
@@ -73,10 +82,18 @@ class Entry:
     final: bool
     """Its smoothed state has been published."""
     kind: Annotated[int, "u1"]
+    believed: bool
 
 
 # Bits of `Entry.kind`.
 NOISE_GIVEN, CORRELATED, UNGATED, FIRST, HAS_POSITION, NOISE_POOLED, SUSPECTED = 1, 2, 4, 8, 16, 32, 64
+
+
+class SensorOffsets:
+    """In east or x, north or y, height and time: the running mean of what tracks find."""
+
+    mean: Annotated[NDArray[np.float64], "4f8"]
+    count: Annotated[NDArray[np.float64], "4f8"]
 
 
 class Sensor:
@@ -92,6 +109,8 @@ class Sensor:
     variance: Components
     velocity_variance: float
     site: Annotated[NDArray[np.float64], "3f8"]
+    reference: bool
+    offsets: SensorOffsets
     noise: SensorNoise
     health: SensorHealth
 
@@ -116,7 +135,22 @@ class Table:
     measurement_offset: int
     chart_offset: int
     capacity: int
-    """Places in a ring of entries."""
+    """The most entries that count, with the free one."""
+    places: int
+    """In a ring of entries."""
+    spacing: int
+    """Entries from one checkpoint to the next; 0 for a filter without a working estimate."""
+    checkpoints: int
+    working_offset: int
+    working: Address
+    """The working estimate in use: that of the track that was taken up last, or `spare`."""
+    spare: Address
+    trace_size: int
+    keeps_traces: bool
+    trace_at: Address
+    """Where the next trace goes, if not into its entry."""
+    traces: Address
+    """Room for those of a whole ring."""
     components: int
     correlated: int
     """How many leading components may have correlated noise."""
@@ -190,8 +224,10 @@ def sensor_in(table: Table, index: int) -> Sensor:
 def entry_of(table: Table, track: Track, index: int) -> Entry:
     """Counted from the oldest. `track.count` is the free place."""
     place = track.head + index
-    if place >= table.capacity:
-        place -= table.capacity
+    if place >= table.places:
+        place -= table.places
+    elif place < 0:
+        place += table.places
     return entry_at(address_of(track) + table.ring_offset + place * table.entry_bytes)
 
 
@@ -208,7 +244,13 @@ def rings_of(track: Track) -> Address:
 
 @view
 def estimate_of(table: Table, entry: Entry) -> Vector:
-    return vector_at(address_of(entry) + ENTRY_BYTES, table.estimate_size)
+    """A working estimate is that of the entry only while the caller sees to it: see `checkpoints`."""
+    return vector_at(table.working if table.spacing else address_of(entry) + ENTRY_BYTES, table.estimate_size)
+
+
+@inline
+def take_up(table: Table, track: Track) -> None:
+    table.working = address_of(track) + table.working_offset
 
 
 @view

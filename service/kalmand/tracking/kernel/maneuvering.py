@@ -5,10 +5,11 @@ import math
 from kalmand.estimation.adaptation.maneuver import detect, new_detector, reset
 from kalmand.estimation.interface import Innovation, Observation, new_innovation, new_observation
 from kalmand.jit.decorators import kernel
+from kalmand.tracking.kernel.checkpoints import trial_copy
 from kalmand.tracking.kernel.filter_steps import advance
-from kalmand.tracking.kernel.history import replay, trial_copy
+from kalmand.tracking.kernel.history import replay
 from kalmand.tracking.kernel.layout import Table, Track, entry_of
-from kalmand.tracking.kernel.reporting import announce
+from kalmand.tracking.kernel.reporting import announce, mention
 from kalmand_protocols.vocabulary import EventKind
 
 # For a filter that gives a probability of maneuver; apart, so that events do not flicker.
@@ -62,6 +63,13 @@ def low_q_would_do(table: Table, track: Track) -> bool:
 @kernel
 def watch_for_maneuver(table: Table, track: Track, observation: Observation, innovation: Innovation) -> None:
     """After the newest entry was filtered. A declaration replaces the observation and innovation."""
+    if table.spacing:
+        thought = innovation.thought
+        if thought.resting != track.resting:
+            mention(table, track, EventKind.STOPPED if thought.resting else EventKind.MOVING, observation.t)
+        if thought.conflict and not track.conflicted:
+            announce(table, track, EventKind.ID_CONFLICT, observation.t, math.nan, 0, observation.sensor)
+        track.resting, track.conflicted = thought.resting, thought.conflict
     if table.signals_maneuvers:
         if innovation.used and (
             innovation.maneuver < _UNLIKELY if track.maneuvering else innovation.maneuver > _LIKELY

@@ -22,6 +22,7 @@ from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import Matrix, Vector, address_of, vector_at
 from kalmand.tracking.kernel.layout import (
     CORRELATED,
+    ENTRY_BYTES,
     HAS_POSITION,
     NOISE_GIVEN,
     NOISE_POOLED,
@@ -119,6 +120,10 @@ def observe(table: Table, entry: Entry, altitude: float, observation: Observatio
     observation.t, observation.sensor, observation.noise_given = entry.t, entry.sensor, entry.kind & NOISE_GIVEN != 0
     observation.noise_pooled, observation.suspected = entry.kind & NOISE_POOLED != 0, entry.kind & SUSPECTED != 0
     observation.threshold = math.inf if entry.kind & UNGATED else table.thresholds[observation.size]
+    observation.digest = observation.z[0] + (math.pi * observation.z[1] if sensor.size > 1 else 0.0)
+    observation.believed, observation.reference = entry.believed, sensor.reference
+    own = address_of(entry) + ENTRY_BYTES if table.keeps_traces else 0
+    observation.trace = max(table.trace_at, 0) if table.trace_at else own
     observation.measure, observation.parameters = sensor.measure, sensor.parameters
     observation.full_size, observation.angles = sensor.size, sensor.angles
     if sensor.measure:

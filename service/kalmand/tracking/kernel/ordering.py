@@ -22,17 +22,21 @@ from kalmand.estimation.interface import (
     new_observation,
     setup_at,
 )
+from kalmand.estimation.numerics.geodesy import east_in_plane, triple
 from kalmand.jit.decorators import kernel
-from kalmand.jit.memory import matrix, vector
+from kalmand.jit.memory import Vector, matrix, vector
+from kalmand.tracking.kernel.checkpoints import copy_entry, keep, rewind
 from kalmand.tracking.kernel.filter_steps import begin
-from kalmand.tracking.kernel.history import copy_entry, filter_entry, forget_residuals, insert, replay
+from kalmand.tracking.kernel.history import filter_entry, forget_residuals, insert, replay
 from kalmand.tracking.kernel.layout import (
     FIRST,
     HAS_POSITION,
     SUSPECTED,
     Entry,
+    SensorOffsets,
     Table,
     Track,
+    chart_of,
     entry_of,
     estimate_of,
     measurement_of,
@@ -40,11 +44,24 @@ from kalmand.tracking.kernel.layout import (
 )
 from kalmand.tracking.kernel.maneuvering import watch_for_maneuver
 from kalmand.tracking.kernel.reporting import announce, finalise, mention
-from kalmand.tracking.kernel.restarting import better_start, restart, way_out
+from kalmand.tracking.kernel.restarting import better_start, restart, think_again, way_out
 from kalmand_protocols.vocabulary import EventKind, Status
 
 _ENOUGH_TO_BELIEVE = 3
+_OFFSET_MEMORY = 50.0
 _TOO_FAST_TO_STOP = 30.0  # m/s
+
+
+@kernel
+def note_offsets(table: Table, offsets: SensorOffsets, entry: Entry, found: Vector) -> None:
+    if table.geodetic and not math.isnan(found[0]):
+        chart = chart_of(table, entry)
+        c, s = east_in_plane(triple(chart.normal), triple(chart.axis))
+        found[0], found[1] = c * found[0] + s * found[1], c * found[1] - s * found[0]
+    for k in range(4):
+        if not math.isnan(found[k]):
+            offsets.count[k] = min(offsets.count[k] + 1.0, _OFFSET_MEMORY)
+            offsets.mean[k] += (found[k] - offsets.mean[k]) / offsets.count[k]
 
 
 @kernel
@@ -54,6 +71,8 @@ def credit_sensor(table: Table, track: Track, entry: Entry, observation: Observa
     sensor = sensor_in(table, observation.sensor)
     if table.learn and not observation.noise_given:
         call_learn(table.learn, (sensor.noise, observation, innovation))
+    if table.spacing:
+        note_offsets(table, sensor.offsets, entry, innovation.thought.offset)
     if table.watch:
         had_failed = sensor.health.failed
         setup, estimate = setup_at(table.setup), estimate_of(table, entry)
@@ -74,9 +93,11 @@ def take_newest(table: Table, track: Track, observation: Observation, innovation
     track.count += 1
     track.overtaken = 0
     filter_entry(table, track, track.count - 1, observation, innovation)
+    first = think_again(table, track, observation, innovation) if table.spacing and not entry.used else -1
     watch_for_maneuver(table, track, observation, innovation)
     credit_sensor(table, track, entry, observation, innovation)
-    first = better_start(table, track) if entry.used else way_out(table, track)
+    if not table.spacing:
+        first = better_start(table, track) if entry.used else way_out(table, track)
     if first < 0:
         return Status.ACCEPTED if entry.used else Status.REJECTED
     restart(table, track, first, observation, innovation)
@@ -91,7 +112,9 @@ def take_late(table: Table, track: Track, index: int, observation: Observation, 
     if index == 0:
         entry.kind, following.kind = entry.kind | FIRST, following.kind & ~FIRST
         begin(table, entry, observation)
+        keep(table, track, 0)
     else:
+        rewind(table, track, index - 1)
         entry.boosted = following.boosted
         filter_entry(table, track, index, observation, innovation)
         credit_sensor(table, track, entry, observation, innovation)
@@ -173,6 +196,7 @@ def take_earlier(table: Table, track: Track, observation: Observation, innovatio
         forget_residuals(table, track, index)
         copy_entry(table, entry, entry_of(table, track, index))
         track.count -= 1
+        rewind(table, track, index - 1)
         return Status.ACCEPTED, True
     return take_late(table, track, index, observation, innovation), False
 
@@ -192,6 +216,7 @@ def take(table: Table, track: Track, observation: Observation, innovation: Innov
             announce(table, track, EventKind.RESTARTED, entry.t, entry.t, 1, -1)
         else:
             track.count = 1
+            keep(table, track, 0)
             mention(table, track, EventKind.STARTED, entry.t)
         return Status.STARTED
     if gap <= 0.0:

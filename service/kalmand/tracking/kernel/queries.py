@@ -16,11 +16,13 @@ from kalmand.jit.memory import (
     array_type,
     matrix,
     matrix_at,
+    move_bytes,
     vector,
     vector_at,
 )
+from kalmand.tracking.kernel.checkpoints import rewind, trial_copy
 from kalmand.tracking.kernel.filter_steps import first_fix, predict
-from kalmand.tracking.kernel.history import end, trial_copy
+from kalmand.tracking.kernel.history import end
 from kalmand.tracking.kernel.intake import Row, fault_of, store
 from kalmand.tracking.kernel.layout import (
     Table,
@@ -31,6 +33,7 @@ from kalmand.tracking.kernel.layout import (
     newest_of,
     sensor_in,
     table_at,
+    take_up,
     track_in,
 )
 from kalmand.tracking.kernel.reporting import PIN_CHART, PIN_POINT, pin_of, present, refine_pin, report, to_geodetic
@@ -60,6 +63,12 @@ def read_estimates(
     for i in range(len(slots)):
         track, k = track_in(table, slots[i]), table.published
         entry = newest_of(table, track) if indices[i] == NEWEST else entry_of(table, track, indices[i])
+        if table.spacing:
+            take_up(table, track)
+            move_bytes(table.spare, table.working, 8 * table.estimate_size)
+            table.working = table.spare
+            if 0 <= indices[i] < track.count:
+                rewind(table, track, indices[i])
         if at_time > entry.t:
             previous, entry = entry, trial_copy(table, entry, 0)
             entry.t, entry.boosted = at_time, track.maneuvering and table.maneuver.enabled

@@ -18,8 +18,10 @@ from kalmand.jit.memory import (
     vector,
     vector_at,
 )
+from kalmand.tracking.kernel.checkpoints import rewind, run_on
 from kalmand.tracking.kernel.layout import (
     CHART_BYTES,
+    ENTRY_BYTES,
     Entry,
     Outbox,
     Table,
@@ -111,7 +113,7 @@ def look_over(table: Table, track: Track, first: int, count: int, space: Matrix,
     window.times, window.boosts = window.estimates + 8 * count, window.estimates + 16 * count
     for k in range(count):
         entry = entry_of(table, track, first + k)
-        integers_at(window.estimates, count)[k] = address_of(estimate_of(table, entry))
+        integers_at(window.estimates, count)[k] = address_of(entry) + ENTRY_BYTES
         space[1, k], space[2, k] = entry.t, table.maneuver.boost if entry.boosted else 1.0
 
 
@@ -139,6 +141,20 @@ def finalise(table: Table, track: Track, index: int, end: int) -> None:
 
 
 @kernel
+def retrace(table: Table, track: Track, first: int, window: Window) -> None:
+    """Work out the traces that the entries do not keep. For the first entry its estimate serves as well."""
+    working, estimates = table.working, integers_at(window.estimates, window.count)
+    table.working = table.spare
+    rewind(table, track, first)
+    estimates[0] = table.spare + 8 * table.estimate_size
+    move_bytes(estimates[0], table.spare, 8 * table.estimate_size)
+    for k in range(1, window.count):
+        estimates[k] = table.traces + 8 * table.trace_size * (k - 1)
+    run_on(table, track, first, first + window.count - 1, table.traces)
+    table.working = working
+
+
+@kernel
 def refine_pin(table: Table, track: Track, pin: Vector, end: int) -> None:
     """Take the entries short of `end` into a fixed-point smoother, if its time is among or before them."""
     first = 0
@@ -154,6 +170,8 @@ def refine_pin(table: Table, track: Track, pin: Vector, end: int) -> None:
         )
     window = new_window()
     look_over(table, track, first, end - first, matrix(3, end - first), window)
+    if table.spacing and not table.keeps_traces:
+        retrace(table, track, first, window)
     call_refine(table.refine, (setup_at(table.setup), window, not pin[PIN_BEGUN], address_of(pin) + 8 * PIN_POINT))
     pin[PIN_BEGUN] = 1.0
 

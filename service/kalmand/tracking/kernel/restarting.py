@@ -10,8 +10,9 @@ from kalmand.estimation.interface import (
 )
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import matrix, vector
+from kalmand.tracking.kernel.checkpoints import keep, rewind, trial_copy, trial_in
 from kalmand.tracking.kernel.filter_steps import advance, begin
-from kalmand.tracking.kernel.history import close_before, replay, trial_copy, trial_in
+from kalmand.tracking.kernel.history import close_before, replay
 from kalmand.tracking.kernel.layout import (
     FIRST,
     HAS_POSITION,
@@ -35,6 +36,7 @@ def restart(table: Table, track: Track, first: int, observation: Observation, in
     close_before(table, track, first)
     oldest = entry_of(table, track, 0)
     begin(table, oldest, observation)
+    keep(table, track, 0)
     if track.count > 1:
         entry_of(table, track, 1).kind |= UNGATED
         replay(table, track, 1, observation, innovation)
@@ -103,3 +105,25 @@ def better_start(table: Table, track: Track) -> int:
     ours = position_variance(table, entry_of(table, track, newest))
     is_surer = agree(table, track, _UNJUDGED) and _FAR_SURER * position_variance(table, trial_in(table, newest)) < ours
     return _UNJUDGED if is_surer else -1
+
+
+@kernel
+def think_again(table: Table, track: Track, observation: Observation, innovation: Innovation) -> int:
+    """Do what a filter that keeps its own doubts asks for. Returns the entry to restart from, or −1."""
+    thought, first, found = innovation.thought, -1, 0
+    for index in range(track.count - 1, 0, -1):
+        entry = entry_of(table, track, index)
+        if not (entry.t >= thought.believe_from or found < thought.restart_with):
+            break
+        if entry.kind & HAS_POSITION and not entry.used:
+            first, found = index, found + 1
+    if first < 0 or thought.restart_with:
+        return first
+    for index in range(first, track.count):
+        entry_of(table, track, index).believed = True
+    rewind(table, track, first - 1)
+    replay(table, track, first, observation, innovation)
+    announce(
+        table, track, EventKind.REPROCESSED, observation.t, entry_of(table, track, first).t, track.count - first, -1
+    )
+    return -1

@@ -42,6 +42,7 @@ from kalmand.tracking.kernel.layout import (
     rings_of,
     sensor_in,
     table_at,
+    take_up,
     track_in,
 )
 from kalmand.tracking.kernel.ordering import take
@@ -78,6 +79,8 @@ def prefetch_entries(table: Table, track: Track) -> None:
     prefetch_span(free + table.measurement_offset, table.entry_bytes - table.measurement_offset)
     for index in range(max(track.count - max(table.lag, 1), 0), track.count):
         prefetch_span(address_of(entry_of(table, track, index)), table.hot_bytes)
+    for offset in range(0, 8 * table.estimate_size if table.spacing else 0, CACHE_LINE):
+        prefetch(address_of(track) + table.working_offset + offset)
     rule = table.whiteness
     if track.since_whiteness + 1 < rule.every:
         prefetch(rings_of(track) + 4 * rule.channels * track.residuals.head[0])
@@ -238,6 +241,7 @@ def track_batch(
         residual = vector_at(address_of_row(residuals, i), residuals.shape[1])
         extra = vector_at(address_of_row(columns, i), columns.shape[1])
 
+        take_up(table, track)
         fault = np.int64(codes[FAULT, i]) or fault_of(table, sensor_in(table, sensor), row).value
         if not fault and not track.live:
             if not row.z_size:

@@ -17,14 +17,14 @@ from kalmand.tracking.storage.pages import map_pages
 _WORTH_CACHING = 32
 
 
-def _packed(parts: dict[str, Any]) -> np.dtype[Any]:
-    """Parts end to end. An array of records, and the whole, keep to cache lines."""
+def _packed(parts: dict[str, Any], whole: int = CACHE_LINE) -> np.dtype[Any]:
+    """Parts end to end. An array of records starts on a cache line, and the size is a multiple of `whole`."""
     offsets, end = [], 0
     for part in map(np.dtype, parts.values()):
         step = CACHE_LINE if part.base.names and part.shape else 8
         offsets.append(math.ceil(end / step) * step)
         end = offsets[-1] + part.itemsize
-    size = math.ceil(end / CACHE_LINE) * CACHE_LINE
+    size = math.ceil(end / whole) * whole
     return np.dtype({"names": list(parts), "formats": list(parts.values()), "offsets": offsets, "itemsize": size})
 
 
@@ -33,9 +33,11 @@ def row_dtype(plan: Plan) -> np.dtype[Any]:
     correlated = plan.widest_sensor
     rates = 2 * plan.axes if plan.filter.motion.size >= 2 * plan.axes else 0
     components = max(correlated, rates)
+    working, layout = plan.filter.working, plan.filter.layout
+    kept = layout if plan.keeps_traces or not working else {}
     entry = {
         "entry": dtype_of(Entry),
-        "estimate": np.dtype([(name, "f8", shape) for name, shape in plan.filter.layout.items()]),
+        "estimate": np.dtype([(name, "f8", shape) for name, shape in kept.items()]),
         "z": ("f8", (components,)),
         "variance": ("f8", (components,)),
         "covariances": ("f8", (correlated * (correlated - 1) // 2,)),
@@ -45,7 +47,8 @@ def row_dtype(plan: Plan) -> np.dtype[Any]:
         {
             "track": dtype_of(Track),
             "residuals": ("f4", (plan.settings.whiteness.window, min(correlated, CHANNELS))),
-            "entries": (_packed(entry), (plan.history + 1,)),
+            "entries": (_packed(entry, 8 if working else CACHE_LINE), (plan.places,)),
+            **({"estimates": (working.dtype, (1 + plan.checkpoints,))} if working else {}),
         }
     )
 

@@ -1,173 +1,275 @@
-"""What `auto` does with a measurement: try it on each bank, gate it as a whole, and then let the banks learn."""
+"""What `auto` does with a measurement: try its position on each bank, gate that as a whole, then take its velocity."""
 
 import math
 
-from kalmand.estimation.adaptation.track_noise import (
-    FIRST_TIMING,
-    GUESSED_WEIGHT,
-    POOLED_WEIGHT,
-    place_of,
-)
-from kalmand.estimation.filters.auto.bank import (
-    YOUNG,
+from kalmand.estimation.filters.auto import doubt
+from kalmand.estimation.filters.auto.attempt import Attempt, Fix, new_attempt
+from kalmand.estimation.filters.auto.estimate import (
+    PLACE_BYTES,
     Bank,
-    Rules,
+    Head,
     bank_axes,
     bank_count,
     bank_of,
-    heading,
-    modes_of,
-    packed,
-    rules_at,
+    head_at,
+    mode_bytes,
+    modes_at,
+    own_modes,
+    place_at,
+    place_in,
 )
-from kalmand.estimation.filters.auto.correct import (
-    Rows,
-    add_timing_noise,
-    correct,
-    direct_rows,
-    new_rows,
-)
-from kalmand.estimation.filters.auto.indirect import indirect_rows
-from kalmand.estimation.filters.auto.learn import (
-    change_unit,
-    learn,
-    make_room,
-    maneuver_chance,
-    match_noise,
-    note_miss,
-    squared_step,
-)
+from kalmand.estimation.filters.auto.fixes import aim, fix_rows, learn, note_wild, prepare, read_fix, rescale
+from kalmand.estimation.filters.auto.model import AGILE, REST, Rules, rules_at
+from kalmand.estimation.filters.auto.sensors.indirect import call_indirect, vote_on_noise
+from kalmand.estimation.filters.auto.sensors.noise import POOLED_WEIGHT
+from kalmand.estimation.filters.auto.sensors.offsets import tell_offset
+from kalmand.estimation.filters.auto.sensors.stamps import lateness, note_rounding
+from kalmand.estimation.filters.auto.sensors.velocities import compare, take_report
+from kalmand.estimation.filters.auto.targets.correction import Rows, allow_surprise, correct
+from kalmand.estimation.filters.auto.targets.modes import centre, combine
+from kalmand.estimation.filters.auto.targets.time_step import call_step
+from kalmand.estimation.filters.auto.targets.trial import FIRST_LENGTH
+from kalmand.estimation.filters.auto.tracing import call_trace
 from kalmand.estimation.interface import Innovation, Observation, Setup, noise
-from kalmand.estimation.numerics.linalg import copy
-from kalmand.jit.decorators import inline, kernel
-from kalmand.jit.memory import Vector, vector
+from kalmand.estimation.numerics.linalg import fill
+from kalmand.jit.decorators import kernel
+from kalmand.jit.lanes import lane
+from kalmand.jit.memory import Matrix, Vector, address_of, matrix, move_bytes, vector
 
-_DIFFUSE = 1e3
-_LEAST_FREEDOM, _SETTLED, _WILD_NIS = 3.0, 20.0, 100.0
-_TRUST_IN_A_SUSPECT = 0.1
-"""Divides its standard deviation."""
-
-
-@inline
-def noise_place(rules: Rules, bank: Bank, observation: Observation, row: int) -> int:
-    weight = GUESSED_WEIGHT if rules.in_metres or bank.positions > 2.0 else 0.0
-    return place_of(
-        bank.noise,
-        observation.sensor,
-        noise(observation)[row, row],
-        POOLED_WEIGHT if observation.noise_pooled else weight,
-    )
+_ODD_NIS, _SURPRISING_NIS, _WILD_NIS = 6.0, 20.0, 100.0
+_STOPS_ABOVE, _MOVES_BELOW = 0.9, 0.3
+_SURELY_WILD = 0.8
+_ACCELERATING = 2.5
+_SELDOM_REPEATS = 0.2
 
 
 @kernel
-def aim(rules: Rules, bank: Bank, n: int, rows: Rows) -> None:
-    """Give the velocity a prior so wide, by the measurement's own scale, that the measurement alone decides it."""
-    dt, variance = bank.waited, 0.0
-    if dt > 0.0:
-        variance = (squared_step(bank, n, rows) + bank.ladder.r) / (dt * dt) if rows.positions else 0.0
-        variance = variance or rules.speed_variance / _DIFFUSE
-    for row in range(rows.count):
-        for k in range(n, 2 * n):
-            if rows.H[row, k]:
-                variance = max(variance, rows.origin[k] ** 2 + 1.0 / rows.H[row, k] ** 2)
-    covariance = modes_of(bank, n)[2]
-    for axis in range(n):
-        covariance[packed(axis, axis)] += _DIFFUSE * variance * dt * dt
-        covariance[packed(n + axis, axis)] += _DIFFUSE * variance * dt
-        covariance[packed(n + axis, n + axis)] += _DIFFUSE * variance
-    bank.unaimed = variance == 0.0
+def read_bank(
+    head: Head, bank: Bank, n: int, axes: int, first: int, observation: Observation, attempt: Attempt
+) -> None:
+    fix = attempt.fix
+    read_fix(bank, n, observation, first, fix)
+    if fix.present and not first and observation.digest == head.last_digest:
+        fix.squared_step = 0.0
+    attempt.reported, attempt.rows.count, attempt.is_shared, attempt.rows.lead = -1, 0, False, 0.0
+    for i in range(0 if observation.measure else observation.size - n + 1):
+        if observation.component[i] == axes + first and observation.component[i + n - 1] == axes + first + n - 1:
+            attempt.reported = i
+    if fix.present and attempt.reported >= 0:
+        vx, vy = observation.z[attempt.reported], (n - 1) * observation.z[attempt.reported + n - 1]
+        dx, dy = fix.x - bank.last_fix[0], (n - 1) * (fix.y - bank.last_fix[1])
+        compare(bank, n, observation.t - bank.last_t, dx if bank.fixes else math.nan, dy, vx, vy)
+    elif fix.present:
+        bank.reports.last[0] = math.nan
 
 
 @kernel
-def try_bank(setup: Setup, before: Vector, estimate: Vector, observation: Observation, index: int, rows: Rows) -> int:
-    """Correct one bank. Returns the place of the noise that it is learning, or −1."""
-    rules, bank, n, place = rules_at(setup.parameters), bank_of(estimate, index), bank_axes(setup.axes, index), -1
-    rows.timing_share = 0.0
-    if observation.measure:
-        indirect_rows(setup, before, observation, index, rows)
-    else:
-        row = 2 * index
-        if not observation.noise_given and row < observation.size and observation.component[row] == row:
-            place = noise_place(rules, bank, observation, row)
-        direct_rows(observation, setup.axes, index, n, bank.noise.variance[place] if place >= 0 else 0.0, rows)
-        if place >= 0 and bank.unaimed and not bank.noise.weight[place] and squared_step(bank, n, rows):
-            # Until a residual gives a unit, the first step is a better one than any default.
-            change_unit(rules, bank, n, place, squared_step(bank, n, rows) / bank.noise.variance[place])
-            direct_rows(observation, setup.axes, index, n, bank.noise.variance[place], rows)
-        if rules.in_metres and place >= 0 and n == 2:
-            vx, vy, _ = heading(bank)
-            bank.noise.timing = bank.noise.timing or FIRST_TIMING
-            add_timing_noise(vx, vy, bank.noise.timing, bank.noise.variance[place], rows)
-    rows.is_indirect, rows.is_judged = observation.measure != 0, place < 0 or bank.noise.weight[place] > 0.0
-    if rows.count:
-        if not index and observation.suspected:
-            for row in range(rows.count):
-                rows.y[row] *= _TRUST_IN_A_SUSPECT
-                for k in range(2 * n):
-                    rows.H[row, k] *= _TRUST_IN_A_SUSPECT
-        if bank.unaimed:
-            aim(rules, bank, n, rows)
-        correct(bank, n, rows)
-        rows.freedom = (
-            _LEAST_FREEDOM + 2.0 * bank.noise.weight[place] if place >= 0 and bank.positions < _SETTLED else 0.0
-        )
-    return place
+def predict_bank(rules: Rules, bank: Bank, n: int, dt: float, is_measured: bool, attempt: Attempt) -> None:
+    predicted = address_of(attempt.predicted)
+    prepare(rules, bank, n, dt, attempt.fix)
+    call_step(rules.step, (rules, bank, n, dt, predicted, address_of(attempt.work)))
+    bank.unseen, bank.trial_wait, attempt.is_afresh = bank.unseen + dt, bank.trial_wait + dt, bank.unaimed
+    if bank.unaimed and is_measured and bank.unseen > 0.0:
+        aim(rules, bank, n, predicted, attempt.fix)
 
 
-@inline
-def nis_of(rows: Rows) -> float:
-    if not (rows.count and rows.is_judged):
+@kernel
+def weigh(rules: Rules, bank: Bank, n: int, observation: Observation, attempt: Attempt) -> float:
+    """Update the bank's modes, and return the NIS."""
+    fix, rows, predicted = attempt.fix, attempt.rows, address_of(attempt.predicted)
+    if not rows.count:
+        move_bytes(own_modes(bank), predicted, mode_bytes(n))
+        return 0.0
+    is_believed = observation.believed or math.isinf(observation.threshold)
+    correct(predicted, own_modes(bank), n, 0.0 if is_believed or not bank.fixes else bank.wild, rows)
+    if is_believed and rows.nis > (0.5 if observation.believed else 1.5) * _SURPRISING_NIS and not bank.unscaled:
+        squared, nis = (fix.miss_x**2 + (n - 1) * fix.miss_y**2) / n, rows.nis
+        allow_surprise(predicted, n, squared, bank.unseen)
+        correct(predicted, own_modes(bank), n, 0.0, rows)
+        if bank.unseen > 0.25 * bank.interval and bank.fixes > 2:
+            bank.believed_q = max(bank.believed_q, squared / bank.unseen**3)
+        rows.nis = rows.nis if observation.believed else nis
+    if bank.unscaled:
         return float(rows.count)
-    # A noise known from a few residuals gives Student's tails. A wild point still counts as wild.
-    is_doubtful = rows.freedom and rows.nis < _WILD_NIS
-    return rows.freedom * math.log1p(rows.nis / rows.freedom) if is_doubtful else rows.nis
+    freedom = 3.0 + 2.0 * place_at(fix.place).white.weight if fix.present and not observation.noise_given else 0.0
+    # A noise known from a few residuals gives Student's tails. A wild fix still counts as wild.
+    return freedom * math.log1p(rows.nis / freedom) if 0.0 < freedom < 40.0 and rows.nis < _WILD_NIS else rows.nis
 
 
 @kernel
-def tell(bank: Bank, rows: Rows, place: int, innovation: Innovation) -> None:
-    """One bank's part of the innovation."""
-    scale = 1.0 if rows.is_judged else math.sqrt(rows.count / (rows.nis + 1e-300))
+def describe_surprise(rules: Rules, bank: Bank, n: int, first: int, attempt: Attempt, surprise: Matrix) -> None:
+    fix, x, P = attempt.fix, vector(2 * n), matrix(2 * n, 2 * n)
+    combine(address_of(attempt.predicted), n, x, P)
+    for a in range(n if attempt.rows.count else 0):
+        column, miss = first + a, fix.miss_y if a else fix.miss_x
+        surprise[doubt.POSITION, column], surprise[doubt.MISS, column] = fix.y if a else fix.x, miss
+        surprise[doubt.VELOCITY, column], surprise[doubt.VELOCITY_VARIANCE, column] = x[n + a], P[n + a, n + a]
+        surprise[doubt.NOISE, column] = fix.variance / (1.0 - min(fix.timing_share, 0.999))
+        surprise[doubt.AGILITY, column] = centre(bank) * math.exp(rules.model.across_level[AGILE]) / 3.0
+
+
+@kernel
+def reject(
+    setup: Setup,
+    estimate: Vector,
+    observation: Observation,
+    attempts: tuple[Attempt, Attempt],
+    is_stale: bool,
+    innovation: Innovation,
+) -> None:
+    rules, rival, axes = rules_at(setup.parameters), head_at(address_of(estimate)).rival, setup.axes
+    surprise, level = matrix(doubt.SURPRISE_ROWS, axes), bank_of(estimate, 0)
+    fill(surprise, math.nan)
+    for index in range(bank_count(axes)):
+        bank, n, attempt = bank_of(estimate, index), bank_axes(axes, index), attempts[index]
+        move_bytes(own_modes(bank), address_of(attempt.predicted), mode_bytes(n))
+        describe_surprise(rules, bank, n, 2 * index, attempt, surprise)
+        if attempt.rows.count and attempt.rows.nis * bank_count(axes) > observation.threshold:
+            note_wild(rules, bank, 0.0 if doubt.is_conflict(rival) or rival.recurrences else 1.0)
+    if observation.suspected:
+        return
+    if is_stale:
+        doubt.note_stale(rules, rival, setup.restart_after, innovation.thought)
+    else:
+        doubt.consider(rules, rival, setup.restart_after, observation.t, level.unseen, surprise, innovation.thought)
+
+
+@kernel
+def maneuver_chance(bank: Bank, n: int) -> float:
+    """Modes come and go on a straight course too, so they do not say. An acceleration that stands out does."""
+    x, P = vector(3 * n), matrix(3 * n, 3 * n)
+    combine(own_modes(bank), n, x, P)
+    squares = variance = 1e-300
+    for a in range(2 * n, 3 * n):
+        squares, variance = squares + x[a] ** 2, variance + P[a, a] / n
+    return squares / (squares + _ACCELERATING * variance) if bank.fixes > FIRST_LENGTH else 0.0
+
+
+@kernel
+def tell(rows: Rows, scale: float, innovation: Innovation) -> None:
     for row in range(rows.count):
-        innovation.whitened[rows.source[row]] = rows.whitened[row] * scale
-        if row < rows.positions and place >= 0 and innovation.used and bank.noise.weight[place] > YOUNG:
-            innovation.noise[rows.source[row]], innovation.noise_weight = bank.noise.variance[place], 1.0
+        innovation.whitened[rows.source[row]] = scale * rows.whitened[row]
+
+
+@kernel
+def conclude(
+    rules: Rules, bank: Bank, n: int, first: int, observation: Observation, attempt: Attempt, innovation: Innovation
+) -> None:
+    """Learn from a position that was used, tell the sensor's pool, and take the velocity."""
+    fix, rows, reported = attempt.fix, attempt.rows, attempt.reported
+    has_position = rows.count > 0
+    if has_position:
+        learn(rules, bank, n, observation, first, fix, rows)
+    if fix.present:
+        place = place_at(fix.place)
+        for a in range(first, first + n if place.white.weight > POOLED_WEIGHT and not observation.noise_given else 0):
+            innovation.noise[a], innovation.noise_weight = place.white.value, 1.0
+    if reported >= 0:
+        vx, vy = observation.z[reported], observation.z[reported + n - 1]
+        stated = noise(observation)[reported, reported]
+        take_report(rules, bank, n, vx, (n - 1) * vy, stated, address_of(attempt.spare), rows)
+        rows.source[1], rows.source[0] = reported + 1, reported
+        tell(rows, 1.0, innovation)
+        innovation.nis += rows.nis
+
+
+@kernel
+def time_of_fix(head: Head, bank: Bank, n: int, observation: Observation, fix: Fix) -> float:
+    """How far the banks must go to reach it. What the fix is late by stays ahead of them."""
+    late = 0.0
+    if fix.present:
+        note_rounding(head, bank, observation.t)
+        if head.last_sensor == observation.sensor:
+            dx, dy = fix.x - bank.last_fix[0], (n - 1) * (fix.y - bank.last_fix[1])
+            late = min(lateness(head.queue, observation.t - bank.last_t, dx, dy), head.ahead)
+    dt, head.ahead = head.ahead - late, late
+    return dt
 
 
 @kernel
 def update(setup: Setup, estimate: Vector, observation: Observation, innovation: Innovation) -> None:
-    rules, banks = rules_at(setup.parameters), bank_count(setup.axes)
-    before, both, places = vector(len(estimate)), (new_rows(), new_rows()), (-1, -1)
-    both[1].count = 0
-    copy(estimate, before)
-    for attempt in range(2):
-        places = (try_bank(setup, before, estimate, observation, 0, both[0]), -1)
-        if banks == 2:
-            places = (places[0], try_bank(setup, before, estimate, observation, 1, both[1]))
-        innovation.nis = nis_of(both[0]) + (0.0 if both[0].is_shared else nis_of(both[1]))
-        innovation.used = innovation.nis <= observation.threshold
-        if innovation.used:
-            break
-        widened = False
-        for index in range(banks):
-            bank, rows, n = bank_of(before, index), both[index], bank_axes(setup.axes, index)
-            if nis_of(rows) * banks > observation.threshold and not observation.suspected:
-                place = noise_place(rules, bank, observation, 2 * index) if places[index] >= 0 else -1
-                if not attempt and make_room(rules, bank, n, rows, place):
-                    widened = True
-                else:
-                    note_miss(bank, place)
-        copy(before, estimate)
-        if not widened:
-            break
+    rules, head, axes, attempts = (
+        rules_at(setup.parameters),
+        head_at(address_of(estimate)),
+        setup.axes,
+        (new_attempt(), new_attempt()),
+    )
+    banks, level, level_axes, rival = bank_count(axes), bank_of(estimate, 0), bank_axes(axes, 0), head.rival
+    for index in range(banks):
+        read_bank(head, bank_of(estimate, index), bank_axes(axes, index), axes, 2 * index, observation, attempts[index])
+    dt = time_of_fix(head, level, level_axes, observation, attempts[0].fix)
+    for index in range(banks):
+        is_measured = attempts[index].fix.present or observation.measure != 0
+        predict_bank(rules, bank_of(estimate, index), bank_axes(axes, index), dt, is_measured, attempts[index])
+    if observation.measure:
+        call_indirect(rules.indirect, (setup, observation, attempts[0], attempts[1]))
+
+    nis, wild, has_position = 0.0, 0.0, False
+    for index in range(banks):
+        bank, n, attempt = bank_of(estimate, index), bank_axes(axes, index), attempts[index]
+        if attempt.fix.present:
+            fix_rows(rules, bank, n, address_of(attempt.predicted), observation, 2 * index, attempt.fix, attempt.rows)
+        own = weigh(rules, bank, n, observation, attempt)
+        nis += 0.0 if index and attempt.is_shared else own
+        wild = max(wild, attempt.rows.wild if attempt.rows.count and not bank.unscaled else 0.0)
+        has_position = has_position or attempt.rows.count > 0
+        tell(attempt.rows, math.sqrt(own / (attempt.rows.nis + 1e-300)), innovation)
+    is_stale = attempts[0].fix.present and level.repeats < _SELDOM_REPEATS and not observation.believed
+    is_stale = is_stale and doubt.is_stale(rival, observation.digest, attempts[0].rows.nis > _ODD_NIS)
+    is_refused = is_stale and level_axes == 2 and rules.in_metres and not math.isinf(observation.threshold)
+    is_likely = nis <= observation.threshold and wild < (0.5 if rival.misses else _SURELY_WILD)
+    used = (is_likely or observation.believed) and not is_refused
+    is_rescaled = False
+    for index in range(0 if is_stale or observation.suspected or (not used and doubt.is_conflict(rival)) else banks):
+        bank, attempt = bank_of(estimate, index), attempts[index]
+        density = attempt.rows.log_density + attempt.fix.log_scale
+        if attempt.rows.nis > _ODD_NIS:
+            density = max(density, doubt.log_density_apart(rival, bank_axes(axes, index), 2 * index, attempt.fix))
+        if attempt.fix.present and rescale(
+            rules, bank, bank_axes(axes, index), observation.noise_given, attempt.fix, density
+        ):
+            attempt.is_afresh = is_rescaled = True
+            attempt.rows.wild = 0.0
+    innovation.used, innovation.nis = used or is_rescaled, nis
     for i in range(observation.size):
         innovation.noise[i] = 0.0
-    for index in range(banks - 1, -1, -1):
-        bank, n = bank_of(estimate, index), bank_axes(setup.axes, index)
-        if innovation.used and both[index].count:
-            innovation.maneuver = max(innovation.maneuver, maneuver_chance(bank, n, bank.waited))
-            if index or not observation.suspected:
-                learn(rules, bank, n, both[index], places[index])
-        if both[index].count:
-            tell(bank, both[index], places[index], innovation)
-    if observation.measure and not observation.noise_given:
-        match_noise(bank_of(estimate, 0), observation, innovation)
+        if not observation.measure and observation.component[i] >= axes:
+            innovation.whitened[i] = 0.0
+    if innovation.used:
+        for index in range(banks):
+            bank, n = bank_of(estimate, index), bank_axes(axes, index)
+            conclude(rules, bank, n, 2 * index, observation, attempts[index], innovation)
+            innovation.maneuver = max(innovation.maneuver, maneuver_chance(bank, n))
+        if has_position:
+            doubt.dismiss(rival, observation.believed)
+            innovation.nis = min(innovation.nis, observation.threshold)
+        innovation.used = innovation.nis <= observation.threshold
+    else:
+        innovation.nis = max(nis, observation.threshold * 1.001)
+        reject(setup, estimate, observation, attempts, is_stale, innovation)
+    if observation.measure and not observation.noise_given and level.fixes > 2:
+        vote_on_noise(observation, innovation, innovation.used or level.wild > 0.1)
+
+    resting = lane(modes_at(own_modes(level), 1)[0][0], REST)
+    head.resting = resting > (_MOVES_BELOW if head.resting else _STOPS_ABOVE)
+    innovation.thought.resting, innovation.thought.conflict = head.resting, doubt.is_conflict(rival)
+    if attempts[0].fix.present:
+        head.last_interval, head.last_digest, head.last_sensor = (
+            observation.t - level.last_t,
+            observation.digest,
+            observation.sensor,
+        )
+    for index in range(banks):
+        bank, n, attempt = bank_of(estimate, index), bank_axes(axes, index), attempts[index]
+        if attempt.fix.present:
+            bank.last_fix[0], bank.last_fix[1] = observation.z[2 * index], observation.z[2 * index + n - 1]
+            bank.last_t, bank.last_place = (
+                observation.t,
+                (attempt.fix.place - address_of(place_in(bank, 0))) // PLACE_BYTES,
+            )
+            tell_offset(bank, n, 2 * index, place_at(attempt.fix.place), innovation.thought.offset)
+        if observation.trace:
+            predicted = 0 if attempt.is_afresh else address_of(attempt.predicted)
+            call_trace(
+                setup.trace, (rules, head, bank, index, n, dt, predicted, address_of(attempt.work), observation.trace)
+            )

@@ -1,0 +1,1 @@
+"""How `auto` takes targets to move: its modes, their time step and their update."""
