@@ -25,16 +25,18 @@ class Kind:
     """s, over which a maneuver sets in."""
     weave: float
     """Degrees by which the course wanders."""
+    surge: float
+    """The share by which the speed may swing."""
     yaw: float = 0.0
     """Quick swings, as in waves, as a share of that."""
 
 
 KINDS = {
-    "airliner": Kind((120, 250), 250, (0.5, 2.5), (0.15, 0.8), 0.0, 4.0, 0.2),
-    "light aircraft": Kind((45, 110), 90, (1.5, 5), (0.2, 1.2), 0.0, 3.0, 1.0),
-    "ship": Kind((3, 11), 200, (0.2, 1.5), (0.02, 0.12), 0.2, 8.0, 1.5, 0.7),
-    "car": Kind((8, 28), 35, (3, 14), (0.6, 2.2), 0.4, 0.8, 0.7),
-    "drone": Kind((4, 15), 20, (10, 40), (1, 3), 0.25, 0.6, 0.5),
+    "airliner": Kind((120, 250), 250, (0.5, 2.5), (0.15, 0.8), 0.0, 4.0, 0.2, 0.01),
+    "light aircraft": Kind((45, 110), 90, (1.5, 5), (0.2, 1.2), 0.0, 3.0, 1.0, 0.07),
+    "ship": Kind((3, 11), 200, (0.2, 1.5), (0.02, 0.12), 0.2, 8.0, 1.5, 0.04, 0.7),
+    "car": Kind((8, 28), 35, (3, 14), (0.6, 2.2), 0.4, 0.8, 0.7, 0.02),
+    "drone": Kind((4, 15), 20, (10, 40), (1, 3), 0.25, 0.6, 0.5, 0.01),
 }
 
 
@@ -59,7 +61,10 @@ def path(rng: np.random.Generator, kind: Kind, seconds: float) -> tuple[Floats, 
     weave = kind.weave * np.exp(rng.normal(0, 0.5)) * (slow / slow.std() + kind.yaw * quick / quick.std())
     pace, turning = gaussian_filter1d([speeds[:n], turns[:n]], kind.easing / TICK)
     course = np.radians(rng.uniform(0, 360) + np.cumsum(turning) * TICK + weave[0])
-    velocity = (pace * (1 + 0.01 * weave[1]) * np.array([np.sin(course), np.cos(course)])).T
+    # Some surge to and fro along their way, as in gusts or a following sea.
+    surge = np.gradient(gaussian_filter1d(rng.normal(size=n), rng.uniform(3, 8) / TICK))
+    surge *= kind.surge * rng.exponential() * (rng.random() < 0.6) / surge.std()
+    velocity = (pace * (1 + 0.01 * weave[1] + surge) * np.array([np.sin(course), np.cos(course)])).T
     return (np.cumsum(velocity, axis=0) - velocity / 2) * TICK, velocity
 
 

@@ -1,6 +1,6 @@
 """`python -m benchmarks.fit_auto`: search for the fitted parameters of `auto`, on simulated craft alone.
 
-The cost is the mean of three logarithms: the position error on noisy plots, over that of the best fixed Kalman filter;
+The cost adds three terms: the position error on noisy plots, over the best Kalman filter's;
 the forecast error on feeds with speed and course, over that of dead reckoning; and how badly the stated covariance fits.
 The search is CMA-ES from the present values, and prints the best so far as lines for `model.py`.
 """
@@ -27,7 +27,7 @@ SINGLE = (
         "along_fade",
         "across_fade",
         "sudden_q",
-        "sudden_time",
+        "lasting",
         "distrust",
     ),
     *("sudden_weight", "jitter_weight", "stamp_error"),
@@ -37,7 +37,7 @@ _SETTLING, _CHI2_95 = 20, 5.991
 # Seconds between plots, and the range of their noise in metres.
 _PLOTS = {
     "airliner": ((1, 2, 5), (15, 150)),
-    "light aircraft": ((1, 2, 4), (10, 120)),
+    "light aircraft": ((1, 1.5, 2, 3, 4), (10, 120)),
     "ship": ((1, 2.5, 5), (10, 100)),
     "car": ((1, 2, 5, 20), (2, 10)),
 }
@@ -87,7 +87,8 @@ def plots(
 
     def score() -> tuple[float, float]:
         error, cov = errors(Engine(), batch)
-        return float(np.mean(np.sqrt(np.mean(error**2, axis=(0, 2)) / best) ** 2)) ** 0.5, _misfit(error, cov)
+        bounded = np.minimum(error**2, (6 * sigma[:, None]) ** 2)  # or one rejected fix would decide the search
+        return float(np.mean(np.mean(bounded, axis=(0, 2)) / best)) ** 0.5, _misfit(error, cov)
 
     return score
 

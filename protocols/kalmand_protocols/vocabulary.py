@@ -43,6 +43,8 @@ class EventKind(IntEnum):
     STOPPED = 10
     MOVING = 11
     ID_CONFLICT = 12
+    MERGED = 13
+    SENSOR_MISALIGNED = 14
 
 
 class Fault(IntEnum):

@@ -25,20 +25,18 @@ from kalmand.estimation.smoothers.chain import Estimates, Forward
 from kalmand.jit.decorators import entry as entry_point
 from kalmand.jit.decorators import inline, view
 from kalmand.jit.memory import STACK, Address, Matrix, Vector, address_of, array_type, vector_at
-from kalmand.tracking.kernel.checkpoints import trial_copy
-from kalmand.tracking.kernel.filter_steps import follow, predict
 from kalmand.tracking.kernel.layout import (
     CHART_BYTES,
     ENTRY_BYTES,
     Entry,
     Table,
     entry_at,
-    measurement_of,
-    sensor_in,
     table_at,
 )
-from kalmand.tracking.kernel.observations import observe
 from kalmand.tracking.kernel.reporting import to_geodetic
+from kalmand.tracking.kernel.ring.checkpoints import trial_copy
+from kalmand.tracking.kernel.ring.filter_steps import observe_at_prediction, predict
+from kalmand.tracking.kernel.ring.observations import observe
 from kalmand.tracking.plan import Plan
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.storage.rows import row_dtype
@@ -122,6 +120,8 @@ class TrackReader:
         x, P = np.array(estimates.state[:, :k], order="C"), np.array(estimates.cov[:, :k, :k], order="C")
         if self.profile.plan.geodetic:
             _to_geodetic()(self.profile.table.address, floats(stored.charts[places]), stored.has_altitude[places], x, P)
+        if period := self.profile.plan.settings.period:
+            x[:, 0] %= period
         return Estimates(x, P)
 
     def _read_track(
@@ -191,12 +191,15 @@ def _moments(
 def _observations(address: Address, ring: Address, first: int, count: int, observations: Address) -> None:
     table = table_at(address)
     for k in range(count):
-        entry, altitude = trial_copy(table, _entry(table, ring, first + k), 0), 0.0
-        if table.geodetic and not (entry.used and np.isnan(entry.nis)):  # the chart has since rolled to the update
-            predict(table, _entry(table, ring, first + k - 1), entry)
-            if sensor_in(table, entry.sensor).measure or not np.isnan(measurement_of(table, entry)[3]):
-                altitude = follow(table, entry)
-        observe(table, entry, altitude, observation_at(observations + k * OBSERVATION_BYTES))
+        entry, observation = (
+            trial_copy(table, _entry(table, ring, first + k), 0),
+            observation_at(observations + k * OBSERVATION_BYTES),
+        )
+        if (table.geodetic or table.period) and not (entry.used and np.isnan(entry.nis)) and not table.spacing:
+            predict(table, _entry(table, ring, first + k - 1), entry)  # the chart has since rolled to the update
+            observe_at_prediction(table, entry, observation)
+        else:
+            observe(table, entry, 0.0, observation)
 
 
 @entry_point(None, int, Matrix, array_type("?", 1, read_only=True), Matrix, STACK)

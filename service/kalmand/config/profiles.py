@@ -53,7 +53,10 @@ class WhitenessConfig(Options):
 
 class AssociationConfig(Options):
     gate: Probability = 0.9999
+    confirm_at: Probability = 0.95
+    end_at: Probability = 0.3
     confirm_hits: Count = 3
+    """With `confirm_scans` or `delete_misses`: where they are set, counts decide in place of existence."""
     confirm_scans: Count = 4
     delete_misses: Count = 4
 
@@ -61,6 +64,8 @@ class AssociationConfig(Options):
     def _ordered(self) -> Self:
         if self.confirm_hits > self.confirm_scans:
             raise ValueError(f"needs confirm_hits ≤ confirm_scans, not {self.confirm_hits} and {self.confirm_scans}")
+        if self.end_at >= self.confirm_at:
+            raise ValueError(f"needs end_at < confirm_at, not {self.end_at} and {self.confirm_at}")
         return self
 
 
@@ -72,6 +77,8 @@ class ProfileConfig(Options):
     q: Annotated[NonNegative, Field(le=1e60)] | None = None
     sigma: Sigma | None = None
     velocity_sigma: OneSigma = 0.5
+    period: Positive | None = None
+    """For a value that wraps round, such as 360 for a heading."""
     gate: Probability | Literal["off"] = 0.9999
     lag: Steps = 0
     history: Annotated[Steps, Field(ge=1)] = 15
@@ -96,3 +103,14 @@ class SensorConfig(Options):
     velocity_sigma: OneSigma | None = None
     reference: bool = False
     """It has no offset: the others' are measured against it."""
+    align: bool = True
+    detection_probability: Probability | None = None
+    clutter_density: Positive | None = None
+    """False detections a scan, in each unit of area."""
+    reach: Positive | None = None
+    extent: Positive | None = None
+    """The standard deviation of one target's detections."""
+
+    @property
+    def aligns(self) -> bool:
+        return self.align and not self.reference

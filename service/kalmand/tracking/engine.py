@@ -46,7 +46,6 @@ class Engine:
 
     def warm(self) -> None:
         """Compile, or load from the disk cache, all that any input or request could need."""
-        import_module("kalmand.tracking.association.scans")
         together(self._ask_for_every_kernel)
         for name in self.plans:
             inspection.prepare_refinement(self.profile(name))
@@ -54,10 +53,9 @@ class Engine:
     def _ask_for_every_kernel(self) -> None:
         for plan in self.plans.values():
             inspection.prepare_refinement(Profile(plan))
+        import_module("kalmand.tracking.association.scans").ask_for_kernels()
         for load in (
-            queries.read_estimates,
             queries.judge_silence,
-            queries.locate_rows,
             queries.read_pin,
             id_cache.find_slots,
             id_cache.store_slots,
@@ -127,7 +125,7 @@ class Engine:
             profile = self.profile(name)
         results = profile.new_results()
         if batch.id is None:
-            from kalmand.tracking.association.scans import process_scan  # SciPy's spatial code is slow to load
+            from kalmand.tracking.association.scans import process_scan  # only now, for a quick start
 
             process_scan(profile, batch, results)
         else:

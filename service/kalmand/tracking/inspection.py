@@ -33,6 +33,7 @@ def snapshot(profile: Profile, slots: Slots, t: float = -np.inf) -> Columns:
         "coasting": tracks["coasting"],
         "white": ~(tracks["whiteness_p"] < plan.settings.whiteness.level),
         "updates": tracks["updates"],
+        "existence": tracks["existence"].astype(np.float64),
         **filter_columns(plan, extra),
         **plan.filter.labels,
     }
@@ -48,6 +49,9 @@ def prediction(profile: Profile, slots: Slots, t: float) -> Columns:
     if "sigma" in columns and columns["sigma"].shape == variance.shape:  # the filter's own estimate of it
         variance = columns["sigma"] ** 2 * is_direct[:, np.newaxis]
     spread = columns["cov"][:, :axes, :axes] + variance[:, np.newaxis] * np.eye(axes)
+    if "stamp_sigma" in columns:  # a fix with a wrong stamp lies ahead or behind
+        slip = columns["state"][:, axes : 2 * axes] * (columns["stamp_sigma"] * is_direct)[:, np.newaxis]
+        spread = spread + slip[:, :, np.newaxis] * slip[:, np.newaxis]
     return {**columns, "gate_cov": spread, "gate": GATE_SIGMAS * np.sqrt(np.diagonal(spread, axis1=1, axis2=2))}
 
 

@@ -48,6 +48,8 @@ def bind_table(plan: Plan, row: np.dtype[Any]) -> tuple[Block, dict[str, NDArray
         hot_bytes=ENTRY_BYTES + 8 * (built.hot_size or entry["estimate"].itemsize // 8),
         measurement_offset=_offset(entry, "z"),
         chart_offset=_offset(entry, "chart") if plan.geodetic else 0,
+        site_offset=_offset(entry, "site") if plan.has_sites else 0,
+        period=settings.period,
         capacity=plan.history + 1,
         places=plan.places,
         spacing=plan.spacing,
@@ -117,7 +119,10 @@ def bind_sensor(plan: Plan, sensor: SensorPlan) -> Block:
         variance=np.square(sensor.sigma),
         velocity_variance=sensor.velocity_sigma**2,
         site=model.site,
-        reference=sensor.reference,
+        range_at=sensor.measures.index("range") if "range" in sensor.measures else -1,
+        azimuth_at=sensor.measures.index("azimuth") if "azimuth" in sensor.measures else -1,
+        is_partial=sensor.is_partial,
+        reference=sensor.settings.reference,
     )
 
 

@@ -29,7 +29,20 @@ class SensorPlan:
     sigma: tuple[float, ...]
     noise_given: bool
     velocity_sigma: float
-    reference: bool
+    settings: SensorConfig
+
+    @property
+    def measures(self) -> list[str]:
+        """Of a radar; empty for any other sensor."""
+        usual = ["range", "azimuth", "elevation"][: self.model.size]
+        return (self.settings.model_extra or {}).get("measures") or usual if self.kind == "radar" else []
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether a measurement alone leaves open where its target is."""
+        if self.kind == "radar":
+            return not {"range", "azimuth"} <= {*self.measures}
+        return self.model.measure is not None and self.model.locate is None
 
 
 @dataclass(frozen=True)
@@ -80,6 +93,10 @@ class Plan:
         return self.filter.working is not None and (self.settings.lag > 0 or self.is_read_whole)
 
     @cached_property
+    def has_sites(self) -> bool:
+        return any(sensor.model.measure for sensor in (self.default_sensor, *self.sensors.values()))
+
+    @cached_property
     def extra_width(self) -> int:
         return sum(math.prod(shape) for shape in self.filter.columns.values())
 
@@ -115,6 +132,8 @@ def plan_profile(config: Config, name: str) -> Plan:
     motion = build_motion(Request(FRAME_AXES.get(settings.frame or "", 0), model, f"{where}.model", q, config.folder))
     if geodetic and motion.earth_centred:
         raise ConfigError(f"{where}.model: {motion.name} has Earth-centred states, so its frame is space, not geo")
+    if settings.period and motion.axes != 1:
+        raise ConfigError(f"{where}.period = {settings.period}: only a value on a line can wrap round")
     default = _plan_sensor(config, settings, motion, SensorConfig(profile=name), where, where)
     sensors = {
         sensor: _plan_sensor(config, settings, motion, own, f"sensors.{sensor}", where)
@@ -173,6 +192,4 @@ def _plan_sensor(
     if len(values) != model.size:
         key = f"{profile_where if inherits else where}.sigma"
         raise ConfigError(f"{key} = {given}: should be one number, or {model.size}: one for each component")
-    return SensorPlan(
-        kind, model, values, given is not None, own.velocity_sigma or settings.velocity_sigma, own.reference
-    )
+    return SensorPlan(kind, model, values, given is not None, own.velocity_sigma or settings.velocity_sigma, own)

@@ -6,11 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.config import ConfigError
+from kalmand.jit.memory import Block
 from kalmand.jit.pieces import together
-from kalmand.tracking.kernel import queries, reporting, tracker
+from kalmand.tracking.kernel import queries, reporting, sightings, tracker
+from kalmand.tracking.kernel.layout import ALIGNED
 from kalmand.tracking.kernel_tables import Sensors, bind_table
 from kalmand.tracking.plan import Plan
-from kalmand.tracking.results import Floats, Results, new_verdicts
+from kalmand.tracking.results import Floats, Results, Verdicts, new_verdicts
+from kalmand.tracking.scanners import Alignment, Scanner
 from kalmand.tracking.storage.rows import Storage, row_dtype
 from kalmand_protocols import BadMessage, Batch, EventKind, Fault
 
@@ -18,7 +21,7 @@ Slots = NDArray[np.int64]
 
 _ABSENT = {dimensions: np.empty((0,) * dimensions) for dimensions in (1, 2, 3)}
 COUNTERS = ("status_counts", "fault_counts", "event_counts", "whiteness_counts")
-LEARNED = ("noise", "health", "offsets")
+LEARNED = ("noise", "health", "offsets", "alignment")
 """The parts of a sensor's record that are not settings."""
 _FLOAT = np.dtype(np.float64)
 
@@ -34,6 +37,10 @@ class Profile:
         self.serial = 0
         self.named_tracks = 0
         """How many ids association has handed out."""
+        self.scanners: dict[int, Scanner] = {}
+        """By sensor."""
+        self.scan_settings: dict[int, Block] = {}
+        self.alignment = Alignment()
         self._outbox_counts = [(name, self.table.array[name]["count"]) for name in self._outbox_rows]
         self._one_sensor: dict[str, Slots] = {}
         self._all_direct = all(sensor.model.measure is None for sensor in (plan.default_sensor, *plan.sensors.values()))
@@ -54,37 +61,63 @@ class Profile:
         """The `Track` records by slot: a view, good until the next track starts."""
         return self.storage.rows()["track"]
 
-    def process(self, batch: Batch, results: Results, tentative: bool = False) -> None:
+    def process(self, batch: Batch, results: Results) -> None:
         ids = batch.id
         assert ids is not None
-        columns, sensors = _columns(batch, len(ids)), self._sensor_indices(batch)
-        z = batch.z if batch.z is not None and self._all_direct else self.locate(batch)[0]
-        rows = results.verdicts = new_verdicts(self.plan, ids, batch.t, batch.sensor, z, self.serial)
+        rows = self.new_verdicts(
+            batch, ids, batch.z if batch.z is not None and self._all_direct else self.locate(batch)[0]
+        )
         if batch.fault is not None:
             rows.codes[tracker.FAULT] = batch.fault
+        columns, sensors = _columns(batch, len(ids)), self._sensor_indices(batch)
         if self.sensors.are_full:
             rows.codes[tracker.FAULT][np.broadcast_to(sensors < 0, len(ids))] = Fault.SENSORS
         slots = self.storage.find(ids)
         has_new = len(ids) and slots[slots.argmin()] < 0
         claimed = self._claim(ids, slots, rows.codes[tracker.FAULT]) if has_new else []
-        outputs = rows.codes, rows.scalars, rows.residual, rows.state, rows.cov, rows.extra
-        done = 0
-        while done < len(ids):
-            done = self._track_batch(
-                self.table.address, done, slots, tentative, sensors, batch.geodetic, *columns, *outputs
-            )
-            self._empty_outboxes(ids, results)
-        self.serial += len(ids)
+        self._track((sensors, batch.geodetic, *columns), rows, slots, False, results)
         if claimed:
             for slot in np.compress(~self.tracks()["live"][claimed], claimed).tolist():
                 self.storage.release(slot)
+
+    def new_verdicts(self, batch: Batch, ids: list[str], z: Floats) -> Verdicts:
+        return new_verdicts(self.plan, ids, batch.t, batch.sensor, z, self.serial)
+
+    def track(self, batch: Batch, rows: Verdicts, slots: Slots, results: Results) -> None:
+        """For rows whose slots association has chosen. A track that one of them starts is tentative."""
+        self._track(
+            (self._sensor_indices(batch), batch.geodetic, *_columns(batch, len(slots))), rows, slots, True, results
+        )
+
+    def recall(self, batch: Batch, slots: Slots) -> None:
+        """Start tentative tracks from measurements that have had their verdicts already."""
+        assert batch.id is not None and batch.z is not None
+        serial, counts = self.serial, {name: self.table[name].tolist() for name in COUNTERS}
+        self.serial = -len(slots)  # so that none is taken for a measurement that has a row
+        self.table.set(serial=self.serial)
+        self.track(batch, self.new_verdicts(batch, batch.id, batch.z), slots, self.new_results())
+        self.storage.rows()["entries"]["entry"]["final"][slots] = True
+        self.serial = serial
+        self.table.set(serial=serial, **counts)
+
+    def _track(
+        self, measurements: tuple[Any, ...], rows: Verdicts, slots: Slots, tentative: bool, results: Results
+    ) -> None:
+        results.verdicts, done = rows, 0
+        outputs = rows.codes, rows.scalars, rows.residual, rows.state, rows.cov, rows.extra
+        while done < len(slots):
+            done = self._track_batch(self.table.address, done, slots, tentative, *measurements, *outputs)
+            self._empty_outboxes(rows.id, results)
+        self.serial += len(slots)
 
     def locate(self, batch: Batch) -> tuple[Floats, Floats]:
         """The position that each measurement gives alone, and its covariance; NaN for a bad one."""
         n, axes = len(batch), self.plan.axes
         positions, covariances = np.full((n, axes), np.nan), np.full((n, axes, axes), np.nan)
         sensors = self._sensor_indices(batch)
-        queries.locate_rows()(self.table.address, sensors, batch.geodetic, *_columns(batch, n), positions, covariances)
+        sightings.locate_rows()(
+            self.table.address, sensors, batch.geodetic, *_columns(batch, n), positions, covariances
+        )
         return positions, covariances
 
     def read(
@@ -116,13 +149,27 @@ class Profile:
         for part in LEARNED:
             count = len(other.sensors.names)
             self.sensors.records[part][:count] = other.sensors.records[part][:count]
-        self.storage, self.pins = other.storage, other.pins
+        dtype, self.storage, self.pins = self.storage.dtype, other.storage, other.pins
+        self.storage.lay_out(dtype)
+        self.scanners, self.alignment = other.scanners, other.alignment
+        self.forget_fixed_offsets()
         self.table.set(**{name: other.table[name].tolist() for name in COUNTERS})
         self.table.set(tracks=self.storage.address, live=len(other))
+
+    def forget_fixed_offsets(self) -> None:
+        """Of the sensors that the configuration now takes as they are."""
+        for index, name in enumerate(self.sensors.names):
+            if not self.plan.sensors.get(name, self.plan.default_sensor).settings.aligns:
+                self.sensors.records["alignment"][index] = 0.0
+                fixed = (self.alignment.sensors == index).repeat(len(ALIGNED))
+                self.alignment.covariance[fixed] = self.alignment.covariance[:, fixed] = 0.0
 
     def age(self, clock: float, results: Results) -> None:
         """Let the tracks that have been silent coast, or end."""
         self.table.set(clock=clock)
+        for scanner in self.scanners.values():
+            if len(scanner.seeds) and clock - scanner.learned["heard"][0] > self.plan.settings.timeout:
+                scanner.seeds, scanner.looks = scanner.seeds[:0].copy(), scanner.looks[:0].copy()
         fates = np.empty(len(self.storage.ids), np.uint8)
         queries.judge_silence()(self.table.address, fates)
         if fates.any():
@@ -142,13 +189,17 @@ class Profile:
         for slot in slots.tolist():
             self.storage.release(slot)
 
-    def mention(self, slots: Slots, kind: EventKind, results: Results) -> None:
+    def mention(
+        self, slots: Slots, kind: EventKind, results: Results, sensor: int = -1, others: Slots | None = None
+    ) -> None:
         if len(slots):
             rows = np.empty((len(slots), reporting.EVENT_WIDTH))
             rows[:, reporting.ROW], rows[:, reporting.TIME] = np.arange(len(slots)), self.newest("entry", slots)["t"]
-            rows[:, reporting.KIND :] = kind, np.nan, 0, -1
+            rows[:, reporting.KIND :] = kind, np.nan, 0, sensor, -1
+            if others is not None:
+                rows[:, reporting.OTHER] = len(slots) + np.arange(len(slots))
             self.table["event_counts"][kind] += len(slots)
-            results.add("events", self.storage.names(slots), rows)
+            results.add("events", self.storage.names(slots if others is None else np.append(slots, others)), rows)
 
     def _claim(self, ids: list[str], slots: Slots, faults: NDArray[np.uint8]) -> list[int]:
         """Give new ids slots, and return those. The tracker decides which of them become tracks."""
@@ -187,7 +238,7 @@ class Profile:
                 count[0] = 0
 
 
-def _columns(batch: Batch, rows: int) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats]:
+def _columns(batch: Batch, rows: int) -> tuple[Floats, ...]:
     """The numbers of a batch as the kernels take them. They trust these shapes."""
     return (
         _column("t", batch.t, rows, 1),
@@ -196,11 +247,18 @@ def _columns(batch: Batch, rows: int) -> tuple[Floats, Floats, Floats, Floats, F
         _ABSENT[3] if batch.cov is None else _column("cov", batch.cov, rows, 3),
         _ABSENT[2] if batch.velocity is None else _column("velocity", batch.velocity, rows, 2),
         _ABSENT[1] if batch.velocity_sigma is None else _column("velocity_sigma", batch.velocity_sigma, rows, 1),
+        _ABSENT[2] if batch.site is None else _column("site", batch.site, rows, 2),
+        _ABSENT[1] if batch.site_heading is None else _column("site_heading", batch.site_heading, rows, 1),
     )
 
 
 def _column(name: str, values: Floats, rows: int, dimensions: int) -> Floats:
     column = np.ascontiguousarray(values, _FLOAT)
-    if column.ndim != dimensions or len(column) != rows or (dimensions == 3 and column.shape[1] != column.shape[2]):
+    if (
+        column.ndim != dimensions
+        or (name == "site" and column.shape[1] not in (2, 3))
+        or len(column) != rows
+        or (dimensions == 3 and column.shape[1] != column.shape[2])
+    ):
         raise BadMessage("shape", f"'{name}' has the shape {list(column.shape)}, which does not fit {rows} row(s)")
     return column

@@ -110,6 +110,7 @@ class Results:
             "state": rows.state,
             "cov": rows.cov,
             "maneuver": rows.maneuver,
+            "existence": rows.scalars[tracker.EXISTENCE],
         }
         if plan.extra_width:
             columns.update(filter_columns(plan, rows.extra))
@@ -150,6 +151,11 @@ class Results:
             "since": rows[:, reporting.SINCE],
             "count": rows[:, reporting.COUNT].astype(np.int64),
             "sensor": [self.sensor_names[sensor] if sensor >= 0 else "" for sensor in sensors],
+            "other": [
+                ids[other] if other >= 0 else ""
+                for ids, part in self.outboxes.get("events", [])
+                for other in part[:, reporting.OTHER].astype(np.int64).tolist()
+            ],
         }
 
     def _outbox(self, name: str, width: int) -> tuple[Columns, Floats]:
@@ -183,3 +189,15 @@ def filter_columns(plan: Plan, extra: Floats) -> Columns:
         columns[name] = extra[:, first : first + width].reshape(len(extra), *shape)
         first += width
     return columns
+
+
+def joined_verdicts(parts: list[Verdicts], sensor: str | list[str]) -> Verdicts:
+    """Of consecutive runs of one batch."""
+
+    def joined(name: str, axis: int = 0) -> NDArray[Any]:
+        return np.concatenate([getattr(part, name) for part in parts], axis)
+
+    ids, arrays = [each for part in parts for each in part.id], map(joined, ("residual", "state", "cov", "extra"))
+    return Verdicts(
+        ids, joined("t"), sensor, joined("z"), parts[0].first_serial, joined("codes", 1), joined("scalars", 1), *arrays
+    )

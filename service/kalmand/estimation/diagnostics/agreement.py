@@ -110,7 +110,7 @@ def compare(state: Agreement, own: int) -> None:
 
 @kernel
 def check_agreement(state: Agreement, setup: Setup, estimate: Vector, observation: Observation, offset: Vector) -> None:
-    """After the update, with the sensor's offset if the filter knows it. It costs nothing until a track has a second sensor."""
+    """After the update, with the sensor's offset if that is known. It costs nothing while a track has one sensor."""
     if observation.measure or observation.component[0]:
         return
     own = place_of(state, observation.sensor)

@@ -1,4 +1,4 @@
-"""Scans of detections without ids: which track takes each, and which tracks are confirmed or deleted.
+"""A scan of detections without ids, from its arrival to its verdicts.
 
 Once a detection has a track it is an ordinary measurement, so every filter and add-on works as it does with ids.
 """
@@ -6,113 +6,106 @@ Once a detection has a track it is an ordinary measurement, so every filter and 
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from kalmand.estimation.diagnostics.gate import chi_square_limits
-from kalmand.tracking.association.assignment import Points, assign, candidates, spacing
-from kalmand.tracking.kernel import tracker
+from kalmand.jit.pieces import together
+from kalmand.tracking.association import births
+from kalmand.tracking.association.alignment.aligning import align_if_due
+from kalmand.tracking.association.decision import Decision, decide
+from kalmand.tracking.association.kernel import pairing
+from kalmand.tracking.association.kernel import scan as outcome
+from kalmand.tracking.kernel import queries, refiltering, sightings, tracker
 from kalmand.tracking.profile import Profile, Slots
-from kalmand.tracking.results import Results
+from kalmand.tracking.results import Results, Verdicts, joined_verdicts
 from kalmand_protocols import BadMessage, Batch, EventKind, Fault, Status
 
-# A confirmed track that finds nothing in its gate looks this many times as far, and as much again for each miss,
-# or the gate would hide its maneuver.
-_SECOND_LOOK = 3.0
-# A filter that must find the noise can explain any three points. Then a hit counts only if the track is this sure
-# of its position, as a share of the spacing of the detections.
-_BETTER_THAN_CHANCE = 0.03
-_NONE = -1
+_STATUS = np.zeros(6, np.uint8)
+_STATUS[[outcome.UNUSED, outcome.EXTRA, outcome.GROWN]] = Status.REJECTED, Status.DUPLICATE, Status.ACCEPTED
+
+
+def ask_for_kernels() -> None:
+    for load in (
+        pairing.pair_scan,
+        queries.read_estimates,
+        sightings.locate_rows,
+        sightings.read_sightings,
+        sightings.expect_readings,
+        refiltering.refilter_tracks,
+    ):
+        load()
 
 
 def process_scan(profile: Profile, scan: Batch, results: Results) -> None:
     t = scan.scan_time if scan.scan_time is not None or not len(scan) else float(scan.t[0])
     if t is None or not profile.plan.axes:
         raise BadMessage("shape", "a scan needs a time, and a profile whose states begin with a position")
-    faults = np.zeros(len(scan), np.uint8) if scan.fault is None else scan.fault.copy()
-    is_refused = len(scan) > profile.plan.limits.scan_detections
-    if is_refused:
-        faults[:] = Fault.SCAN_DETECTIONS
-    positions, covariances = profile.locate(scan)
-    usable = np.flatnonzero(np.isfinite(positions).all(axis=1) & (faults == 0))
-    before = profile.storage.by_age()
-    owners = np.full(len(scan), _NONE)
-    if len(before) and len(usable):
-        owners[usable] = _match(profile, before, t, Points(positions[usable], covariances[usable]))
-
-    ids, is_usable = [""] * len(scan), np.zeros(len(scan), bool)
-    is_usable[usable] = True
-    for row, slot in zip(usable.tolist(), owners[usable].tolist(), strict=True):
-        ids[row] = _new_id(profile) if slot == _NONE else profile.storage.ids[slot]
-    faults[~is_usable & (faults == 0)] = Fault.NOT_FINITE
-    profile.process(replace(scan, id=ids, fault=faults), results, tentative=True)
-    if not is_refused:
-        names = {scan.sensor} if isinstance(scan.sensor, str) else set(scan.sensor)
-        sensors, plan = [profile.sensors.indices.get(name, _NONE) for name in names], profile.plan
-        is_noise_known = (
-            scan.sigma is not None or scan.cov is not None or profile.sensors.records["noise_given"][sensors].all()
-        )
-        must_be_sure = plan.filter.estimates_noise and not is_noise_known and len(usable)
-        vaguest = _BETTER_THAN_CHANCE * spacing(positions[usable], plan.geodetic) if must_be_sure else np.inf
-        _keep_score(profile, before, sensors, vaguest, results)
+    if not profile.scanners:
+        together(ask_for_kernels)
+    names = [scan.sensor] if isinstance(scan.sensor, str) else list(dict.fromkeys(scan.sensor))
+    if len(scan) > profile.plan.limits.scan_detections or not names or not abs(t) <= 1e15:
+        fault = Fault.SCAN_DETECTIONS if abs(t) <= 1e15 else Fault.OUT_OF_RANGE if np.isfinite(t) else Fault.NOT_FINITE
+        profile.process(replace(scan, id=[""] * len(scan), fault=np.full(len(scan), fault, np.uint8)), results)
+    elif len(names) == 1:
+        _process_one(profile, scan if isinstance(scan.sensor, str) else replace(scan, sensor=names[0]), t, results)
+    else:  # each sensor's rows are a scan of their own
+        parts = []
+        for part in scan.by_sensor():
+            _process_one(profile, part, t, results)
+            parts.append(results.verdicts)
+        results.verdicts = joined_verdicts(parts, scan.sensor)  # type: ignore[arg-type]
 
 
-def _new_id(profile: Profile) -> str:
-    while True:
-        profile.named_tracks += 1
-        if (identity := f"T{profile.named_tracks}") not in profile.storage.slots:
-            return identity
+def _process_one(profile: Profile, scan: Batch, t: float, results: Results) -> None:
+    assert isinstance(scan.sensor, str)
+    sensor = profile.sensors.index(scan.sensor)
+    if sensor < 0:
+        profile.process(replace(scan, id=[""] * len(scan)), results)
+        return
+    decision = decide(profile, scan, sensor, t)
+    ids, slots = _name(profile, decision)
+    rows = profile.new_verdicts(decision.scan, ids, decision.positions)
+    rows.codes[tracker.FAULT] = decision.faults
+    _answer(profile, decision, rows, slots)
+    born = births.start_tracks(profile, decision, ids, slots, rows)
+    profile.track(decision.scan, rows, slots, results)
+    if len(born):
+        births.announce(profile, decision, born, slots, rows, results)
+    if decision.fates.any():
+        _carry_out(profile, decision, results)
+    align_if_due(profile, sensor, results)
 
 
-def _match(profile: Profile, slots: Slots, t: float, detections: Points) -> Slots:
-    """The slot that takes each detection. Confirmed tracks choose first, so that clutter cannot steal from them."""
-    axes, owners = profile.plan.axes, np.full(len(detections.position), _NONE)
-    _, state, cov, _ = profile.read(slots, t=t)
-    sound = np.isfinite(state).all(axis=1) & np.isfinite(cov).all(axis=(1, 2))
-    if not sound.any():
-        return owners
-    slots, predicted = slots[sound], Points(state[sound, :axes], cov[sound, :axes, :axes])
-    gate = chi_square_limits(profile.plan.settings.association.gate)[axes]
-    tentative, misses = (profile.tracks()[name][slots] for name in ("tentative", "misses"))
-    reach = np.where(tentative, 1.0, _SECOND_LOOK * (1.0 + misses))
-    pairs = candidates(predicted, detections, profile.plan.geodetic, reach**2 * gate)
-    tentative, inside = tentative[pairs.track], pairs.distance <= gate
-    waiting = np.ones(len(slots), bool)
-    for turn in (inside & ~tentative, ~inside & ~tentative, inside & tentative):
-        taken = assign(pairs.where(turn & waiting[pairs.track] & (owners[pairs.detection] == _NONE)))
-        owners[taken.detection], waiting[taken.track] = slots[taken.track], False
-    return owners
+def _name(profile: Profile, decision: Decision) -> tuple[list[str], Slots]:
+    """Each detection's id, and the slot of the track whose filter gets it."""
+    ids, slots = [""] * len(decision.verdicts), np.full(len(decision.verdicts), tracker.ANSWERED)
+    known, numbers, tracks = profile.storage.ids, decision.seeds["number"], decision.slots.tolist()
+    for row, (verdict, owner) in enumerate(zip(decision.verdicts.tolist(), decision.owners.tolist(), strict=True)):
+        if verdict >= outcome.SOWN:
+            while not numbers[owner] or f"T{numbers[owner]}" in profile.storage.slots:
+                numbers[owner] = profile.named_tracks = profile.named_tracks + 1
+            ids[row] = f"T{numbers[owner]}"
+        elif verdict:
+            ids[row] = known[tracks[owner]]
+            if verdict == outcome.TRACKED:
+                slots[row] = tracks[owner]
+    slots[decision.faults > 0] = -1
+    return ids, slots
 
 
-def _keep_score(profile: Profile, before: Slots, sensors: list[int], vaguest: float, results: Results) -> None:
-    """M-of-N confirmation, coasting and deletion, for the tracks that scans have made."""
-    rule, rows, tracks = profile.plan.settings.association, results.verdicts, profile.tracks()
-    assert rows is not None
-    used = np.flatnonzero(rows.status <= Status.LATE)
-    hit = np.array([profile.storage.slots[rows.id[row]] for row in used.tolist()], np.int64)
-    is_ours: NDArray[np.bool_] = tracks["tentative"][hit] | (tracks["scans"][hit] > 0)
-    would_confirm = tracks["tentative"][hit] & (tracks["hits"][hit] + 1 >= max(rule.confirm_hits, 3))
-    counts = is_ours & ~(would_confirm & (rows.cov[used, 0, 0] > vaguest**2))
-    used, hit = used[counts], hit[counts]
-    was_hit = np.zeros(len(tracks), bool)
-    was_hit[hit] = True
-    missed = before[(tracks["scans"][before] > 0) & ~was_hit[before]]
-    # Another sensor may not cover a track at all, so only the one that saw it last can miss it.
-    missed = missed[np.isin(profile.newest("entry", missed)["sensor"], sensors)]
+def _answer(profile: Profile, decision: Decision, rows: Verdicts, slots: Slots) -> None:
+    """For the rows that no filter gets. A seed's state is its newest detection."""
+    for column in (rows.scalars, rows.residual, rows.state, rows.cov, rows.extra):
+        column.fill(np.nan)
+    rows.codes[tracker.STATUS] = _STATUS[decision.verdicts]
+    seeded, axes = np.flatnonzero(decision.verdicts >= outcome.SOWN), profile.plan.axes
+    if len(seeded):
+        rows.state[seeded, :axes], rows.cov[seeded, :axes, :axes] = decision.positions[seeded], decision.noises[seeded]
 
-    seen = np.concatenate([hit, missed])
-    tracks["scans"][seen] = np.minimum(tracks["scans"][seen], rule.confirm_scans) + 1
-    tracks["hits"][hit] = np.minimum(tracks["hits"][hit], rule.confirm_hits) + 1
-    tracks["misses"][hit] = 0
-    tracks["misses"][missed] += 1
 
-    passes = tracks["tentative"][hit] & (tracks["hits"][hit] >= rule.confirm_hits)
-    tracks["tentative"][hit[passes]] = False
-    rows.codes[tracker.PUBLISH, used[passes]] = True
-    profile.mention(hit[passes], EventKind.STARTED, results)
-    profile.mention(hit[passes], EventKind.CONFIRMED, results)
-
-    lost = tracks[missed]
-    hopeless = lost["hits"] + rule.confirm_scans - lost["scans"] < rule.confirm_hits
-    ends = np.where(lost["tentative"], hopeless, lost["misses"] >= rule.delete_misses)
-    profile.coast(missed[~ends & ~lost["tentative"] & (lost["misses"] == 1)], results)
-    profile.end(missed[ends], results)
+def _carry_out(profile: Profile, decision: Decision, results: Results) -> None:
+    slots, fates = decision.slots, decision.fates
+    profile.coast(slots[fates == outcome.COASTS], results)
+    for kind in (EventKind.STARTED, EventKind.CONFIRMED):
+        profile.mention(slots[fates == outcome.IS_CONFIRMED], kind, results)
+    merged = fates == outcome.MERGES
+    profile.mention(slots[merged], EventKind.MERGED, results, others=slots[decision.heirs[merged]])
+    profile.end(slots[merged | (fates == outcome.ENDS)], results)

@@ -21,6 +21,7 @@ from kalmand.jit.memory import (
 from kalmand.tracking.kernel.layout import (
     CORRELATED,
     HAS_POSITION,
+    HAS_SITE,
     NOISE_GIVEN,
     NOISE_POOLED,
     Entry,
@@ -54,6 +55,9 @@ class Row:
     velocity_size: int
     velocity_sigma: Address
     velocity_sigma_size: int
+    site: Address
+    site_size: int
+    heading: float
 
 
 @kernel
@@ -112,6 +116,11 @@ def fault_of(table: Table, sensor: Sensor, row: Row) -> Fault:
         fault = fault_of_numbers(row.velocity, row.velocity_size, 0 if row.z_size else min(table.axes, 2))
     if fault != Fault.NONE:
         return fault
+    fault = fault_of_numbers(row.site, row.site_size, 0)
+    if fault != Fault.NONE or abs(row.heading) > LARGEST:
+        return Fault.NOT_FINITE if fault == Fault.NONE else fault
+    if table.geodetic and row.site_size and abs(vector_at(row.site, 1)[0]) > 90.0:
+        return Fault.OUT_OF_RANGE
     z = vector_at(row.z, row.z_size)
     if row.geodetic and row.z_size and (abs(z[0]) > 90.0 or not -180.0 <= z[1] <= 360.0):
         return Fault.OUT_OF_RANGE
@@ -134,6 +143,12 @@ def store(table: Table, sensor: Sensor, row: Row, entry: Entry, counts: bool) ->
         stored[i] = z[i] if i < row.z_size else np.nan
         stored[width + i] = sensor.variance[i]
     kind = HAS_POSITION if row.z_size else 0
+    site = vector_at(row.site, row.site_size if sensor.measure else 0)
+    if len(site) and not math.isnan(site[0] + site[1]):
+        kind, own = kind | HAS_SITE, vector_at(address_of(entry) + table.site_offset, 3)
+        own[0], own[1], own[2] = site[0], site[1], sensor.site[2] if len(site) < 3 or math.isnan(site[2]) else site[2]
+    if sensor.azimuth_at >= 0 and not math.isnan(row.heading):
+        stored[sensor.azimuth_at] += row.heading
     sigma, cov = vector_at(row.sigma, row.sigma_size), matrix_at(row.cov, row.cov_size, row.cov_size)
     if sensor.noise_given or row.cov_size or (row.sigma_size and sigma[0] != NOT_GIVEN):
         kind |= NOISE_GIVEN

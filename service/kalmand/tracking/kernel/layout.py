@@ -27,6 +27,18 @@ Short = Annotated[int, "i2"]
 Medium = Annotated[int, "i4"]
 
 
+VIEWS = 4
+
+
+class Views:
+    """The scanning sensors that have seen a track lately."""
+
+    sensor: Annotated[NDArray[np.int16], f"{VIEWS}i2"]
+    """Its index plus one; 0 for a free place."""
+    visible: Annotated[NDArray[np.float32], f"{VIEWS}f4"]
+    """The probability that the target, if it is real, is not hidden from it."""
+
+
 class Track:
     head: Short
     count: Short
@@ -66,6 +78,11 @@ class Track:
     """Which is the oldest."""
     resting: bool
     conflicted: bool
+    existence: Annotated[float, "f4"]
+    views: Views
+    twin: int
+    """`born` of the track that may be the same target, and for how many scans it has looked so."""
+    twin_scans: Annotated[float, "f4"]
 
 
 class Entry:
@@ -86,7 +103,13 @@ class Entry:
 
 
 # Bits of `Entry.kind`.
-NOISE_GIVEN, CORRELATED, UNGATED, FIRST, HAS_POSITION, NOISE_POOLED, SUSPECTED = 1, 2, 4, 8, 16, 32, 64
+NOISE_GIVEN, CORRELATED, UNGATED, FIRST, HAS_POSITION, NOISE_POOLED, SUSPECTED, HAS_SITE = (
+    1 << bit for bit in range(8)
+)
+
+
+ALIGNED = ("x", "y", "clock", "range", "azimuth")
+X_OFFSET, Y_OFFSET, CLOCK_OFFSET, RANGE_OFFSET, AZIMUTH_OFFSET = range(5)
 
 
 class SensorOffsets:
@@ -109,6 +132,13 @@ class Sensor:
     variance: Components
     velocity_variance: float
     site: Annotated[NDArray[np.float64], "3f8"]
+    range_at: int
+    """The component that is a range, or −1; likewise an azimuth."""
+    azimuth_at: int
+    is_partial: bool
+    """A measurement alone does not say where its target is."""
+    alignment: Annotated[NDArray[np.float64], "5f8"]
+    """What is taken off its measurements: see `ALIGNED`."""
     reference: bool
     offsets: SensorOffsets
     noise: SensorNoise
@@ -134,6 +164,9 @@ class Table:
     hot_bytes: int
     measurement_offset: int
     chart_offset: int
+    site_offset: int
+    """0 in a profile that has direct sensors alone."""
+    period: float
     capacity: int
     """The most entries that count, with the free one."""
     places: int
@@ -258,6 +291,17 @@ def measurement_of(table: Table, entry: Entry) -> Vector:
     """The components (NaN where absent), their variances, then the lower triangle of covariances."""
     size = 2 * table.components + table.correlated * (table.correlated - 1) // 2
     return vector_at(address_of(entry) + table.measurement_offset, size)
+
+
+@view
+def site_of(table: Table, entry: Entry) -> Vector:
+    own = address_of(entry) + table.site_offset
+    return vector_at(own if entry.kind & HAS_SITE else address_of(sensor_in(table, entry.sensor).site), 3)
+
+
+@inline
+def is_located(table: Table, entry: Entry) -> bool:
+    return entry.kind & HAS_POSITION != 0 and not sensor_in(table, entry.sensor).is_partial
 
 
 @inline

@@ -5,11 +5,11 @@ import math
 from kalmand.estimation.adaptation.maneuver import detect, new_detector, reset
 from kalmand.estimation.interface import Innovation, Observation, new_innovation, new_observation
 from kalmand.jit.decorators import kernel
-from kalmand.tracking.kernel.checkpoints import trial_copy
-from kalmand.tracking.kernel.filter_steps import advance
-from kalmand.tracking.kernel.history import replay
 from kalmand.tracking.kernel.layout import Table, Track, entry_of
 from kalmand.tracking.kernel.reporting import announce, mention
+from kalmand.tracking.kernel.ring.checkpoints import trial_copy
+from kalmand.tracking.kernel.ring.filter_steps import advance
+from kalmand.tracking.kernel.ring.history import replay
 from kalmand_protocols.vocabulary import EventKind
 
 # For a filter that gives a probability of maneuver; apart, so that events do not flicker.

@@ -25,9 +25,6 @@ from kalmand.estimation.interface import (
 from kalmand.estimation.numerics.geodesy import east_in_plane, triple
 from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import Vector, matrix, vector
-from kalmand.tracking.kernel.checkpoints import copy_entry, keep, rewind
-from kalmand.tracking.kernel.filter_steps import begin
-from kalmand.tracking.kernel.history import filter_entry, forget_residuals, insert, replay
 from kalmand.tracking.kernel.layout import (
     FIRST,
     HAS_POSITION,
@@ -45,6 +42,9 @@ from kalmand.tracking.kernel.layout import (
 from kalmand.tracking.kernel.maneuvering import watch_for_maneuver
 from kalmand.tracking.kernel.reporting import announce, finalise, mention
 from kalmand.tracking.kernel.restarting import better_start, restart, think_again, way_out
+from kalmand.tracking.kernel.ring.checkpoints import copy_entry, keep, rewind
+from kalmand.tracking.kernel.ring.filter_steps import begin
+from kalmand.tracking.kernel.ring.history import filter_entry, forget_residuals, insert, replay
 from kalmand_protocols.vocabulary import EventKind, Status
 
 _ENOUGH_TO_BELIEVE = 3

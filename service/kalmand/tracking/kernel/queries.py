@@ -3,10 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmand.estimation.interface import call_describe, new_observation, setup_at
+from kalmand.estimation.interface import call_describe, setup_at
 from kalmand.estimation.numerics.linalg import copy
 from kalmand.jit.decorators import entry as entry_point
-from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import (
     STACK,
     Address,
@@ -14,31 +13,24 @@ from kalmand.jit.memory import (
     Vector,
     address_of,
     array_type,
-    matrix,
     matrix_at,
     move_bytes,
     vector,
     vector_at,
 )
-from kalmand.tracking.kernel.checkpoints import rewind, trial_copy
-from kalmand.tracking.kernel.filter_steps import first_fix, predict
-from kalmand.tracking.kernel.history import end
-from kalmand.tracking.kernel.intake import Row, fault_of, store
 from kalmand.tracking.kernel.layout import (
-    Table,
-    chart_of,
-    entry_at,
     entry_of,
     estimate_of,
     newest_of,
-    sensor_in,
     table_at,
     take_up,
     track_in,
 )
-from kalmand.tracking.kernel.reporting import PIN_CHART, PIN_POINT, pin_of, present, refine_pin, report, to_geodetic
-from kalmand.tracking.kernel.tracker import MEASUREMENT_TYPES, address_of_row, has_room, new_row, point_at_row
-from kalmand_protocols.vocabulary import Fault
+from kalmand.tracking.kernel.reporting import PIN_CHART, PIN_POINT, pin_of, present, refine_pin, report
+from kalmand.tracking.kernel.ring.checkpoints import rewind, trial_copy
+from kalmand.tracking.kernel.ring.filter_steps import predict
+from kalmand.tracking.kernel.ring.history import end
+from kalmand.tracking.kernel.tracker import address_of_row, has_room
 
 Integers = NDArray[np.int64]
 INTEGERS = array_type("i8", 1, read_only=True)
@@ -123,44 +115,3 @@ def read_pin(table_address: Address, slot: int, state: Vector, cov: Matrix) -> N
     present(
         table, track, address_of(pin) + 8 * PIN_CHART, vector_at(point, n), matrix_at(point + 8 * n, n, n), state, cov
     )
-
-
-@kernel
-def locate_row(table: Table, sensor_index: int, row: Row, position: Vector, spread: Matrix) -> None:
-    trial, x, P = entry_at(table.trial), vector(table.size), matrix(table.size, table.size)
-    trial.sensor = sensor_index
-    store(table, sensor_in(table, sensor_index), row, trial, False)
-    if first_fix(table, trial, new_observation(), x, P):
-        for i in range(table.axes):
-            position[i] = x[i]
-            for j in range(table.axes):
-                spread[i, j] = P[i, j]
-        if table.geodetic:
-            to_geodetic(table, address_of(chart_of(table, trial)), True, position, spread)
-
-
-@entry_point(None, int, *MEASUREMENT_TYPES, Matrix, STACK)
-def locate_rows(
-    table_address: Address,
-    sensors: Integers,
-    geodetic: bool,
-    t: Vector,
-    z: Matrix,
-    sigma: Matrix,
-    cov: Matrix,
-    velocity: Matrix,
-    velocity_sigma: Vector,
-    positions: Matrix,
-    covariances: Matrix,
-) -> None:
-    """Where each measurement alone puts its target. Rows that cannot say are left as they are."""
-    table, row = table_at(table_address), new_row()
-    for i in range(len(t)):
-        point_at_row(row, i, geodetic, t, z, sigma, cov, velocity, velocity_sigma)
-        sensor, axes = sensors[min(i, len(sensors) - 1)], table.axes
-        if sensor >= 0 and row.z_size and fault_of(table, sensor_in(table, sensor), row) == Fault.NONE:
-            position, spread = (
-                vector_at(address_of_row(positions, i), axes),
-                matrix_at(address_of_row(covariances, i), axes, axes),
-            )
-            locate_row(table, sensor, row, position, spread)

@@ -18,7 +18,6 @@ from kalmand.jit.memory import (
     vector,
     vector_at,
 )
-from kalmand.tracking.kernel.checkpoints import rewind, run_on
 from kalmand.tracking.kernel.layout import (
     CHART_BYTES,
     ENTRY_BYTES,
@@ -31,12 +30,13 @@ from kalmand.tracking.kernel.layout import (
     estimate_of,
     rings_of,
 )
-from kalmand.tracking.kernel.observations import turn_pair
+from kalmand.tracking.kernel.ring.checkpoints import rewind, run_on
+from kalmand.tracking.kernel.ring.observations import turn_pair
 from kalmand_protocols.vocabulary import EventKind
 
 # Every outbox row begins with `table.row` and the time.
 ROW, TIME = range(2)
-KIND, SINCE, COUNT, SENSOR, EVENT_WIDTH = range(2, 7)
+KIND, SINCE, COUNT, SENSOR, OTHER, EVENT_WIDTH = range(2, 8)
 SERIAL, SMOOTHED_STATE = range(2, 4)
 ASSESSMENT = 2
 # A fixed-point smoother's row: the serial and time of its entry, whether that has left the ring, then its chart.
@@ -56,7 +56,7 @@ def next_row(table: Table, outbox: Outbox, t: float) -> Vector:
 def announce(table: Table, track: Track, kind: EventKind, t: float, since: float, count: int, sensor: int) -> None:
     if not track.tentative:
         row = next_row(table, table.events, t)
-        row[KIND], row[SINCE], row[COUNT], row[SENSOR] = kind.value, since, count, sensor
+        row[KIND], row[SINCE], row[COUNT], row[SENSOR], row[OTHER] = kind.value, since, count, sensor, -1
         table.events.count += 1
         table.event_counts[kind.value] += 1
 
@@ -95,6 +95,8 @@ def present(table: Table, track: Track, chart: int, x: Vector, P: Matrix, state:
                 cov[i, j] = P[i, j]
     if table.geodetic:
         to_geodetic(table, chart, track.has_altitude, state, cov)
+    elif table.period:
+        state[0] %= table.period
 
 
 @kernel

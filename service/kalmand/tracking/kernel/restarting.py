@@ -10,9 +10,6 @@ from kalmand.estimation.interface import (
 )
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import matrix, vector
-from kalmand.tracking.kernel.checkpoints import keep, rewind, trial_copy, trial_in
-from kalmand.tracking.kernel.filter_steps import advance, begin
-from kalmand.tracking.kernel.history import close_before, replay
 from kalmand.tracking.kernel.layout import (
     FIRST,
     HAS_POSITION,
@@ -25,6 +22,9 @@ from kalmand.tracking.kernel.layout import (
     estimate_of,
 )
 from kalmand.tracking.kernel.reporting import announce
+from kalmand.tracking.kernel.ring.checkpoints import keep, rewind, trial_copy, trial_in
+from kalmand.tracking.kernel.ring.filter_steps import advance, begin
+from kalmand.tracking.kernel.ring.history import close_before, replay
 from kalmand_protocols.vocabulary import EventKind
 
 _UNJUDGED, _ENOUGH_TO_COMPARE, _FAR_SURER = 3, 6, 100.0

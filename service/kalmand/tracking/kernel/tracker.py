@@ -30,7 +30,6 @@ from kalmand.jit.memory import (
     prefetch,
     vector_at,
 )
-from kalmand.tracking.kernel.history import close_before, make_room, settle_jump
 from kalmand.tracking.kernel.intake import Row, fault_of, store
 from kalmand.tracking.kernel.layout import (
     TRACK_BYTES,
@@ -48,12 +47,15 @@ from kalmand.tracking.kernel.layout import (
 from kalmand.tracking.kernel.ordering import take
 from kalmand.tracking.kernel.reporting import finalise, report, report_whiteness
 from kalmand.tracking.kernel.restarting import restart
+from kalmand.tracking.kernel.ring.history import close_before, make_room, settle_jump
 from kalmand_protocols.vocabulary import Fault, Status
 
 # Rows of the `scalars` result, and of the `codes` result.
-ESTIMATE_TIME, NIS, THRESHOLD, WHITENESS_P, SCALARS = range(5)
+ESTIMATE_TIME, NIS, THRESHOLD, WHITENESS_P, EXISTENCE, SCALARS = range(6)
 STATUS, FAULT, MANEUVER, PUBLISH, CODES = range(5)
 MOST_EVENTS_A_ROW = 12
+ANSWERED = -2
+"""The slot of a row that association has already given its verdict and state."""
 
 _GROUP, _AHEAD = 16, 6
 _MOST_PREFETCHED = 16 * CACHE_LINE
@@ -107,6 +109,7 @@ def open_track(table: Table, track: Track, tentative: bool) -> None:
         header[i] = 0
     close_before(table, track, 0)
     track.live, track.born, track.tentative = True, table.serial, tentative
+    track.existence = 1.0
     table.live += 1
 
 
@@ -178,6 +181,8 @@ def point_at_row(
     cov: Matrix,
     velocity: Matrix,
     velocity_sigma: Vector,
+    site: Matrix,
+    heading: Vector,
 ) -> None:
     row.t, row.geodetic = t[i], geodetic
     row.z, row.z_size = address_of_row(z, i), z.shape[1]
@@ -185,13 +190,18 @@ def point_at_row(
     row.cov, row.cov_size = address_of_row(cov, i), cov.shape[1]
     row.velocity, row.velocity_size = address_of_row(velocity, i), velocity.shape[1]
     row.velocity_sigma, row.velocity_sigma_size = address_of_row(velocity_sigma, i), min(len(velocity_sigma), 1)
+    row.site, row.site_size, row.heading = (
+        address_of_row(site, i),
+        site.shape[1],
+        heading[i] if len(heading) else np.nan,
+    )
 
 
-# Sensors, whether geodetic, then t, z, sigma, cov, velocity and velocity_sigma.
+# Sensors, whether geodetic, then t, z, sigma, cov, velocity, velocity_sigma, site and site_heading.
 MEASUREMENT_TYPES = (
     array_type("i8", 1, read_only=True),
     bool,
-    *(array_type("f8", dimensions, read_only=True) for dimensions in (1, 2, 2, 3, 2, 1)),
+    *(array_type("f8", dimensions, read_only=True) for dimensions in (1, 2, 2, 3, 2, 1, 2, 1)),
 )
 _RESULT_TYPES = array_type("u1", 2), Matrix, Matrix, Matrix, STACK, Matrix
 
@@ -210,6 +220,8 @@ def track_batch(
     cov: Matrix,
     velocity: Matrix,
     velocity_sigma: Vector,
+    site: Matrix,
+    heading: Vector,
     codes: NDArray[np.uint8],
     scalars: Matrix,
     residuals: Matrix,
@@ -235,12 +247,16 @@ def track_batch(
             prefetch_span(address_of_row(t, i + _GROUP), _GROUP * t.strides[0])
         if i + _AHEAD < len(t) and slots[i + _AHEAD] >= 0:
             prefetch_entries(table, track_in(table, slots[i + _AHEAD]))
-        point_at_row(row, i, geodetic, t, z, sigma, cov, velocity, velocity_sigma)
+        point_at_row(row, i, geodetic, t, z, sigma, cov, velocity, velocity_sigma, site, heading)
         sensor, track = sensors[min(i, len(sensors) - 1)], track_in(table, slots[i])
         state, spread = vector_at(address_of_row(states, i), k), matrix_at(address_of_row(covariances, i), k, k)
         residual = vector_at(address_of_row(residuals, i), residuals.shape[1])
         extra = vector_at(address_of_row(columns, i), columns.shape[1])
 
+        if slots[i] == ANSWERED:
+            table.status_counts[codes[STATUS, i]] += 1
+            table.serial += 1
+            continue
         take_up(table, track)
         fault = np.int64(codes[FAULT, i]) or fault_of(table, sensor_in(table, sensor), row).value
         if not fault and not track.live:
@@ -258,7 +274,7 @@ def track_batch(
             fill(state, np.nan)
             fill(spread, np.nan)
             fill(extra, np.nan)
-            scalars[ESTIMATE_TIME, i] = scalars[WHITENESS_P, i] = np.nan
+            scalars[ESTIMATE_TIME, i] = scalars[WHITENESS_P, i] = scalars[EXISTENCE, i] = np.nan
             codes[MANEUVER, i] = codes[PUBLISH, i] = 0
         else:
             status = absorb(table, track, sensor, row, observation, innovation)
@@ -279,6 +295,7 @@ def track_batch(
             if table.describe:
                 call_describe(table.describe, (setup_at(table.setup), estimate_of(table, newest), extra))
             scalars[ESTIMATE_TIME, i], scalars[WHITENESS_P, i] = newest.t, np.nan if track.jumped else track.whiteness_p
+            scalars[EXISTENCE, i] = track.existence
             codes[MANEUVER, i] = track.maneuvering and not track.jumped
             codes[PUBLISH, i] = is_stored and not track.tentative
         codes[STATUS, i], codes[FAULT, i] = status.value, fault

@@ -41,6 +41,7 @@ def row_dtype(plan: Plan) -> np.dtype[Any]:
         "z": ("f8", (components,)),
         "variance": ("f8", (components,)),
         "covariances": ("f8", (correlated * (correlated - 1) // 2,)),
+        **({"site": ("f8", (3,))} if plan.has_sites else {}),
         **({"chart": dtype_of(Chart)} if plan.geodetic else {}),
     }
     return _packed(
@@ -65,6 +66,16 @@ class Storage:
         self._cache = IdCache()
         self._memory = map_pages(dtype.itemsize)
         self.address = self._address()
+
+    def lay_out(self, dtype: np.dtype[Any]) -> None:
+        """Change to rows that differ only in which parts an entry has."""
+        if dtype != self.dtype:
+            old, self.dtype, self._memory = self.rows(), dtype, map_pages(max(len(self.ids), 1) * dtype.itemsize)
+            self.address, new = self._address(), self.rows()
+            for name in {*dtype.names} - {"entries"}:  # type: ignore[misc]
+                new[name] = old[name]
+            for name in {*dtype["entries"].base.names} & {*old.dtype["entries"].base.names}:  # type: ignore[misc]
+                new["entries"][name] = old["entries"][name]
 
     def rows(self) -> NDArray[Any]:
         """A view, good until the next `claim`."""

@@ -39,6 +39,9 @@ class Attempt:
     is_shared: bool
     """The other bank has the same components, so only one NIS counts."""
     is_afresh: bool
+    is_believed: bool
+    gap: float
+    """The square of what its reported velocities leave unexplained of the step to it."""
     reported: int
     """The row of its velocity in the observation, or −1."""
     spare: Annotated[NDArray[np.float64], f"{MOST_MODE_LANES * LANES}f8"]

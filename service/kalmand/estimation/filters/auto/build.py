@@ -70,7 +70,7 @@ def build(problem: Problem) -> Filter:
         parameters=rules,
         published=2 * axes,
         describe=publishing.describe,
-        columns={"mode_probability": (len(MODES),), "q": (), "sigma": (axes,)},
+        columns={"mode_probability": (len(MODES),), "q": (), "sigma": (axes,), "stamp_sigma": ()},
         labels={"modes": list(MODES)},
         takes_boost=False,
         signals_maneuvers=True,

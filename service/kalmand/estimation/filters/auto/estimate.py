@@ -18,6 +18,7 @@ Pair = Annotated[NDArray[np.float64], "2f8"]
 Triple = Annotated[NDArray[np.float64], "3f8"]
 Count = Annotated[int, "i2"]
 Rough = Annotated[float, "f4"]
+RoughPair = Annotated[NDArray[np.float32], "2f4"]
 PLACES, ODD_KEPT = 3, 4
 
 
@@ -138,6 +139,20 @@ class Reports:
     """Squared."""
 
 
+class Hindsight:
+    """The state a few fixes ago, and how such states' accelerations have lasted, along the track and across it."""
+
+    position: Pair
+    velocity: Pair
+    swerves: Pair
+    """The means of the squared change of velocity from one check to the next, and of its square."""
+    acceleration: RoughPair
+    lasted: RoughPair
+    expected: RoughPair
+    checks: Rough
+    age: Rough
+
+
 class Bank:
     along: float
     """log q, where q is the density of the white acceleration that would wander as far."""
@@ -179,6 +194,7 @@ class Bank:
     unscaled: bool
     """Nothing yet says how large the noise is."""
     reports: Reports
+    hindsight: Hindsight
 
 
 head_at, bank_at, place_at = record_at(Head), record_at(Bank), record_at(Place)

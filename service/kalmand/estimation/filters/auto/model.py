@@ -47,6 +47,10 @@ class Model:
     along_fade: float = 20.0
     """s. No acceleration along the track lasts longer."""
     across_fade: float = 20.0
+    lasting: float = 0.6
+    """The share of its acceleration that a new track's forecasts count on."""
+    straying: float = 0.8
+    """Of its speed times the horizon. How far from its forecast a target is, at most, 19 times in 20."""
     sudden_weight: float = 1.0
     """Swerves. What `sudden_q` counts for against those that a track has made."""
     sudden_q: float = 2.0

@@ -13,20 +13,19 @@ from kalmand.estimation.filters.auto.estimate import (
     modes_at,
     own_modes,
     packed,
+    place_in,
 )
+from kalmand.estimation.filters.auto.forecasts import size_region, temper
 from kalmand.estimation.filters.auto.model import REST, Rules, rules_at
 from kalmand.estimation.filters.auto.sensors.offsets import common_offset, has_several
 from kalmand.estimation.filters.auto.smoothing import read_trace, scatter
 from kalmand.estimation.filters.auto.targets.modes import centre, combine, slow_error
 from kalmand.estimation.filters.auto.targets.time_step import WORK_SIZE, call_step
 from kalmand.estimation.interface import Setup
-from kalmand.estimation.numerics.linalg import add_scaled, fill
+from kalmand.estimation.numerics.linalg import fill
 from kalmand.jit.decorators import kernel
-from kalmand.jit.lanes import LANES, exp, lane, same, total
+from kalmand.jit.lanes import LANES, lane
 from kalmand.jit.memory import Address, Matrix, Vector, address_of, matrix, matrix_at, vector, vector_at
-
-_OUTSIDE, _NARROWEST, _WIDEST = 0.05, 0.1, 2.0
-_REGION = -math.log(_OUTSIDE)
 
 
 @kernel
@@ -59,21 +58,6 @@ def remove_sensor_errors(
 
 
 @kernel
-def narrow_to_region(modes: Address, n: int, x: Vector, P: Matrix) -> None:
-    """A rare swerve can make up most of a forecast's variance. Scale P so that its 95% region is that of the modes."""
-    probability, mean, covariance = modes_at(modes, n)
-    spread = same(1e-300)
-    for a in range(n):
-        spread += covariance[packed(a, a)] + (mean[a] - x[a]) * (mean[a] - x[a])
-    steepness, scale = _REGION * total(probability[0] * spread) / spread, _NARROWEST
-    for _ in range(6):  # Newton's method on the logarithm of the probability outside, which is convex
-        outside = probability[0] * exp(0.0 - scale * steepness)
-        scale += math.log(total(outside) / _OUTSIDE) * total(outside) / total(outside * steepness)
-        scale = min(max(scale, _NARROWEST), _WIDEST)
-    add_scaled(scale - 1.0, P, P)
-
-
-@kernel
 def bank_moments(rules: Rules, head: Head, bank: Bank, n: int, is_level: bool, x: Vector, P: Matrix) -> None:
     modes, later, work = own_modes(bank), address_of(vector(MOST_MODE_LANES * LANES)), address_of(vector(WORK_SIZE))
     if head.ahead > 0.0 and len(P):
@@ -81,7 +65,8 @@ def bank_moments(rules: Rules, head: Head, bank: Bank, n: int, is_level: bool, x
         modes = later
     combine(modes, n, x, P)
     if modes == later:
-        narrow_to_region(modes, n, x, P)
+        size_region(rules, bank, modes, n, head.ahead, x, P)
+        temper(rules, bank, n, head.ahead, x)
     remove_sensor_errors(rules, bank, n, modes, head.resting and is_level, x, P)
     for a in range(n):
         if not len(P):
@@ -134,3 +119,5 @@ def describe(setup: Setup, estimate: Vector, columns: Vector) -> None:
     for axis in range(setup.axes):
         bank = bank_of(estimate, axis // 2)
         columns[LANES + 1 + axis] = math.sqrt(bank.stated or bank.r)
+    bank = bank_of(estimate, 0)
+    columns[LANES + 1 + setup.axes] = math.sqrt(place_in(bank, bank.last_place).jitter.value) * (setup.axes > 1)

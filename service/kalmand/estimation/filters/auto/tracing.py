@@ -6,7 +6,7 @@ from kalmand.estimation.filters.auto.publishing import bank_moments
 from kalmand.estimation.filters.auto.smoothing import afresh_of, parts_of, straight
 from kalmand.estimation.filters.auto.targets.modes import MOVING, blended, combine
 from kalmand.estimation.filters.auto.targets.time_step import FP_AT, MIXED_AT
-from kalmand.estimation.numerics.linalg import add_scaled, cholesky, divide
+from kalmand.estimation.numerics.linalg import add_scaled, cholesky, divide, fill
 from kalmand.jit.decorators import Routine, kernel
 from kalmand.jit.lanes import lanes_at, of, same, total
 from kalmand.jit.memory import Address, matrix, vector, vector_at
@@ -34,6 +34,8 @@ def trace_bank(
     bank_moments(rules, head, bank, n, index == 0, x, P)
     vector_at(trace, 1)[0], afresh_of(trace)[index] = 1.0, not predicted
     if not predicted:
+        fill(dx, 0.0)
+        fill(dP, 0.0)
         straight(n, -dt, C)
         return
     combine(own_modes(bank), n, dx, dP)

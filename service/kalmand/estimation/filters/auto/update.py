@@ -8,6 +8,7 @@ from kalmand.estimation.filters.auto.estimate import (
     PLACE_BYTES,
     Bank,
     Head,
+    Rival,
     bank_axes,
     bank_count,
     bank_of,
@@ -19,6 +20,7 @@ from kalmand.estimation.filters.auto.estimate import (
     place_in,
 )
 from kalmand.estimation.filters.auto.fixes import aim, fix_rows, learn, note_wild, prepare, read_fix, rescale
+from kalmand.estimation.filters.auto.forecasts import check_forecast
 from kalmand.estimation.filters.auto.model import AGILE, REST, Rules, rules_at
 from kalmand.estimation.filters.auto.sensors.indirect import call_indirect, vote_on_noise
 from kalmand.estimation.filters.auto.sensors.noise import POOLED_WEIGHT
@@ -38,6 +40,7 @@ from kalmand.jit.memory import Matrix, Vector, address_of, matrix, move_bytes, v
 
 _ODD_NIS, _SURPRISING_NIS, _WILD_NIS = 6.0, 20.0, 100.0
 _STOPS_ABOVE, _MOVES_BELOW = 0.9, 0.3
+_BORNE_OUT = 10.0
 _SURELY_WILD = 0.8
 _ACCELERATING = 2.5
 _SELDOM_REPEATS = 0.2
@@ -48,6 +51,7 @@ def read_bank(
     head: Head, bank: Bank, n: int, axes: int, first: int, observation: Observation, attempt: Attempt
 ) -> None:
     fix = attempt.fix
+    attempt.gap, attempt.is_believed = math.inf, observation.believed
     read_fix(bank, n, observation, first, fix)
     if fix.present and not first and observation.digest == head.last_digest:
         fix.squared_step = 0.0
@@ -58,7 +62,7 @@ def read_bank(
     if fix.present and attempt.reported >= 0:
         vx, vy = observation.z[attempt.reported], (n - 1) * observation.z[attempt.reported + n - 1]
         dx, dy = fix.x - bank.last_fix[0], (n - 1) * (fix.y - bank.last_fix[1])
-        compare(bank, n, observation.t - bank.last_t, dx if bank.fixes else math.nan, dy, vx, vy)
+        attempt.gap = compare(bank, n, observation.t - bank.last_t, dx if bank.fixes else math.nan, dy, vx, vy)
     elif fix.present:
         bank.reports.last[0] = math.nan
 
@@ -74,21 +78,23 @@ def predict_bank(rules: Rules, bank: Bank, n: int, dt: float, is_measured: bool,
 
 
 @kernel
-def weigh(rules: Rules, bank: Bank, n: int, observation: Observation, attempt: Attempt) -> float:
+def weigh(rules: Rules, rival: Rival, bank: Bank, n: int, observation: Observation, attempt: Attempt) -> float:
     """Update the bank's modes, and return the NIS."""
     fix, rows, predicted = attempt.fix, attempt.rows, address_of(attempt.predicted)
     if not rows.count:
         move_bytes(own_modes(bank), predicted, mode_bytes(n))
         return 0.0
-    is_believed = observation.believed or math.isinf(observation.threshold)
+    if not rival.misses and attempt.gap * _BORNE_OUT < fix.miss_x**2 + (n - 1) * fix.miss_y**2:
+        attempt.is_believed = True  # two measurements tell of the same swerve
+    is_believed = attempt.is_believed or math.isinf(observation.threshold)
     correct(predicted, own_modes(bank), n, 0.0 if is_believed or not bank.fixes else bank.wild, rows)
-    if is_believed and rows.nis > (0.5 if observation.believed else 1.5) * _SURPRISING_NIS and not bank.unscaled:
+    if is_believed and rows.nis > (0.5 if attempt.is_believed else 1.5) * _SURPRISING_NIS and not bank.unscaled:
         squared, nis = (fix.miss_x**2 + (n - 1) * fix.miss_y**2) / n, rows.nis
         allow_surprise(predicted, n, squared, bank.unseen)
         correct(predicted, own_modes(bank), n, 0.0, rows)
         if bank.unseen > 0.25 * bank.interval and bank.fixes > 2:
             bank.believed_q = max(bank.believed_q, squared / bank.unseen**3)
-        rows.nis = rows.nis if observation.believed else nis
+        rows.nis = rows.nis if attempt.is_believed else nis
     if bank.unscaled:
         return float(rows.count)
     freedom = 3.0 + 2.0 * place_at(fix.place).white.weight if fix.present and not observation.noise_given else 0.0
@@ -135,10 +141,11 @@ def reject(
 
 
 @kernel
-def maneuver_chance(bank: Bank, n: int) -> float:
+def maneuver_chance(rules: Rules, bank: Bank, n: int, dt: float) -> float:
     """Modes come and go on a straight course too, so they do not say. An acceleration that stands out does."""
     x, P = vector(3 * n), matrix(3 * n, 3 * n)
     combine(own_modes(bank), n, x, P)
+    check_forecast(rules, bank, n, dt, x)
     squares = variance = 1e-300
     for a in range(2 * n, 3 * n):
         squares, variance = squares + x[a] ** 2, variance + P[a, a] / n
@@ -209,7 +216,7 @@ def update(setup: Setup, estimate: Vector, observation: Observation, innovation:
         bank, n, attempt = bank_of(estimate, index), bank_axes(axes, index), attempts[index]
         if attempt.fix.present:
             fix_rows(rules, bank, n, address_of(attempt.predicted), observation, 2 * index, attempt.fix, attempt.rows)
-        own = weigh(rules, bank, n, observation, attempt)
+        own = weigh(rules, rival, bank, n, observation, attempt)
         nis += 0.0 if index and attempt.is_shared else own
         wild = max(wild, attempt.rows.wild if attempt.rows.count and not bank.unscaled else 0.0)
         has_position = has_position or attempt.rows.count > 0
@@ -238,8 +245,9 @@ def update(setup: Setup, estimate: Vector, observation: Observation, innovation:
     if innovation.used:
         for index in range(banks):
             bank, n = bank_of(estimate, index), bank_axes(axes, index)
+            unseen = bank.unseen
             conclude(rules, bank, n, 2 * index, observation, attempts[index], innovation)
-            innovation.maneuver = max(innovation.maneuver, maneuver_chance(bank, n))
+            innovation.maneuver = max(innovation.maneuver, maneuver_chance(rules, bank, n, unseen))
         if has_position:
             doubt.dismiss(rival, observation.believed)
             innovation.nis = min(innovation.nis, observation.threshold)

@@ -95,7 +95,7 @@ def bank_rows(axes: int, index: int, observation: Observation, x: Vector, whole_
 
 @kernel
 def as_fix(rows: Rows, n: int, fix: Fix) -> None:
-    """The nearest point that would give these rows, and its variance in the best and, as a share, the worst direction."""
+    """The nearest point that would give these rows, with its variance at best and how much worse that can be."""
     xx = xy = yy = bx = by = 0.0
     for row in range(rows.count):
         a, b = rows.H[row, 0], rows.H[row, 1] * (n - 1)

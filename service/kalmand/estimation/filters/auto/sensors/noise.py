@@ -1,7 +1,7 @@
 """A fix's noise, and learning it: Fisher scoring on the likelihood of the residuals.
 
 A residual counts by how much of its variance is the sensor's, so a maneuver says little. Its agreement with the
-residuals before it tells the two apart: noise taken for motion makes them alternate, and the reverse makes them persist.
+residuals before it tells the two apart: noise taken for motion makes them alternate, and the reverse persist.
 """
 
 import math

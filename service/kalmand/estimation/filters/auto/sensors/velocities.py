@@ -8,10 +8,11 @@ from kalmand.estimation.filters.auto.sensors.noise import GUESSED_WEIGHT, persis
 from kalmand.estimation.filters.auto.targets.correction import Rows, correct
 from kalmand.estimation.filters.auto.targets.modes import MOVING
 from kalmand.jit.decorators import inline, kernel
-from kalmand.jit.lanes import of
+from kalmand.jit.lanes import of, total
 from kalmand.jit.memory import Address, move_bytes
 
 _LONG_GAP, _CLEAR, _LAG_KEPT = 2.0, 10.0, 0.98
+_DOUBTED, _PLAUSIBLE, _SWERVING = 0.2, 0.3, (0.0, 0.0, 0.0, 0.5, 0.0, 0.5)
 _MEMORY, _SIGNIFICANT = 12.0, 6.0
 _WILD, _LEAST_FACTOR, _NOISE_MEMORY = 0.01, 0.01, 50.0
 
@@ -23,14 +24,14 @@ def lag_of(bank: Bank) -> float:
 
 
 @kernel
-def compare(bank: Bank, n: int, dt: float, dx: float, dy: float, vx: float, vy: float) -> None:
-    """Check a report against the step from the last fix to its own. No filter takes part, so none can be misled."""
+def compare(bank: Bank, n: int, dt: float, dx: float, dy: float, vx: float, vy: float) -> float:
+    """Check a report against the step to its fix, and return the squared gap. No filter takes part, to be misled."""
     reports: Reports = bank.reports
     ux, uy = 0.5 * (vx + reports.last[0]), 0.5 * (vy + reports.last[1])
     ax, ay = vx - reports.last[0], vy - reports.last[1]
     reports.last[0], reports.last[1] = vx, vy
     if not dt > 0.0 or math.isnan(ux + dx):
-        return
+        return math.inf
     lag, change = lag_of(bank), ax * ax + ay * ay
     if dt < _LONG_GAP * bank.interval and change * dt * dt > reports.scatter:
         seen = min(max(((dx - ux * dt) * ax + (dy - uy * dt) * ay) / change, -2.0 * dt), 2.0 * dt)
@@ -53,6 +54,7 @@ def compare(bank: Bank, n: int, dt: float, dx: float, dy: float, vx: float, vy: 
         for axis in range(n, 2 * n):
             modes_at(own_modes(bank), n)[2][packed(axis, axis)] += bias * of(MOVING)
     reports.bias = bias
+    return along * along + across * across
 
 
 @kernel
@@ -86,3 +88,22 @@ def take_report(
         score = rows.excess[row] + rows.share[row] * (rows.wild - 2.0 * agreement[row])
         refine(level, part * score, (part * rows.share[row]) ** 2, _NOISE_MEMORY, GUESSED_WEIGHT)
         level.value = min(max(level.value, _LEAST_FACTOR), 1e12)
+    if rows.wild > _DOUBTED and rules.in_metres:
+        probability, mean, _ = modes_at(spare, n)
+        squared = (
+            total(probability[0] * (vx - mean[n])) ** 2 + (n - 1) * total(probability[0] * (vy - mean[2 * n - 1])) ** 2
+        )
+        if squared < (_PLAUSIBLE * rules.model.hardest * bank.interval) ** 2:  # a swerve shows here first
+            allow_swerve(spare, n, squared / n, bank.interval)
+            correct(spare, own_modes(bank), n, 0.0, rows)
+
+
+@kernel
+def allow_swerve(modes: Address, n: int, squared_change: float, dt: float) -> None:
+    """Widen the prediction to take so large a change of velocity, as the work of an acceleration since the last fix."""
+    probability, _, covariance = modes_at(modes, n)
+    probability[0], agile = 0.5 * (probability[0] + of(_SWERVING)), squared_change * of(_SWERVING) * 2.0
+    for a in range(n, 2 * n):
+        covariance[packed(a, a)] += agile
+        covariance[packed(n + a, a)] += agile * (0.5 / dt)
+        covariance[packed(n + a, n + a)] += agile * (1.0 / (dt * dt))

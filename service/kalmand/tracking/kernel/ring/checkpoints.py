@@ -6,8 +6,8 @@ The filter is deterministic, so running it from a checkpoint over the stored ent
 from kalmand.estimation.interface import new_innovation, new_observation
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import Address, address_of, move_bytes
-from kalmand.tracking.kernel.filter_steps import advance
 from kalmand.tracking.kernel.layout import Entry, Table, Track, entry_at, entry_of
+from kalmand.tracking.kernel.ring.filter_steps import advance
 
 
 @inline

@@ -6,10 +6,10 @@ from kalmand.estimation.adaptation.maneuver import reset
 from kalmand.estimation.diagnostics.whiteness import pop, push
 from kalmand.estimation.interface import Innovation, Observation
 from kalmand.jit.decorators import inline, kernel
-from kalmand.tracking.kernel.checkpoints import copy_entry, keep, rewind, trial_copy
-from kalmand.tracking.kernel.filter_steps import advance
 from kalmand.tracking.kernel.layout import Table, Track, entry_of, rings_of, take_up
 from kalmand.tracking.kernel.reporting import PIN_BEGUN, PIN_SERIAL, announce, finalise, mention, pin_of, refine_pin
+from kalmand.tracking.kernel.ring.checkpoints import copy_entry, keep, rewind, trial_copy
+from kalmand.tracking.kernel.ring.filter_steps import advance
 from kalmand_protocols.vocabulary import EventKind
 
 

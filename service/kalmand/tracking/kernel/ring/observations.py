@@ -21,19 +21,25 @@ from kalmand.estimation.numerics.linalg import fill
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import Matrix, Vector, address_of, vector_at
 from kalmand.tracking.kernel.layout import (
+    AZIMUTH_OFFSET,
+    CLOCK_OFFSET,
     CORRELATED,
     ENTRY_BYTES,
     HAS_POSITION,
     NOISE_GIVEN,
     NOISE_POOLED,
+    RANGE_OFFSET,
     SUSPECTED,
     UNGATED,
+    X_OFFSET,
+    Y_OFFSET,
     Entry,
     Sensor,
     Table,
     chart_of,
     measurement_of,
     sensor_in,
+    site_of,
 )
 
 
@@ -70,17 +76,17 @@ def map_to_plane(chart: Chart, has_position: bool, altitude: float, observation:
 
 
 @kernel
-def aim_from_site(table: Table, sensor: Sensor, chart: Chart, altitude: float, observation: Observation) -> None:
+def aim_from_site(table: Table, site: Vector, chart: Chart, altitude: float, observation: Observation) -> None:
     """Set the map from the filter's positions to the site's east, north and up. Exact above the chart's contact."""
     if not table.geodetic:
         for i in range(3):
-            observation.offset[i] = -sensor.site[i]
+            observation.offset[i] = -site[i]
             for j in range(3):
                 observation.rotation[i, j] = 1.0 if i == j else 0.0
         return
-    site_up, up, axis = normal_at(sensor.site[0], sensor.site[1]), triple(chart.normal), triple(chart.axis)
+    site_up, up, axis = normal_at(site[0], site[1]), triple(chart.normal), triple(chart.axis)
     site_axes = (east_at(site_up), cross(site_up, east_at(site_up)), site_up)
-    contact = plus(surface_point(up), -1.0, plus(surface_point(site_up), sensor.site[2], site_up))
+    contact = plus(surface_point(up), -1.0, plus(surface_point(site_up), site[2], site_up))
     for i in range(3):
         along_x, along_y = (
             stretch(altitude) * dot(site_axes[i], axis),
@@ -127,6 +133,43 @@ def observe(table: Table, entry: Entry, altitude: float, observation: Observatio
     observation.measure, observation.parameters = sensor.measure, sensor.parameters
     observation.full_size, observation.angles = sensor.size, sensor.angles
     if sensor.measure:
-        aim_from_site(table, sensor, chart_of(table, entry), altitude, observation)
+        aim_from_site(table, site_of(table, entry), chart_of(table, entry), altitude, observation)
     elif table.geodetic:
         map_to_plane(chart_of(table, entry), entry.kind & HAS_POSITION != 0, altitude, observation)
+    if sensor.alignment[X_OFFSET] or sensor.alignment[RANGE_OFFSET] or sensor.alignment[AZIMUTH_OFFSET]:
+        align(table, sensor, entry, observation)
+
+
+@kernel
+def align(table: Table, sensor: Sensor, entry: Entry, observation: Observation) -> None:
+    """Entries keep what was sent, so filtering them again puts a track where the latest alignment has it."""
+    east, north = sensor.alignment[X_OFFSET], sensor.alignment[Y_OFFSET]
+    for i in range(observation.size):
+        if observation.component[i] == sensor.range_at:
+            observation.z[i] -= sensor.alignment[RANGE_OFFSET]
+        elif observation.component[i] == sensor.azimuth_at:
+            observation.z[i] -= sensor.alignment[AZIMUTH_OFFSET]
+    if sensor.measure:
+        observation.offset[0], observation.offset[1] = observation.offset[0] + east, observation.offset[1] + north
+    elif entry.kind & HAS_POSITION:
+        chart = chart_of(table, entry)
+        c, s = east_in_plane(triple(chart.normal), triple(chart.axis)) if table.geodetic else (1.0, 0.0)
+        observation.z[0] -= c * east - s * north
+        if table.axes > 1:
+            observation.z[1] -= s * east + c * north
+
+
+@kernel
+def allow_for_prediction(table: Table, entry: Entry, x: Vector, observation: Observation) -> None:
+    """Take a value that wraps round the way nearest to x, and take off how far x moves in its sensor's clock error."""
+    clock = sensor_in(table, entry.sensor).alignment[CLOCK_OFFSET]
+    if not entry.kind & HAS_POSITION:
+        return
+    for axis in range(min(table.axes, 2) if clock else 0):
+        if observation.measure:
+            for i in range(3):
+                observation.offset[i] += observation.rotation[i, axis] * clock * x[table.axes + axis]
+        else:
+            observation.z[axis] -= clock * x[table.axes + axis]
+    if table.period and not observation.measure:
+        observation.z[0] -= table.period * math.floor((observation.z[0] - x[0]) / table.period + 0.5)

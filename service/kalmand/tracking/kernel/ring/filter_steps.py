@@ -18,19 +18,41 @@ from kalmand.estimation.numerics.geodesy import east_at, normal_at, roll, touch
 from kalmand.estimation.numerics.linalg import copy, fill
 from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import Matrix, Vector, address_of, matrix, matrix_at, move_bytes, vector, vector_at
-from kalmand.tracking.kernel.layout import CHART_BYTES, Entry, Table, chart_of, estimate_of, measurement_of, sensor_in
-from kalmand.tracking.kernel.observations import observe
+from kalmand.tracking.kernel.layout import (
+    CHART_BYTES,
+    CLOCK_OFFSET,
+    Entry,
+    Table,
+    chart_of,
+    estimate_of,
+    measurement_of,
+    sensor_in,
+    site_of,
+)
+from kalmand.tracking.kernel.ring.observations import allow_for_prediction, observe
 
 _ROLLS_TO_FIX = 3
 
 
 @kernel
-def follow(table: Table, entry: Entry) -> float:
-    """Roll an entry's chart to its estimate. Returns the altitude."""
-    x, side = vector(table.size), 0 if table.spacing else table.size
+def follow(table: Table, entry: Entry, x: Vector) -> None:
+    """Read an entry's mean, and roll its chart there."""
+    side = 0 if table.spacing else table.size
     call_moments(table.moments, (setup_at(table.setup), estimate_of(table, entry), x, matrix(side, side)))
-    roll(chart_of(table, entry), x[0], x[1])
-    return float(x[2])
+    if table.geodetic:
+        roll(chart_of(table, entry), x[0], x[1])
+
+
+@kernel
+def observe_at_prediction(table: Table, entry: Entry, observation: Observation) -> None:
+    sensor, x = sensor_in(table, entry.sensor), vector(max(table.size, 3))
+    is_shifted, x[2] = table.period != 0.0 or sensor.alignment[CLOCK_OFFSET] != 0.0, 0.0
+    # A plain position needs neither the altitude nor the chart under the prediction.
+    if is_shifted or (table.geodetic and (sensor.measure or not np.isnan(measurement_of(table, entry)[3]))):
+        follow(table, entry, vector_at(address_of(x), table.size))
+    observe(table, entry, x[2], observation)
+    if is_shifted:
+        allow_for_prediction(table, entry, x, observation)
 
 
 @kernel
@@ -46,18 +68,14 @@ def predict(table: Table, previous: Entry, entry: Entry) -> None:
 @kernel
 def advance(table: Table, previous: Entry, entry: Entry, observation: Observation, innovation: Innovation) -> None:
     predict(table, previous, entry)
-    altitude = 0.0
-    # A plain position needs neither the altitude nor the chart under the prediction.
-    if table.geodetic and (sensor_in(table, entry.sensor).measure or not np.isnan(measurement_of(table, entry)[3])):
-        altitude = follow(table, entry)
-    observe(table, entry, altitude, observation)
+    observe_at_prediction(table, entry, observation)
     innovation.maneuver = innovation.noise_weight = 0.0
     innovation.thought.believe_from, innovation.thought.restart_with = np.nan, 0
     fill(innovation.thought.offset, np.nan)
     call_update(table.update, (setup_at(table.setup), estimate_of(table, entry), observation, innovation))
     entry.used, entry.nis = innovation.used, innovation.nis
     if table.geodetic:
-        follow(table, entry)
+        follow(table, entry, vector(table.size))
 
 
 @kernel
@@ -77,9 +95,9 @@ def first_fix(table: Table, entry: Entry, observation: Observation, x: Vector, P
     sensor, z, chart = sensor_in(table, entry.sensor), measurement_of(table, entry), chart_of(table, entry)
     copy(vector_at(table.prior_mean, table.size), x)
     copy(matrix_at(table.prior_cov, table.size, table.size), P)
-    altitude = 0.0
+    altitude, site = 0.0, site_of(table, entry)
     if table.geodetic:
-        normal = normal_at(sensor.site[0], sensor.site[1]) if sensor.measure else normal_at(z[0], z[1])
+        normal = normal_at(site[0], site[1]) if sensor.measure else normal_at(z[0], z[1])
         touch(chart, normal, east_at(normal), 0.0, 0.0)
         altitude = 0.0 if sensor.measure or np.isnan(z[2]) else z[2]
     for _ in range(_ROLLS_TO_FIX):
@@ -107,4 +125,4 @@ def begin(table: Table, entry: Entry, observation: Observation) -> None:
         call_update(table.update, (setup, estimate, observation, new_innovation()))
     entry.used, entry.nis, entry.boosted, entry.channels = True, np.nan, False, 0
     if table.geodetic:
-        follow(table, entry)
+        follow(table, entry, vector(table.size))

@@ -1,0 +1,1 @@
+"""The compiled part of association. `pairing` takes a scan through all the others."""

@@ -1,0 +1,138 @@
+"""The record that the kernels of one scan share, and their scratch memory."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand.jit.decorators import inline, view
+from kalmand.jit.memory import Address, Vector, dtype_of, integers_at, on_stack, record_at, vector_at
+from kalmand.tracking.kernel.layout import Table, Track, track_in
+from kalmand.tracking.scanners import Clutter, Learned, Seed, Tally, Triple
+
+NEAREST = 6
+"""How many detections a track or seed considers, which bounds the work however they are heaped."""
+# What becomes of a detection, and of a track.
+UNUSED, TRACKED, EXTRA, SOWN, GROWN, CONFIRMS = range(6)
+CARRIES_ON, COASTS, ENDS, IS_CONFIRMED, MERGES = range(5)
+
+
+class Settings:
+    """Of a profile's association and of one sensor. What is 0 is learned, or decided by probability."""
+
+    gate: float
+    confirm_at: float
+    end_at: float
+    confirm_hits: int
+    confirm_scans: int
+    delete_misses: int
+    detection_probability: float
+    clutter_density: float
+    reach: float
+    extent: float
+    fastest: float
+
+
+class Scan:
+    t: float
+    sensor: int
+    dimensions: int
+    is_partial: bool
+    is_noise_known: bool
+    settings: Address
+    learned: Address
+    active: Address
+    """A number for each sensor: whether it still scans."""
+    site: Triple
+    detection_probability: float
+    height_range: float
+    """Over which the scan's detections are spread."""
+    detection_count: int
+    track_count: int
+    seed_count: int
+    slots: Address
+    detections: Address
+    tracks: Address
+    seeds: Address
+    free: Address
+    # For each detection:
+    clutter: Address
+    """Its density there."""
+    extras: Address
+    """The density of tracks' further detections, then the track that gives most of it, and how much."""
+    hosts: Address
+    host_shares: Address
+    # For each track and then each seed, a row of `NEAREST`:
+    paired: Address
+    """A detection, or −1."""
+    weights: Address
+    """At first likelihood ratios, in the end probabilities."""
+    missing: Address
+    """One for each, likewise: of having no detection."""
+
+
+settings_at, learned_at, _seed_at, _clutter_at = map(record_at, (Settings, Learned, Seed, Clutter))
+new_scan = on_stack(Scan)
+SEED_BYTES, CLUTTER_BYTES = dtype_of(Seed).itemsize, dtype_of(Clutter).itemsize
+
+
+def scratch_size(detections: int, tracks: int, seeds: int, clutter: int) -> int:
+    """In floats: enough for every `take` of a scan."""
+    return 64 + 48 * detections + (40 + 6 * NEAREST) * (tracks + seeds) + 8 * clutter
+
+
+@inline
+def take(scan: Scan, floats: int) -> Address:
+    scan.free += 8 * floats
+    return scan.free - 8 * floats
+
+
+@view
+def take_floats(scan: Scan, count: int, value: float) -> Vector:
+    taken = vector_at(take(scan, count), count)
+    for i in range(count):
+        taken[i] = value
+    return taken
+
+
+@view
+def take_integers(scan: Scan, count: int, value: int) -> NDArray[np.int64]:
+    taken = integers_at(take(scan, count), count)
+    for i in range(count):
+        taken[i] = value
+    return taken
+
+
+@inline
+def seed_in(seeds: Address, index: int) -> Seed:
+    return _seed_at(seeds + index * SEED_BYTES)
+
+
+@inline
+def clutter_in(clutter: Address, index: int) -> Clutter:
+    return _clutter_at(clutter + index * CLUTTER_BYTES)
+
+
+@inline
+def track_of(table: Table, scan: Scan, index: int) -> Track:
+    return track_in(table, integers_at(scan.slots, scan.track_count)[index])
+
+
+@view
+def by_detection(scan: Scan, address: Address) -> Vector:
+    return vector_at(address, scan.detection_count)
+
+
+@view
+def pairs_of(scan: Scan, row: int) -> tuple[NDArray[np.int64], Vector]:
+    return integers_at(scan.paired + 8 * NEAREST * row, NEAREST), vector_at(scan.weights + 8 * NEAREST * row, NEAREST)
+
+
+@inline
+def rate(tally: Tally, first: float, worth: float) -> float:
+    """With a first guess that is worth so many chances."""
+    return (tally.events + first * worth) / (tally.chances + worth)
+
+
+@inline
+def count(tally: Tally, events: float, chances: float, memory: float) -> None:
+    kept = memory / (memory + chances)
+    tally.events, tally.chances = kept * (tally.events + events), kept * (tally.chances + chances)

@@ -1,0 +1,169 @@
+"""From detections that no track explains, to new targets.
+
+Each starts a seed. Nothing is assumed of a new target's speed, nor of the noise until that is known: every decade of a
+step, or of a residual, is as likely as the next. A seed's later residuals are judged by the size of its earlier ones.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand.estimation.numerics.geodesy import dot, plus, triple
+from kalmand.jit.decorators import inline, kernel
+from kalmand.jit.memory import Address, address_of, move_bytes, vector, vector_at
+from kalmand.tracking.association.kernel.existence import height_factor
+from kalmand.tracking.association.kernel.neighbours import Tree, nearest
+from kalmand.tracking.association.kernel.points import (
+    Point,
+    distance,
+    offset,
+    point_in,
+    put,
+    student,
+    variance_of,
+    volume,
+)
+from kalmand.tracking.association.kernel.scan import (
+    NEAREST,
+    SEED_BYTES,
+    Scan,
+    by_detection,
+    pairs_of,
+    seed_in,
+    settings_at,
+)
+from kalmand.tracking.scanners import LOOKS, Seed
+
+_DECADES = 10.0
+"""Twice the range, in e-folds, over which an unknown length is spread."""
+_KNOWN_FREEDOM, _BENDING = 5.0, 0.08
+_SURVIVES, _FAINTEST = 0.95, 1e-4
+_LEAST_HITS, _MOST_MISSES = 3, 2
+
+
+@inline
+def heading_for(seed: Seed, t: float) -> tuple[tuple[float, float, float], float]:
+    """Where its oldest and newest detections point, and how many times their span that is ahead."""
+    oldest = min(seed.hits, LOOKS) - 1
+    newest = triple(vector_at(address_of(seed.ground), 3))
+    step = plus(newest, -1.0, triple(vector_at(address_of(seed.ground) + 24 * oldest, 3)))
+    ahead = (t - seed.t[0]) / (seed.t[0] - seed.t[oldest]) if seed.t[0] != seed.t[oldest] else 0.0
+    return plus(newest, ahead, step), ahead
+
+
+@kernel
+def fit(scan: Scan, seed: Seed, found: Point) -> tuple[float, float]:
+    """The density of a detection, and its squared residual over its share of the noise's variance."""
+    d, rule, r = scan.dimensions, settings_at(scan.settings), variance_of(scan.dimensions, found)
+    ground, ahead = heading_for(seed, scan.t)
+    x, y = offset(found, ground)
+    squared, dt = x * x + y * y, scan.t - seed.t[0]
+    moved = plus(ground, -1.0, triple(vector_at(address_of(seed.ground), 3)))
+    up = height_factor(
+        scan, found.height - seed.height, 4.0 * found.height_variance + 0.1 * (squared + dot(moved, moved))
+    )
+    if seed.hits == 1:
+        if squared > (rule.fastest * dt) ** 2 + 50.0 * r and scan.is_noise_known:
+            return 0.0, 0.0
+        return up / (_DECADES * volume(d, squared + r * (2.0 if scan.is_noise_known else 1e-12))), 0.0
+    share = 1.0 + (1.0 + ahead) ** 2 + ahead * ahead
+    if not (scan.is_noise_known or seed.squares):
+        return up / (_DECADES * volume(d, squared + 1e-6 * dot(moved, moved) + 1e-12 * r)), squared / share
+    first = _KNOWN_FREEDOM if scan.is_noise_known else 0.0
+    scale = share * (first + seed.squares / r) / (first + seed.freedom)
+    bent = _BENDING**2 * dot(moved, moved) * scan.is_noise_known
+    judged, peak = distance(d, x, y, scale * found.xx + bent, scale * found.xy, scale * found.yy + bent)
+    density = up * peak * student(d, judged, first + seed.freedom) * (judged <= rule.gate)
+    return density, judged * r * scale / share
+
+
+@kernel
+def weigh_seed(scan: Scan, detections: Tree, index: int) -> None:
+    row, seed, ground, squares = scan.track_count + index, seed_in(scan.seeds, index), vector(3), vector(NEAREST)
+    (paired, weights), detected = pairs_of(scan, row), _SURVIVES * seed.existence * scan.detection_probability
+    ahead, _ = heading_for(seed, scan.t)
+    put(ground, ahead)
+    vector_at(scan.missing, row + 1)[row] = 1.0 - detected
+    for k in range(nearest(detections, ground, paired, squares) if scan.t != seed.t[0] else 0):
+        if not is_extra(scan, paired[k]):
+            density, _ = fit(scan, seed, point_in(scan.detections, paired[k]))
+            weights[k] = detected * density
+
+
+@inline
+def is_extra(scan: Scan, j: int) -> bool:
+    """Were it no track's own, it would be one of a track's further detections rather than clutter."""
+    return bool(by_detection(scan, scan.extras)[j] > by_detection(scan, scan.clutter)[j])
+
+
+@kernel
+def grow(scan: Scan, parent: int, j: int, existence: float, child: Seed) -> None:
+    """A parent of −1 starts a seed, and a detection of −1 is a miss."""
+    if parent >= 0:
+        move_bytes(address_of(child), address_of(seed_in(scan.seeds, parent)), SEED_BYTES)
+    else:
+        for i in range(SEED_BYTES // 8):
+            vector_at(address_of(child), SEED_BYTES // 8)[i] = 0.0
+    child.existence, child.scans, child.misses = existence, child.scans + 1, child.misses + 1 if j < 0 else 0
+    if j < 0:
+        return
+    found = point_in(scan.detections, j)
+    if child.hits >= 2:
+        _, squared = fit(scan, child, found)
+        child.squares, child.freedom = child.squares + squared, child.freedom + scan.dimensions
+    move_bytes(address_of(child.t) + 8, address_of(child.t), 8 * (LOOKS - 1))
+    move_bytes(address_of(child.ground) + 24, address_of(child.ground), 24 * (LOOKS - 1))
+    move_bytes(address_of(child.ground), address_of(found.ground), 24)
+    child.t[0], child.height, child.hits = scan.t, found.height, child.hits + 1
+
+
+@inline
+def is_ripe(scan: Scan, seed: Seed) -> bool:
+    rule = settings_at(scan.settings)
+    if rule.confirm_hits:
+        return seed.hits >= rule.confirm_hits
+    return seed.existence >= rule.confirm_at and seed.hits >= _LEAST_HITS
+
+
+@kernel
+def lives_on(scan: Scan, seed: Seed, existence: float) -> bool:
+    """After a miss."""
+    rule = settings_at(scan.settings)
+    if rule.confirm_hits:
+        return seed.hits + rule.confirm_scans - seed.scans - 1 >= rule.confirm_hits
+    return existence > _FAINTEST and seed.misses < min(seed.hits, _MOST_MISSES)
+
+
+@kernel
+def add_seed(
+    scan: Scan, parent: int, j: int, existence: float, children: Address, origins: NDArray[np.int64], count: int
+) -> int:
+    """`origins` gets the parent and the detection of each. Returns the new count."""
+    if 2 * count < len(origins):
+        grow(scan, parent, j, min(existence, 1.0), seed_in(children, count))
+        origins[2 * count], origins[2 * count + 1] = parent, j
+        return count + 1
+    return count
+
+
+@kernel
+def branch(scan: Scan, index: int, own: int, children: Address, origins: NDArray[np.int64], count: int) -> int:
+    """What else may have become of a seed, beside taking the detection `own`. One point can go on in several ways."""
+    row, seed = scan.track_count + index, seed_in(scan.seeds, index)
+    (paired, weights), before = pairs_of(scan, row), _SURVIVES * seed.existence
+    unseen = vector_at(scan.missing, row + 1)[row] * before * (1.0 - scan.detection_probability)
+    unseen /= 1.0 - before * scan.detection_probability
+    is_counted, best = settings_at(scan.settings).confirm_hits > 0, 0.0
+    for k in range(NEAREST):
+        best = max(best, weights[k])
+    for k in range(NEAREST if seed.hits == 1 and not is_counted else 0):
+        if paired[k] != own and weights[k] > max(10.0 * _FAINTEST, 0.1 * best) and 2 * count < len(origins):
+            count = add_seed(scan, index, paired[k], weights[k], children, origins, count)
+            seed_in(children, count - 1).number = 0
+    if (
+        (own < 0 or (unseen > 0.1 * best and not is_counted))
+        and lives_on(scan, seed, unseen)
+        and 2 * count < len(origins)
+    ):
+        count = add_seed(scan, index, -1, unseen, children, origins, count)
+        seed_in(children, count - 1).number *= own < 0
+    return count

@@ -1,0 +1,79 @@
+"""What a sensor's own past says of a place: how much clutter there is, and whether the sensor can see it."""
+
+import math
+
+from kalmand.estimation.numerics.geodesy import triple
+from kalmand.jit.decorators import kernel
+from kalmand.jit.memory import Address, integers, vector
+from kalmand.tracking.association.kernel.neighbours import Tree, nearest, new_tree
+from kalmand.tracking.association.kernel.points import Point, offset, point_in, variance_of, volume
+from kalmand.tracking.association.kernel.scan import (
+    CLUTTER_BYTES,
+    Scan,
+    by_detection,
+    clutter_in,
+    learned_at,
+    settings_at,
+)
+from kalmand.tracking.scanners import RINGS, SECTORS
+
+_NEIGHBOURS = 8
+_FEW_ARE_SPREAD = 100.0
+"""Until there are that many, the clutter is taken to cover so many times their area."""
+_SHARE_OF_A_CROWD, _LEAST_DENSITY = 0.3, 1e-8
+_FIRST_COVER, _COVER_MEMORY = 4.0, 100.0
+
+
+@kernel
+def map_clutter(scan: Scan, detections: Tree, clutter: Address, count: int) -> None:
+    """The density at each detection, from its nearest neighbours among past clutter and in this scan."""
+    given, densities, d = settings_at(scan.settings).clutter_density, by_detection(scan, scan.clutter), scan.dimensions
+    past = new_tree(scan, clutter, CLUTTER_BYTES, 0 if given or not len(detections) else count)
+    scans = learned_at(scan.learned).scans - (clutter_in(clutter, 0).scan if count > _NEIGHBOURS else 0)
+    numbers, squares = integers(_NEIGHBOURS), vector(_NEIGHBOURS)
+    for j in range(scan.detection_count):
+        point = point_in(scan.detections, j)
+        if given or not point.is_sound:
+            densities[j] = given
+            continue
+        finest = variance_of(d, point) * (1.0 if scan.is_noise_known else 1e-12)
+        found, weight = nearest(past, point.ground, numbers, squares), 0.0
+        for k in range(min(found, _NEIGHBOURS - 1)):
+            weight += clutter_in(clutter, numbers[k]).weight
+        spread = 1.0 if found == _NEIGHBOURS else _FEW_ARE_SPREAD
+        density = weight / (scans * volume(d, spread * max(squares[found - 1], finest))) if found else 0.0
+        if nearest(detections, point.ground, numbers, squares) == _NEIGHBOURS:  # a burst is not yet in the past
+            density = max(
+                density, _SHARE_OF_A_CROWD * (_NEIGHBOURS - 2) / volume(d, max(squares[_NEIGHBOURS - 1], finest))
+            )
+        densities[j] = max(density, _LEAST_DENSITY / volume(d, variance_of(d, point)))
+
+
+@kernel
+def cell_of(scan: Scan, point: Point) -> tuple[int, int, float]:
+    x, y = offset(point, triple(scan.site))
+    squared = x * x + y * y
+    sector = int((math.atan2(x, y) / (2.0 * math.pi) + 1.0) * SECTORS) % SECTORS
+    return int(math.log2(squared + 1e-300) + 32.0 * RINGS) % RINGS, sector, squared
+
+
+@kernel
+def cover_at(scan: Scan, point: Point) -> float:
+    """From 1 where the sensor sees targets as well as anywhere, to 0 where it sees none."""
+    learned, reach = learned_at(scan.learned), settings_at(scan.settings).reach
+    if scan.is_partial:
+        return 1.0
+    ring, sector, squared = cell_of(scan, point)
+    if reach and squared > reach * reach:
+        return 0.0
+    seen = learned.seen[ring, sector] / scan.detection_probability
+    return float(min((seen + _FIRST_COVER) / (learned.there[ring, sector] + _FIRST_COVER), 1.0))
+
+
+@kernel
+def note_cover(scan: Scan, point: Point, detected: float) -> None:
+    """Of a target that another sensor has in view."""
+    learned, kept = learned_at(scan.learned), 1.0 - 1.0 / _COVER_MEMORY
+    ring, sector, _ = cell_of(scan, point)
+    learned.seen[ring, sector] = kept * learned.seen[ring, sector] + detected
+    learned.there[ring, sector] = kept * learned.there[ring, sector] + 1.0

@@ -1,0 +1,76 @@
+"""Two tracks of one target: they stay together, move alike, and one detection a scan serves for both."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand.estimation.numerics.geodesy import triple
+from kalmand.jit.decorators import kernel
+from kalmand.jit.memory import integers, vector
+from kalmand.tracking.association.kernel.existence import extent_of, extras_of, note_view, view_of
+from kalmand.tracking.association.kernel.neighbours import nearest, new_tree
+from kalmand.tracking.association.kernel.points import POINT_BYTES, Point, distance, offset, point_in, variance_of
+from kalmand.tracking.association.kernel.scan import CARRIES_ON, MERGES, Scan, track_of
+from kalmand.tracking.kernel.layout import VIEWS, Table, Track
+
+_TOGETHER, _ALIKE, _VAGUEST = 12.0, 12.0, 25.0
+_ENOUGH_SCANS, _GIVES_SEVERAL = 4.0, 0.1
+
+
+@kernel
+def are_together(scan: Scan, a: Point, b: Point, found: Point) -> bool:
+    d, spread = scan.dimensions, extent_of(scan, found) * (extras_of(scan) > _GIVES_SEVERAL)
+    x, y = offset(a, triple(b.ground))
+    squared, _ = distance(
+        d, x, y, a.xx + b.xx + found.xx + spread, a.xy + b.xy + found.xy, a.yy + b.yy + found.yy + spread
+    )
+    apart = (a.vx - b.vx) ** 2 + (a.vy - b.vy) ** 2
+    is_level = not (a.height - b.height) ** 2 > _TOGETHER * (
+        a.height_variance + b.height_variance + found.height_variance
+    )
+    is_sure = variance_of(d, a) + variance_of(d, b) < _VAGUEST * variance_of(d, found)
+    return (
+        squared < _TOGETHER and apart <= _ALIKE * (a.velocity_variance + b.velocity_variance) and is_level and is_sure
+    )
+
+
+@kernel
+def absorb(kept: Track, ended: Track) -> None:
+    kept.existence, kept.hits, kept.misses = max(kept.existence, ended.existence), max(kept.hits, ended.hits), 0
+    for view in range(VIEWS):
+        sensor = ended.views.sensor[view] - 1
+        if sensor >= 0:
+            own = view_of(kept, sensor)
+            note_view(kept, sensor, max(ended.views.visible[view], kept.views.visible[own] if own >= 0 else 0.0), True)
+
+
+@kernel
+def find_twins(
+    table: Table, scan: Scan, taken: NDArray[np.int64], fates: NDArray[np.int64], heirs: NDArray[np.int64]
+) -> None:
+    """The track with a name lives on, or else the older."""
+    tree, numbers, squares = new_tree(scan, scan.tracks, POINT_BYTES, scan.track_count), integers(2), vector(2)
+    for index in range(scan.track_count):
+        if taken[index] < 0 or nearest(tree, point_in(scan.tracks, index).ground, numbers, squares) < 2:
+            continue
+        other = numbers[0] if numbers[0] != index else numbers[1]
+        heir, younger = min(index, other), max(index, other)
+        if not track_of(table, scan, younger).scans:
+            heir, younger = younger, heir
+        kept, ended, are_both_hit = track_of(table, scan, heir), track_of(table, scan, younger), taken[other] >= 0
+        if not ended.scans or kept.tentative or ended.tentative or (are_both_hit and index != younger):
+            continue
+        if not are_together(
+            scan, point_in(scan.tracks, heir), point_in(scan.tracks, younger), point_in(scan.detections, taken[index])
+        ):
+            ended.twin_scans *= 0.5 if ended.twin == kept.born else 1.0
+            continue
+        if ended.twin != kept.born:
+            ended.twin, ended.twin_scans = kept.born, 0.0
+        # Two that this sensor has told apart before may only be passing.
+        evidence = 0.4 if view_of(kept, scan.sensor) >= 0 and view_of(ended, scan.sensor) >= 0 and kept.scans else 1.0
+        if are_both_hit:
+            evidence = 0.2 if extras_of(scan) > _GIVES_SEVERAL else -2.0
+        ended.twin_scans = max(ended.twin_scans + evidence, -_ENOUGH_SCANS)
+        if ended.twin_scans >= _ENOUGH_SCANS and fates[heir] != MERGES and heirs[younger] < 0:
+            absorb(kept, ended)
+            fates[younger], fates[heir], heirs[younger], heirs[heir] = MERGES, CARRIES_ON, heir, heir

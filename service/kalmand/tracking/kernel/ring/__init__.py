@@ -1,0 +1,1 @@
+"""Filtering the entries of a ring, and filtering them again."""

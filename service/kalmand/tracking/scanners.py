@@ -1,0 +1,110 @@
+"""What a profile keeps for association, beside its tracks. Snapshots store these records by field name."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kalmand.jit.memory import dtype_of
+
+RINGS, SECTORS, LOOKS = 32, 8, 3
+Triple = Annotated[NDArray[np.float64], "3f8"]
+Cover = Annotated[NDArray[np.float32], f"({RINGS},{SECTORS})f4"]
+
+
+class Tally:
+    """A fading count of events, and of the chances that they had."""
+
+    events: float
+    chances: float
+
+
+class Learned:
+    """Of one sensor that scans. Starts as zeros."""
+
+    scans: int
+    t: float
+    interval: float
+    heard: float
+    """The Engine's clock at its last scan."""
+    detections: Tally
+    """Of targets that were in view."""
+    births: Tally
+    """Of detections that no track explained."""
+    extras: Tally
+    """Further detections of a target that was detected."""
+    extent: Tally
+    """Their squared distance from it, in variances of the noise."""
+    residual: Tally
+    """For a partial sensor: the sums of its residuals, of their squares, and of what the tracks add to those."""
+    squares: float
+    expected_squares: float
+    centre: Triple
+    """Of its cover, for a sensor without a site."""
+    seen: Cover
+    """By half octaves of range and by bearing: detections of targets that another sensor had in view."""
+    there: Cover
+    aligned_at: int
+    """`scans` when it was last compared with the other sensors, and how many scans to wait."""
+    align_after: int
+    is_misaligned: bool
+
+
+class Seed:
+    """A few detections of one sensor that may be a new target. Most are clutter, so it is kept small."""
+
+    number: int
+    """Of its id; 0 until a verdict needs one."""
+    existence: float
+    squares: float
+    """Of its residuals, each over its share of the noise's variance."""
+    freedom: float
+    hits: int
+    scans: int
+    misses: int
+    t: Annotated[NDArray[np.float64], f"{LOOKS}f8"]
+    """Of its last detections, newest first."""
+    ground: Annotated[NDArray[np.float64], f"({LOOKS},3)f8"]
+    height: float
+
+
+class Clutter:
+    ground: Triple
+    weight: float
+    """The probability that it was no target's."""
+    scan: int
+
+
+def look_dtype(components: int) -> np.dtype[Any]:
+    """A detection as it was sent, with what is absent as NaN."""
+    return np.dtype([("z", "f8", (components,)), ("sigma", "f8", (components,)), ("site", "f8", (3,))])
+
+
+@dataclass
+class Scanner:
+    learned: NDArray[Any]
+    seeds: NDArray[Any]
+    looks: NDArray[Any]
+    """The last detections of each seed, from which its track starts."""
+    clutter: NDArray[Any]
+    """The latest, oldest first."""
+
+    @classmethod
+    def new(cls, components: int) -> "Scanner":
+        return cls(
+            np.zeros(1, dtype_of(Learned)),
+            np.zeros(0, dtype_of(Seed)),
+            np.zeros((0, LOOKS), look_dtype(components)),
+            np.zeros(0, dtype_of(Clutter)),
+        )
+
+
+@dataclass
+class Alignment:
+    """How well the sensors' offsets are known. The offsets themselves are in their records."""
+
+    sensors: NDArray[np.int64] = field(default_factory=lambda: np.zeros(0, np.int64))
+    covariance: NDArray[np.float64] = field(default_factory=lambda: np.zeros((0, 0)))
+    is_widened: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, np.bool_))
+    """For each sensor: an offset far beyond its noise has been allowed for."""
