@@ -32,10 +32,11 @@ class Learned:
     """Of targets that were in view."""
     births: Tally
     """Of detections that no track explained."""
-    extras: Tally
-    """Further detections of a target that was detected."""
-    extent: Tally
-    """Their squared distance from it, in variances of the noise."""
+    roughness: float
+    """The log of the factor by which its residuals are larger in the mean square than the noise would make them."""
+    roughness_weight: float
+    speeds: Tally
+    """The logarithms of those of its well-known tracks."""
     residual: Tally
     """For a partial sensor: the sums of its residuals, of their squares, and of what the tracks add to those."""
     squares: float

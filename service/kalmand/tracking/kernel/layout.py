@@ -80,6 +80,8 @@ class Track:
     conflicted: bool
     existence: Annotated[float, "f4"]
     views: Views
+    extent: Annotated[float, "f4"]
+    extras: Annotated[float, "f4"]
     twin: int
     """`born` of the track that may be the same target, and for how many scans it has looked so."""
     twin_scans: Annotated[float, "f4"]

@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from kalmand.estimation.numerics.geodesy import triple
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import integers_at, vector, vector_at
+from kalmand.tracking.association.kernel.extents import HITS_KEPT, density_of_extras
 from kalmand.tracking.association.kernel.neighbours import Tree, nearest
-from kalmand.tracking.association.kernel.points import Point, distance, offset, point_in, student, variance_of
+from kalmand.tracking.association.kernel.points import Point, distance, offset, point_in, student, variance_of, volume
 from kalmand.tracking.association.kernel.scan import (
     CARRIES_ON,
     COASTS,
@@ -25,19 +26,19 @@ from kalmand.tracking.association.kernel.scan import (
     count,
     learned_at,
     pairs_of,
-    rate,
     settings_at,
     track_of,
 )
 from kalmand.tracking.association.kernel.surroundings import cover_at, note_cover
 from kalmand.tracking.kernel.layout import VIEWS, Table, Track, newest_of
 
-FREEDOM = 4.0
+FREEDOM = 5.0
 """Of the Student's t that a residual follows. Its tails are what lets a track keep its target through a maneuver."""
 _HIDES, _HIDES_IN_A_GAP, _RETURNS, _FIRST_SIGHT = 0.02, 0.3, 0.08, 0.5
 _ENDS_YOUNG, _ENDS, _ENDS_UNSEEN = 0.15, 0.002, 0.001
 """The chance a scan that a target ends: over its hits, at least, and more with each miss in a row."""
-_EXTENT_GATE, _FIRST_EXTENT, _MOST_EXTENT, _FIRST_EXTRAS = 11.0, 3.0, 12.0, 0.03
+_FAR_OUT = 25.0
+_ENDS_LOST, _WELL_KNOWN = 0.3, 10
 _MOST_COUNTED, MEMORY = 1_000_000, 500.0
 
 
@@ -66,28 +67,20 @@ def is_keeper(scan: Scan, track: Track) -> bool:
 
 
 @kernel
-def foresee(scan: Scan, track: Track, point: Point) -> tuple[float, float]:
+def foresee(scan: Scan, track: Track, point: Point, index: int) -> tuple[float, float]:
     """The probability that it is real, and then that it is in view."""
     view, cover, existence = view_of(track, scan.sensor), cover_at(scan, point), float(track.existence)
     if track.scans and is_keeper(scan, track):
-        existence *= 1.0 - min(max(_ENDS_YOUNG / max(track.hits, 1), _ENDS) + _ENDS_UNSEEN * track.misses, 0.5)
+        # A track whose gate holds clutter can live on that for ever.
+        paired, _ = pairs_of(scan, index)
+        gate = volume(scan.dimensions, 9.0 * variance_of(scan.dimensions, point))
+        crowded = by_detection(scan, scan.clutter)[paired[0]] * gate if paired[0] >= 0 else 0.0
+        ends = max(_ENDS_YOUNG / max(track.hits, 1), _ENDS) + _ENDS_UNSEEN * track.misses
+        existence *= 1.0 - min(ends + _ENDS_LOST * crowded / (1.0 + crowded), 0.5)
     if view < 0:
         return existence, _FIRST_SIGHT * max(cover, 0.01)
     visible, hides = track.views.visible[view], _HIDES + _HIDES_IN_A_GAP * (1.0 - cover) ** 2
     return existence, visible * (1.0 - hides) + (1.0 - visible) * _RETURNS * max(cover, 0.05)
-
-
-@inline
-def extent_of(scan: Scan, detection: Point) -> float:
-    """The variance of a target's further detections around it."""
-    learned = min(rate(learned_at(scan.learned).extent, _FIRST_EXTENT, 10.0), _MOST_EXTENT)
-    return settings_at(scan.settings).extent ** 2 or learned * variance_of(scan.dimensions, detection)
-
-
-@inline
-def extras_of(scan: Scan) -> float:
-    """How many further detections a target gives."""
-    return rate(learned_at(scan.learned).extras, 0.5 if settings_at(scan.settings).extent else _FIRST_EXTRAS, 20.0)
 
 
 @kernel
@@ -111,27 +104,25 @@ def weigh_track(table: Table, scan: Scan, detections: Tree, index: int) -> None:
     )
     if not point.is_sound:
         return
-    existence, visible = foresee(scan, track_of(table, scan, index), point)
+    track, found_count = track_of(table, scan, index), nearest(detections, point.ground, paired, squares)
+    existence, visible = foresee(scan, track, point, index)
     detected, hosts = existence * visible * scan.detection_probability, integers_at(scan.hosts, scan.detection_count)
     vector_at(scan.missing, index + 1)[index] = 1.0 - detected
-    for k in range(nearest(detections, point.ground, paired, squares)):
+    for k in range(found_count):
         j = paired[k]
         found = point_in(scan.detections, j)
         x, y = offset(found, triple(point.ground))
         xx, xy, yy = point.xx + found.xx, point.xy + found.xy, point.yy + found.yy
         squared, peak = distance(d, x, y, xx, xy, yy)
-        if squared <= settings_at(scan.settings).gate:
-            up = height_factor(scan, found.height - point.height, found.height_variance + point.height_variance)
-            weights[k] = detected * peak * student(d, squared, FREEDOM) * up
-            # A track that is unsure of its place would claim a wide area for itself.
-            extent = extent_of(scan, found)
-            squared, peak = distance(d, x, y, found.xx * 2.0 + extent, found.xy * 2.0, found.yy * 2.0 + extent)
-            share = (
-                detected * extras_of(scan) * peak * math.exp(-0.5 * squared) * min(up, 1.0) * (squared < _EXTENT_GATE)
-            )
-            by_detection(scan, scan.extras)[j] += share
-            if share > by_detection(scan, scan.host_shares)[j]:
-                by_detection(scan, scan.host_shares)[j], hosts[j] = share, index
+        up = height_factor(scan, found.height - point.height, found.height_variance + point.height_variance)
+        own = peak * student(d, squared, FREEDOM) * (squared <= settings_at(scan.settings).gate)
+        apart, noise = x * x + y * y, variance_of(d, found)
+        unknown, known = density_of_extras(scan, track, apart, noise) if not scan.is_partial else (0.0, 0.0)
+        weights[k] = detected * (own + known) * up  # its only detection may be of another part
+        share = detected * (unknown + known) * min(up, 1.0)
+        by_detection(scan, scan.extras)[j] += detected * known * min(up, 1.0)
+        if share > by_detection(scan, scan.host_shares)[j]:
+            by_detection(scan, scan.host_shares)[j], hosts[j] = share, index
 
 
 @kernel
@@ -148,12 +139,20 @@ def note_view(track: Track, sensor: int, visible: float, is_hit: bool) -> None:
 
 
 @kernel
+def residual_of(scan: Scan, index: int, j: int) -> float:
+    point, found = point_in(scan.tracks, index), point_in(scan.detections, j)
+    x, y = offset(found, triple(point.ground))
+    squared, _ = distance(scan.dimensions, x, y, point.xx + found.xx, point.xy + found.xy, point.yy + found.yy)
+    return squared
+
+
+@kernel
 def update_track(table: Table, scan: Scan, index: int, taken: NDArray[np.int64]) -> int:
     """Returns its fate."""
     track, point, rule = track_of(table, scan, index), point_in(scan.tracks, index), settings_at(scan.settings)
     if not point.is_sound:
         return CARRIES_ON
-    (existence, visible), is_hit = foresee(scan, track, point), taken[index] >= 0
+    (existence, visible), is_hit = foresee(scan, track, point, index), taken[index] >= 0
     missing, pd = vector_at(scan.missing, index + 1)[index], scan.detection_probability
     unseen = missing / (1.0 - existence * visible * pd)
     real, in_view = (
@@ -168,6 +167,15 @@ def update_track(table: Table, scan: Scan, index: int, taken: NDArray[np.int64])
     if best_other_view(scan, track) > 0.9 or not track.scans:
         note_cover(scan, point, 1.0 - missing)
     note_view(track, scan.sensor, in_view / real, is_hit)
+    if is_hit:
+        track.extras *= 1.0 - 1.0 / HITS_KEPT
+    if is_hit and track.hits > _WELL_KNOWN:
+        count(
+            learned_at(scan.learned).speeds,
+            math.log(point.vx**2 + point.vy**2 + point.velocity_variance + 1e-300),
+            1.0,
+            MEMORY,
+        )
     if not (track.scans and is_known):
         return CARRIES_ON
     if rule.delete_misses:
@@ -177,6 +185,8 @@ def update_track(table: Table, scan: Scan, index: int, taken: NDArray[np.int64])
         min(track.hits + is_hit, _MOST_COUNTED),
         0 if is_hit else min(track.misses + keeps, _MOST_COUNTED),
     )
+    if is_hit and residual_of(scan, index, taken[index]) > _FAR_OUT:  # its past no longer vouches for it
+        track.hits = track.hits // 4 + 1
     if track.tentative and is_hit:  # stored by a release that had no seeds
         track.tentative = track.hits < max(rule.confirm_hits, 3)
         return CARRIES_ON if track.tentative else IS_CONFIRMED

@@ -16,7 +16,14 @@ from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import STACK, Address, Matrix, Vector, address_of, array_type, integers_at, matrix_at, vector_at
 from kalmand.tracking.association.kernel import scan as outcome
 from kalmand.tracking.association.kernel.beliefs import choose, propagate
-from kalmand.tracking.association.kernel.existence import MEMORY, update_track, weigh_track
+from kalmand.tracking.association.kernel.existence import (
+    MEMORY,
+    best_other_view,
+    residual_of,
+    update_track,
+    weigh_track,
+)
+from kalmand.tracking.association.kernel.extents import nearness, note_extra, size_of
 from kalmand.tracking.association.kernel.neighbours import new_tree
 from kalmand.tracking.association.kernel.points import POINT_BYTES, embed, offset, place, point_in, put, variance_of
 from kalmand.tracking.association.kernel.scan import (
@@ -34,14 +41,18 @@ from kalmand.tracking.association.kernel.scan import (
     take,
     take_floats,
     take_integers,
+    track_of,
 )
 from kalmand.tracking.association.kernel.seeding import add_seed, branch, is_extra, is_ripe, weigh_seed
 from kalmand.tracking.association.kernel.surroundings import map_clutter
 from kalmand.tracking.association.kernel.twins import find_twins
 from kalmand.tracking.kernel.layout import Table, sensor_in, table_at
+from kalmand.tracking.scanners import LOOKS, Seed
 
 Integers = NDArray[np.int64]
 _FIRST_DETECTION, _MOST_DETECTION, _FIRST_BIRTHS, _LEAST_BIRTHS = 0.8, 0.98, 0.1, 0.002
+_HITS_AN_EXTRA, _MOST_MORE_HITS, _UNCONFIRMED, _ALONE, _WORTH_OF_A_PART = 5.0, 20.0, 4.0, 5, 2.0
+_ROUGHEST, _ROUGHNESS_MEMORY = 50.0, 100.0
 _WORTH_TAKING, _WORTH_TAKING_PARTIAL, _WORTH_KEEPING = 0.25, 0.7, 0.05
 
 
@@ -115,16 +126,43 @@ def learn_partial(scan: Scan, index: int) -> None:
 
 
 @kernel
-def note_extra(scan: Scan, j: int, host: int) -> None:
-    found, learned = point_in(scan.detections, j), learned_at(scan.learned)
-    x, y = offset(found, triple(point_in(scan.tracks, host).ground))
-    squared = (x * x + y * y) / (scan.dimensions * variance_of(scan.dimensions, found))
-    count(learned.extras, 1.0, 0.0, MEMORY)
-    count(learned.extent, max(squared - 2.0, 0.0), 1.0, MEMORY)
+def beside_host(table: Table, scan: Scan, j: int, seed: Seed, births: float) -> float:
+    """How many more hits the seed that took this detection needs, not to be taken for part of a large target."""
+    host = integers_at(scan.hosts, scan.detection_count)[j]
+    if host < 0:
+        return 0.0
+    track, point, found = track_of(table, scan, host), point_in(scan.tracks, host), point_in(scan.detections, j)
+    share, clutter, noise = (
+        by_detection(scan, scan.host_shares)[j],
+        by_detection(scan, scan.clutter)[j],
+        variance_of(scan.dimensions, found),
+    )
+    x, y = offset(found, triple(point.ground))
+    squared = x * x + y * y
+    if seed.hits == 1:
+        note_extra(track, squared, share / (share + clutter), scan.dimensions)
+    elif seed.hits == LOOKS and track.hits > seed.scans + _ALONE:  # out of nowhere, and perhaps in step with it
+        span = seed.t[0] - seed.t[LOOKS - 1]
+        vx, vy = offset(found, triple(vector_at(address_of(seed.ground) + 24 * (LOOKS - 1), 3)))
+        blur = 2.0 * (2.0 * noise / span**2 + point.velocity_variance)
+        share *= math.exp(-0.5 * ((vx / span - point.vx) ** 2 + (vy / span - point.vy) ** 2) / blur)
+        share *= 1.0 + (point.vx**2 + point.vy**2) / blur
+        note_extra(track, squared, _WORTH_OF_A_PART * share / (share + births * clutter), scan.dimensions)
+    more = min(_HITS_AN_EXTRA * size_of(scan, track)[1], _MOST_MORE_HITS) * nearness(scan, track, squared, noise)
+    return more * (_UNCONFIRMED if best_other_view(scan, track) > 0.5 else 1.0)
+
+
+@kernel
+def learn_roughness(scan: Scan, index: int, j: int) -> None:
+    learned, squared = learned_at(scan.learned), residual_of(scan, index, j)
+    learned.roughness_weight = min(learned.roughness_weight + 1.0, _ROUGHNESS_MEMORY)
+    step = (min(squared / scan.dimensions, _ROUGHEST) - 1.0) / (learned.roughness_weight + 10.0)
+    learned.roughness = min(max(learned.roughness + step, 0.0), math.log(_ROUGHEST))
 
 
 @kernel
 def sow(
+    table: Table,
     scan: Scan,
     births: float,
     owners: Integers,
@@ -147,28 +185,26 @@ def sow(
         owner, host, weight = owners[j], integers_at(scan.hosts, n)[j], max(1.0 - of_tracks[j] - of_seeds[j], 0.0)
         verdict = outcome.TRACKED if 0 <= owner < first else outcome.UNUSED
         if verdict == outcome.UNUSED and point_in(scan.detections, j).is_sound and not scan.is_partial:
-            if is_extra(scan, j):
+            owners[j], verdict = grown, outcome.SOWN if owner < 0 else outcome.GROWN
+            grown = add_seed(
+                scan,
+                owner - first if owner >= 0 else -1,
+                j,
+                of_seeds[j] if owner >= 0 else births * weight,
+                children,
+                origins,
+                grown,
+            )
+            seed = seed_in(children, grown - 1)
+            more_hits = beside_host(table, scan, j, seed, births)
+            if is_ripe(scan, seed, more_hits):
+                verdict = outcome.CONFIRMS
+            elif owner >= 0 and weight > 0.5 and not settings_at(scan.settings).confirm_hits:
+                grown = add_seed(scan, -1, j, births * weight, children, origins, grown)  # it may as well be new
+            weight *= seed.hits < 3  # or a target that stands still would soon be its own clutter
+            if verdict != outcome.CONFIRMS and more_hits > 1.0 and is_extra(scan, j):
                 verdict, weight, owners[j] = outcome.EXTRA, 0.0, host
-                if taken[host] >= 0:
-                    note_extra(scan, j, host)
-            else:
-                owners[j], verdict = grown, outcome.SOWN if owner < 0 else outcome.GROWN
-                grown = add_seed(
-                    scan,
-                    owner - first if owner >= 0 else -1,
-                    j,
-                    of_seeds[j] if owner >= 0 else births * weight,
-                    children,
-                    origins,
-                    grown,
-                )
-                seed = seed_in(children, grown - 1)
-                if is_ripe(scan, seed):
-                    verdict = outcome.CONFIRMS
-                elif owner >= 0 and weight > 0.5 and not settings_at(scan.settings).confirm_hits:
-                    grown = add_seed(scan, -1, j, births * weight, children, origins, grown)  # it may as well be new
-                weight *= seed.hits < 3  # or a target that stands still would soon be its own clutter
-                count(learned.births, 1.0 if verdict == outcome.CONFIRMS else 0.0, weight, MEMORY)
+            count(learned.births, 1.0 if verdict == outcome.CONFIRMS else 0.0, weight, MEMORY)
         if weight > _WORTH_KEEPING and point_in(scan.detections, j).is_sound:
             speck = clutter_in(new_clutter, kept)
             put(speck.ground, triple(point_in(scan.detections, j).ground))
@@ -279,12 +315,13 @@ def pair_scan(
     choose(scan, tracks, least, owners, taken)
     for index in range(tracks):
         fates[index] = update_track(table, scan, index, taken)
-        count(learned.extras, 0.0, 1.0 if taken[index] >= 0 else 0.0, MEMORY)
         if scan.is_partial:
             learn_partial(scan, index)
+        elif taken[index] >= 0:
+            learn_roughness(scan, index, taken[index])
     if not scan.is_partial:
         find_twins(table, scan, taken, fates, heirs)
-    sow(scan, births, owners, taken, verdicts, children, origins, new_clutter, counts)
+    sow(table, scan, births, owners, taken, verdicts, children, origins, new_clutter, counts)
     if learned.scans and t > learned.t:
         learned.interval += (t - learned.t - learned.interval) / min(learned.scans, 10)
     learned.scans, learned.t, learned.heard = learned.scans + 1, t, table.clock

@@ -4,6 +4,8 @@ Each starts a seed. Nothing is assumed of a new target's speed, nor of the noise
 step, or of a residual, is as likely as the next. A seed's later residuals are judged by the size of its earlier ones.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -27,6 +29,7 @@ from kalmand.tracking.association.kernel.scan import (
     SEED_BYTES,
     Scan,
     by_detection,
+    learned_at,
     pairs_of,
     seed_in,
     settings_at,
@@ -37,6 +40,9 @@ _DECADES = 10.0
 """Twice the range, in e-folds, over which an unknown length is spread."""
 _KNOWN_FREEDOM, _BENDING = 5.0, 0.08
 _SURVIVES, _FAINTEST = 0.95, 1e-4
+_CLUTTER_PERSISTS, _LEAST_PERSISTENCE, _FIRST_SCANS = 0.2, 0.02, 10.0
+_FAST, _FAST_ONES = 16.0, 0.02
+"""A squared speed, over the usual, beyond which targets are rare; and how rare."""
 _LEAST_HITS, _MOST_MISSES = 3, 2
 
 
@@ -84,15 +90,29 @@ def weigh_seed(scan: Scan, detections: Tree, index: int) -> None:
     put(ground, ahead)
     vector_at(scan.missing, row + 1)[row] = 1.0 - detected
     for k in range(nearest(detections, ground, paired, squares) if scan.t != seed.t[0] else 0):
-        if not is_extra(scan, paired[k]):
-            density, _ = fit(scan, seed, point_in(scan.detections, paired[k]))
-            weights[k] = detected * density
+        density, _ = fit(scan, seed, point_in(scan.detections, paired[k]))
+        weights[k] = detected * density
 
 
 @inline
 def is_extra(scan: Scan, j: int) -> bool:
     """Were it no track's own, it would be one of a track's further detections rather than clutter."""
     return bool(by_detection(scan, scan.extras)[j] > by_detection(scan, scan.clutter)[j])
+
+
+@kernel
+def credible(scan: Scan, seed: Seed, found: Point, existence: float) -> float:
+    """Real clutter often lasts for a few scans, so no one detection proves much. Nor is a new target often the fastest."""
+    learned = learned_at(scan.learned)
+    persists = (
+        _CLUTTER_PERSISTS * min(learned.births.chances / (learned.scans + _FIRST_SCANS), 1.0) + _LEAST_PERSISTENCE
+    )
+    odds = min(existence / (1.0 - existence + 1e-12), seed.existence / (1.0 - seed.existence + 1e-12) / persists)
+    if seed.hits == 1 and learned.speeds.chances > _FIRST_SCANS:
+        x, y = offset(found, triple(vector_at(address_of(seed.ground), 3)))
+        usual = math.exp(learned.speeds.events / learned.speeds.chances) * (scan.t - seed.t[0]) ** 2 + 2.0 * found.xx
+        odds *= _FAST_ONES + 1.0 / (1.0 + (x * x + y * y) / (_FAST * usual))
+    return odds / (1.0 + odds)
 
 
 @kernel
@@ -103,6 +123,8 @@ def grow(scan: Scan, parent: int, j: int, existence: float, child: Seed) -> None
     else:
         for i in range(SEED_BYTES // 8):
             vector_at(address_of(child), SEED_BYTES // 8)[i] = 0.0
+    if parent >= 0 and j >= 0:
+        existence = credible(scan, child, point_in(scan.detections, j), existence)
     child.existence, child.scans, child.misses = existence, child.scans + 1, child.misses + 1 if j < 0 else 0
     if j < 0:
         return
@@ -117,11 +139,11 @@ def grow(scan: Scan, parent: int, j: int, existence: float, child: Seed) -> None
 
 
 @inline
-def is_ripe(scan: Scan, seed: Seed) -> bool:
+def is_ripe(scan: Scan, seed: Seed, more_hits: float) -> bool:
     rule = settings_at(scan.settings)
     if rule.confirm_hits:
         return seed.hits >= rule.confirm_hits
-    return seed.existence >= rule.confirm_at and seed.hits >= _LEAST_HITS
+    return seed.existence >= rule.confirm_at and seed.hits >= _LEAST_HITS + more_hits
 
 
 @kernel

@@ -6,19 +6,20 @@ from numpy.typing import NDArray
 from kalmand.estimation.numerics.geodesy import triple
 from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import integers, vector
-from kalmand.tracking.association.kernel.existence import extent_of, extras_of, note_view, view_of
+from kalmand.tracking.association.kernel.existence import note_view, view_of
+from kalmand.tracking.association.kernel.extents import size_of
 from kalmand.tracking.association.kernel.neighbours import nearest, new_tree
 from kalmand.tracking.association.kernel.points import POINT_BYTES, Point, distance, offset, point_in, variance_of
 from kalmand.tracking.association.kernel.scan import CARRIES_ON, MERGES, Scan, track_of
 from kalmand.tracking.kernel.layout import VIEWS, Table, Track
 
 _TOGETHER, _ALIKE, _VAGUEST = 12.0, 12.0, 25.0
-_ENOUGH_SCANS, _GIVES_SEVERAL = 4.0, 0.1
+_ENOUGH_SCANS, _GIVES_SEVERAL = 4.0, 4.0
 
 
 @kernel
-def are_together(scan: Scan, a: Point, b: Point, found: Point) -> bool:
-    d, spread = scan.dimensions, extent_of(scan, found) * (extras_of(scan) > _GIVES_SEVERAL)
+def are_together(scan: Scan, a: Point, b: Point, found: Point, spread: float) -> bool:
+    d = scan.dimensions
     x, y = offset(a, triple(b.ground))
     squared, _ = distance(
         d, x, y, a.xx + b.xx + found.xx + spread, a.xy + b.xy + found.xy, a.yy + b.yy + found.yy + spread
@@ -27,7 +28,7 @@ def are_together(scan: Scan, a: Point, b: Point, found: Point) -> bool:
     is_level = not (a.height - b.height) ** 2 > _TOGETHER * (
         a.height_variance + b.height_variance + found.height_variance
     )
-    is_sure = variance_of(d, a) + variance_of(d, b) < _VAGUEST * variance_of(d, found)
+    is_sure = variance_of(d, a) + variance_of(d, b) < _VAGUEST * (variance_of(d, found) + spread)
     return (
         squared < _TOGETHER and apart <= _ALIKE * (a.velocity_variance + b.velocity_variance) and is_level and is_sure
     )
@@ -59,8 +60,14 @@ def find_twins(
         kept, ended, are_both_hit = track_of(table, scan, heir), track_of(table, scan, younger), taken[other] >= 0
         if not ended.scans or kept.tentative or ended.tentative or (are_both_hit and index != younger):
             continue
+        size, extras = size_of(scan, kept)
+        spread = size * min(extras / _GIVES_SEVERAL, 1.0)
         if not are_together(
-            scan, point_in(scan.tracks, heir), point_in(scan.tracks, younger), point_in(scan.detections, taken[index])
+            scan,
+            point_in(scan.tracks, heir),
+            point_in(scan.tracks, younger),
+            point_in(scan.detections, taken[index]),
+            spread,
         ):
             ended.twin_scans *= 0.5 if ended.twin == kept.born else 1.0
             continue
@@ -69,7 +76,7 @@ def find_twins(
         # Two that this sensor has told apart before may only be passing.
         evidence = 0.4 if view_of(kept, scan.sensor) >= 0 and view_of(ended, scan.sensor) >= 0 and kept.scans else 1.0
         if are_both_hit:
-            evidence = 0.2 if extras_of(scan) > _GIVES_SEVERAL else -2.0
+            evidence = 0.0 if extras > _GIVES_SEVERAL else -2.0
         ended.twin_scans = max(ended.twin_scans + evidence, -_ENOUGH_SCANS)
         if ended.twin_scans >= _ENOUGH_SCANS and fates[heir] != MERGES and heirs[younger] < 0:
             absorb(kept, ended)
