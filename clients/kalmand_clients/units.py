@@ -28,6 +28,8 @@ UNITS = {
             "deg degs degree degrees dd ° degrees_north degrees_east": 1.0,
             "rad radian radians": 180 / math.pi,
             "mrad": 0.18 / math.pi,
+            "e5": 1e-5,
+            "e6": 1e-6,
             "e7": 1e-7,
             "semicircles": 180 / 2**31,
         }
@@ -38,6 +40,7 @@ UNITS = {
             "kn kt kts knot knots": KNOT,
             "km/h kmh kph kmph km_h": 1 / 3.6,
             "km/s km_s": 1000.0,
+            "cm/s cm_s": 0.01,
             "mph": 0.44704,
             "ft/s fps": FOOT,
             "ft/min fpm": FOOT / 60,
@@ -46,13 +49,16 @@ UNITS = {
     "time": _spellings(
         {
             "s sec secs second seconds": 1.0,
-            "ms msec millis milliseconds": 1e-3,
-            "us μs usec micros microseconds": 1e-6,
-            "ns nsec nanos nanoseconds": 1e-9,
-            "min minutes": 60.0,
-            "h hours": 3600.0,
+            "ms msec millis millisecond milliseconds": 1e-3,
+            "us μs usec micros microsecond microseconds": 1e-6,
+            "ns nsec nanos nanosecond nanoseconds": 1e-9,
+            "min minute minutes": 60.0,
+            "h hour hours": 3600.0,
             "days": 86400.0,
         }
     ),
+    "ratio": {},
     "text": {},
 }
+PACKED = {"angle": ("ddmm",), "time": ("hhmmss",)}
+"""Numbers whose digits are several fields: 5030.5 for 50° 30.5′, and 100059 for 10:00:59."""

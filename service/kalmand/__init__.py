@@ -7,10 +7,22 @@ from kalmand_protocols import BadMessage, Batch, KalmandError, Status
 
 if TYPE_CHECKING:
     from kalmand.config import Config, ConfigError
+    from kalmand.recorded.track import track
     from kalmand.tracking.engine import Engine
     from kalmand.tracking.results import Results, Verdicts
 
-__all__ = ["BadMessage", "Batch", "Config", "ConfigError", "Engine", "KalmandError", "Results", "Status", "Verdicts"]
+__all__ = [
+    "BadMessage",
+    "Batch",
+    "Config",
+    "ConfigError",
+    "Engine",
+    "KalmandError",
+    "Results",
+    "Status",
+    "Verdicts",
+    "track",
+]
 
 # Loaded on first use, so that commands which only talk to a daemon do not wait for Numba.
 _HOMES = {
@@ -19,6 +31,7 @@ _HOMES = {
     "Engine": "tracking.engine",
     "Results": "tracking.results",
     "Verdicts": "tracking.results",
+    "track": "recorded.track",
 }
 
 

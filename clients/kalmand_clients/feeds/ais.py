@@ -6,12 +6,12 @@ from collections import deque
 from datetime import UTC, datetime, tzinfo
 from functools import reduce
 from operator import xor
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyais.exceptions import AISBaseException
 from pyais.messages import AISSentence
 
-from kalmand_clients.feeds.report import NAN, BadLine, Decoder, Report, check_position, nearest
+from kalmand_clients.feeds.report import AIS_SIGMA, NAN, BadLine, Decoder, LeftOut, Report, checked_position, nearest
 from kalmand_clients.units import KNOT
 
 _SENTENCE = re.compile(r"![A-Z]{2}VD[MO],[^*]*\*[0-9A-Fa-f]{2}")
@@ -24,17 +24,32 @@ _LOGGED_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|[+-]
 _POSITION_TYPES = {1: (143, 102.3), 2: (143, 102.3), 3: (143, 102.3), 9: (134, 1023)}
 _POSITION_TYPES |= {18: (139, 102.3), 19: (139, 102.3), 27: (94, 63)}
 _NO_ALTITUDE = 4095
-_MOST_UNFINISHED = 256
+_MOST_UNFINISHED, _MOST_SHIPS = 256, 200_000
+_NO_SECOND, _INOPERATIVE = 60, 63
+_LONG_RANGE, _LONG_RANGE_SIGMA = 27, 100.0  # its positions are cut to 185 m
+_RECKONED_SIGMA = 100.0
+_USUAL_DELAY = 15.0
+"""A report's second is looked for from 45 s before its receipt to 15 s after, since clocks differ too."""
+_ECHO = 5.0
+
+
+class _Heard(NamedTuple):
+    second: int
+    place: tuple[float, float]
+    t: float
+    stuck: bool
 
 
 class AisDecoder(Decoder):
-    """A report's time is its tag block's, or a logger's stamp on the line, or the time of receipt.
+    """A report has its own UTC second. The minute is its tag block's, or a logger's stamp's, or that of receipt.
 
-    A log with none of these still has the UTC second in each report. Counting the minutes as those
+    In a log with none of these, counting the minutes as those
     wrap gives times from the log's first minute, as long as it is never silent for half a minute.
     """
 
-    def __init__(self, zone: tzinfo = UTC) -> None:
+    def __init__(self, zone: tzinfo = UTC, *, accuracy: bool = True) -> None:
+        self._accuracy = accuracy
+        self._heard: dict[int, _Heard] = {}
         self.rebuilt_times = False
         self._zone = zone
         self._parts: dict[tuple[int | None, str], tuple[float | None, list[AISSentence]]] = {}
@@ -63,14 +78,13 @@ class AisDecoder(Decoder):
             raise BadLine(f"not valid AIS ({type(error).__name__})") from None
 
     def _stamp(self, before: str, after: str) -> float | None:
-        if tags := _TAG_BLOCK.search(before):
-            if reduce(xor, tags[1].encode(), 0) != int(tags[2], 16):
-                raise BadLine("wrong checksum in the tag block")
-            before = before[: tags.start()]
-        elif "\\" in before:
+        tags = _TAG_BLOCK.findall(before)
+        if any(reduce(xor, text.encode(), 0) != int(checksum, 16) for text, checksum in tags):
+            raise BadLine("wrong checksum in the tag block")
+        if "\\" in (before := _TAG_BLOCK.sub(" ", before)) and not tags:
             raise BadLine("damaged tag block")
         around = f"{before} {after}"
-        if epoch := (tags and _TAG_TIME.search(tags[1])) or _LOGGED_EPOCH.search(around):
+        if epoch := _TAG_TIME.search(",".join(text for text, _ in tags)) or _LOGGED_EPOCH.search(around):
             value = float(epoch[1])
             return value / 1000 if value > 1e11 else value
         if date := _LOGGED_DATE.search(around):
@@ -95,30 +109,51 @@ class AisDecoder(Decoder):
         self._parts[key] = first_stamp, parts
         return None
 
-    def _report(self, message: Any, t: float | None) -> list[Report]:
-        if t is None:
-            t = self._rebuild_time(getattr(message, "second", 60))
+    def _report(self, message: Any, received: float | None) -> list[Report]:
+        second = getattr(message, "second", _NO_SECOND)
+        if received is None:
+            t = self._rebuild_time(second)
         else:
-            self._recent.append(t)
+            self._recent.append(t := received)
         if message.lat is None or message.lon is None or message.lat == 91 or message.lon == 181:
             return []
-        check_position(message.lat, message.lon)
+        if not message.mmsi:
+            raise LeftOut("the MMSI is 0, which every transponder that was never set up shares")
+        if second == _INOPERATIVE:
+            raise LeftOut("the positioning system is inoperative (second 63)")
+        place = checked_position(message.lat, message.lon)
         speed, course, alt = message.speed, message.course, getattr(message, "alt", _NO_ALTITUDE)
-        return [
-            Report(
-                str(message.mmsi),
-                t,
-                message.lat,
-                message.lon,
-                NAN if alt >= _NO_ALTITUDE else float(alt),
-                NAN if speed >= _POSITION_TYPES[message.msg_type][1] else speed * KNOT,
-                NAN if course >= 360 else float(course),
-            )
-        ]
+        report = Report(
+            str(message.mmsi),
+            t if received is None else self._own_time(message.mmsi, second, place, received),
+            *place,
+            NAN if alt >= _NO_ALTITUDE else float(alt),
+            NAN if speed >= _POSITION_TYPES[message.msg_type][1] else speed * KNOT,
+            NAN if course >= 360 else float(course),
+        )
+        sigma = AIS_SIGMA[bool(message.accuracy)] if self._accuracy else NAN
+        sigma = (
+            _LONG_RANGE_SIGMA if message.msg_type == _LONG_RANGE else _RECKONED_SIGMA if second > _NO_SECOND else sigma
+        )
+        return [report.within(sigma, sigma)]
+
+    def _own_time(self, mmsi: int, second: int, place: tuple[float, float], received: float) -> float:
+        """A report that two receivers heard gets one time, and so is a duplicate."""
+        last, stuck = self._heard.pop(mmsi, None), False
+        t = received if second >= _NO_SECOND else nearest(second, 60.0, received - _USUAL_DELAY)
+        if last and last.second == second:
+            # Two places at one second: this transponder always writes the same.
+            stuck = second >= _NO_SECOND or last.stuck or (t == last.t and place != last.place)
+            if stuck:
+                t = last.t if place == last.place and abs(received - last.t) < _ECHO else received
+        if len(self._heard) >= _MOST_SHIPS:
+            del self._heard[next(iter(self._heard))]
+        self._heard[mmsi] = _Heard(second, place, t, stuck)
+        return t
 
     def _rebuild_time(self, second: int) -> float:
         self.rebuilt_times = True
-        if second >= 60:  # not available
+        if second >= _NO_SECOND:
             return statistics.median_low(self._recent) if self._recent else 0.0
         # The median, so that one transponder with a wrong clock moves nobody else.
         t = nearest(second, 60.0, statistics.median_low(self._recent) if self._recent else second)

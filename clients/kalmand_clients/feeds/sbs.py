@@ -2,23 +2,55 @@
 
 import math
 import re
+from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 
-from kalmand_clients.feeds.report import NAN, BadLine, Decoder, Report, check_position
+from kalmand_clients.feeds.report import NAN, BadLine, Decoder, Report, checked_position, running_on
+from kalmand_clients.notices import Notify
 from kalmand_clients.units import FOOT, KNOT
 
-_ADDRESS = re.compile(r"~?[0-9A-Fa-f]{6}")
+_ADDRESS = re.compile(r"[~@]?[0-9A-Fa-f]{6}")  # the marks are for addresses that are not ICAO's, and Mode A/C
 _OTHER_KINDS = ("SEL", "ID", "AIR", "STA", "CLK")
 _VELOCITY_LIFE = 2.0
 _MOST_AIRCRAFT = 20_000
+_HEIGHT_LIFE, _HEIGHTS_TOGETHER = 30.0, 5.0
+_MLAT_ERROR = 24
+MLAT_SIGMA = 200.0
+"""Of a multilaterated position that states no error."""
+
+
+@dataclass(slots=True)
+class _Aircraft:
+    velocity: tuple[float, float, float, float] = (NAN, NAN, NAN, NAN)
+    """When it was reported; speed, course and climb."""
+    is_gnss: bool | None = None
+    height: float = NAN
+    height_time: float = -math.inf
+    offset: float = 0.0
+
+    def level(self, height: float, is_gnss: bool, t: float) -> float:
+        """GNSS and barometric heights differ by hundreds of metres, so each aircraft keeps to its first kind.
+
+        When that has ceased, the other kind goes on from it.
+        """
+        if math.isnan(height):
+            return NAN
+        if self.is_gnss in (None, is_gnss):
+            self.is_gnss, self.height, self.height_time = is_gnss, height, t
+            return height
+        if abs(t - self.height_time) <= _HEIGHTS_TOGETHER and not math.isnan(self.height):
+            self.offset, self.height = self.height - height, NAN
+        return height + self.offset if t - self.height_time > _HEIGHT_LIFE else NAN
 
 
 class SbsDecoder(Decoder):
     """Velocity comes on lines of its own; each goes out once, with its aircraft's next position."""
 
-    def __init__(self, zone: tzinfo = UTC) -> None:
+    def __init__(self, zone: tzinfo = UTC, tell: Notify | None = None) -> None:
         self._zone = zone
-        self._velocities: dict[str, tuple[float, float, float, float]] = {}
+        self._tell = tell
+        self._aircraft: dict[str, _Aircraft] = {}
+        self._last = NAN
 
     def decode(self, line: str, now: float | None = None) -> list[Report]:
         fields = [field.strip(' "') for field in line.strip().split(",")]
@@ -30,22 +62,47 @@ class SbsDecoder(Decoder):
         try:
             alt, speed, course, lat, lon, climb = (_number(field) for field in fields[11:17])
             t = self._time(fields[6], fields[7], now)
+            error = _number("".join(fields[_MLAT_ERROR : _MLAT_ERROR + 1])) if fields[0] == "MLAT" else NAN
         except (ValueError, OverflowError):
             raise BadLine("a number or the time cannot be read") from None
-        if not math.isnan(speed + course):
-            if len(self._velocities) >= _MOST_AIRCRAFT:
-                del self._velocities[next(iter(self._velocities))]
-            self._velocities[address] = t, speed * KNOT, course, climb * FOOT / 60
+        aircraft = self._aircraft.pop(address, None) or _Aircraft()
+        self._aircraft[address] = aircraft  # last, as the latest heard
+        if len(self._aircraft) > _MOST_AIRCRAFT:
+            del self._aircraft[next(iter(self._aircraft))]
+        if fields[0] == "MLAT":  # its velocity is only a fit to these same positions
+            error = error if 0 < error < 1e9 else MLAT_SIGMA
+        elif not math.isnan(speed + course):
+            aircraft.velocity = t, speed * KNOT, course, climb * FOOT / 60
         if math.isnan(lat) and math.isnan(lon):
             return []
-        check_position(lat, lon)
-        then, *velocity = self._velocities.pop(address, (NAN, NAN, NAN, NAN))
-        return [Report(address, t, lat, lon, alt * FOOT, *(velocity if abs(t - then) <= _VELOCITY_LIFE else ()))]
+        place = checked_position(lat, lon)
+        (then, *velocity), aircraft.velocity = aircraft.velocity, (NAN, NAN, NAN, NAN)
+        height = aircraft.level(alt * FOOT, fields[11].endswith("H"), t)
+        report = Report(address, t, *place, height, *(velocity if abs(t - then) <= _VELOCITY_LIFE else ()))
+        return [report.within(error, error)]
 
     def _time(self, date: str, time: str, now: float | None) -> float:
         if not date and not time and now is not None:
             return now
-        return datetime.fromisoformat(f"{date.replace('/', '-')}T{time}").replace(tzinfo=self._zone).timestamp()
+        carry = time.endswith(".1000")  # mlat-client rounds its milliseconds up to a thousand
+        wall = datetime.fromisoformat(f"{date.replace('/', '-')}T{time.removesuffix('.1000')}")
+        first, second = (wall.replace(tzinfo=self._zone, fold=fold).timestamp() + carry for fold in (0, 1))
+        self._last = (
+            running_on(first, second, now - 600 if now and math.isnan(self._last) else self._last)
+            if first < second
+            else first
+        )
+        if self._tell and now is not None:
+            self._check_zone(self._tell, self._last - now)
+        return self._last
+
+    def _check_zone(self, tell: Notify, ahead: float) -> None:
+        self._tell = None
+        if 1700 < abs(ahead) < 15 * 3600 and abs(math.remainder(ahead, 900)) < 60:
+            tell(
+                f"warning: in {self._zone}, the feed's times are {round(ahead / 900) / 4:+g} h from this machine's; "
+                "--timezone names the receiver's zone, and --receipt-time does without"
+            )
 
 
 def _number(field: str) -> float:

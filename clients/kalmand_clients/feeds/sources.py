@@ -1,12 +1,13 @@
-"""Lines from TCP, UDP, a pipe or a serial device."""
+"""Lines from TCP, UDP, gpsd, a pipe or a serial device."""
 
 import os
 import select
 import socket
 import stat
 import sys
+import termios
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from urllib.parse import urlsplit
 
 from kalmand_clients.notices import Notify
@@ -15,32 +16,41 @@ from kalmand_protocols import KalmandError
 _LONGEST_LINE = 4096
 _IDLE = 0.5
 _FIRST_RETRY, _LONGEST_RETRY = 0.25, 30.0
+_GPSD_PORT, _GPSD_GREETING, _GPSD_REQUEST = 2947, '{"class":"VERSION"', b'?WATCH={"enable":true,"nmea":true};\n'
 _KEEPALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3}
 
 
-def read_lines(source: str, stop: threading.Event, tell: Notify) -> Iterator[list[str]]:
+def read_lines(source: str, stop: threading.Event, tell: Notify, baud: int | None = None) -> Iterator[list[str]]:
     """The lines that have come, as they come; an empty list when the source has been quiet for a moment.
 
     A TCP server or a device is tried again until `stop`. A pipe or a file ends where its data does.
     """
+    if baud is not None and not (baud > 0 and hasattr(termios, f"B{baud}")):
+        raise KalmandError(f"{baud} is not a serial speed; the usual ones are 4800, 9600, 38400 and 115200")
     if source == "-":
         return _lines(sys.stdin.fileno(), stop, ends_cleanly=True)
     if os.path.exists(source) or ":" not in source:
         device = stat.S_ISCHR(os.stat(source).st_mode)
-        return _retrying(source, None, stop, tell) if device else _file_lines(source, stop)
+        return (
+            _retrying(source, lambda: _open_device(source, baud), stop, tell) if device else _file_lines(source, stop)
+        )
     try:
         url = urlsplit(source if "://" in source else f"tcp://{source}")
-        address = url.hostname or "127.0.0.1", url.port or 0
+        address = url.hostname or "127.0.0.1", url.port or (_GPSD_PORT if url.scheme == "gpsd" else 0)
         address[0].encode("idna")
     except ValueError:
         address = "", 0
-    if not address[1] or url.scheme not in ("tcp", "udp"):
-        raise KalmandError(f"{source!r} is not a source; give tcp://HOST:PORT, udp://HOST:PORT, a path, or -")
-    return _datagrams(source, address, stop, tell) if url.scheme == "udp" else _retrying(source, address, stop, tell)
+    if not address[1] or url.scheme not in ("tcp", "udp", "gpsd"):
+        raise KalmandError(
+            f"{source!r} is not a source; give tcp://HOST:PORT, udp://HOST:PORT, gpsd://HOST, a path, or -"
+        )
+    if url.scheme == "udp":
+        return _datagrams(source, address, stop, tell)
+    return _retrying(source, lambda: _connect(address), stop, tell)
 
 
 def _decoded(lines: list[bytes]) -> list[str]:
-    return [line[:_LONGEST_LINE].decode("ascii", "replace") for line in lines if line.strip()]
+    return [line[-_LONGEST_LINE:].decode("ascii", "replace") for line in lines if line.strip()]
 
 
 def _lines(descriptor: int, stop: threading.Event, *, ends_cleanly: bool = False) -> Iterator[list[str]]:
@@ -49,7 +59,7 @@ def _lines(descriptor: int, stop: threading.Event, *, ends_cleanly: bool = False
         if not select.select([descriptor], [], [], _IDLE)[0]:
             yield []
         elif data := os.read(descriptor, 1 << 16):
-            *whole, partial = (partial[:_LONGEST_LINE] + data).replace(b"\r", b"\n").split(b"\n")
+            *whole, partial = (partial[-_LONGEST_LINE:] + data).replace(b"\r", b"\n").split(b"\n")
             if lines := _decoded(whole):
                 yield lines
         else:
@@ -62,27 +72,53 @@ def _file_lines(path: str, stop: threading.Event) -> Iterator[list[str]]:
         yield from _lines(file.fileno(), stop, ends_cleanly=True)
 
 
-def _open(source: str, address: tuple[str, int] | None) -> int:
-    if address is None:
-        return os.open(source, os.O_RDONLY | os.O_NOCTTY)
+def _open_device(path: str, baud: int | None) -> int:
+    """A serial port starts as a terminal, which would echo each sentence back into the receiver."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_NOCTTY | os.O_NONBLOCK)  # not waiting for a carrier
+    try:
+        if os.isatty(descriptor) and not _is_our_terminal(descriptor):
+            _, _, control, _, in_speed, out_speed, characters = termios.tcgetattr(descriptor)
+            control = control & ~(termios.CSIZE | termios.PARENB) | termios.CS8 | termios.CLOCAL | termios.CREAD
+            characters[termios.VMIN], characters[termios.VTIME] = 1, 0
+            speeds = [getattr(termios, f"B{baud}")] * 2 if baud else [in_speed, out_speed]
+            termios.tcsetattr(descriptor, termios.TCSANOW, [0, 0, control, 0, *speeds, characters])
+        os.set_blocking(descriptor, True)
+    except termios.error as error:
+        os.close(descriptor)
+        raise OSError(*error.args) from None
+    return descriptor
+
+
+def _is_our_terminal(descriptor: int) -> bool:
+    try:
+        os.tcgetpgrp(descriptor)
+    except OSError:
+        return False
+    return True
+
+
+def _connect(address: tuple[str, int]) -> int:
     connection = socket.create_connection(address, timeout=10)
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     for name, value in _KEEPALIVE.items():
         if hasattr(socket, name):
             connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+    connection.settimeout(None)
     return connection.detach()
 
 
-def _retrying(source: str, address: tuple[str, int] | None, stop: threading.Event, tell: Notify) -> Iterator[list[str]]:
+def _retrying(source: str, connect: Callable[[], int], stop: threading.Event, tell: Notify) -> Iterator[list[str]]:
     pause = _FIRST_RETRY
     while not stop.is_set():
         reason = "closed by the other side"
         try:
-            descriptor = _open(source, address)
+            descriptor = connect()
             try:
                 tell(f"{source}: connected")
                 for lines in _lines(descriptor, stop):
                     pause = _FIRST_RETRY if lines else pause
+                    if lines and lines[0].startswith(_GPSD_GREETING) and stat.S_ISSOCK(os.fstat(descriptor).st_mode):
+                        os.write(descriptor, _GPSD_REQUEST)  # gpsd is silent until asked
                     yield lines
             finally:
                 os.close(descriptor)

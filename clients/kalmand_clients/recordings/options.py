@@ -8,6 +8,9 @@ from zoneinfo import ZoneInfo
 from kalmand_clients.notices import Notify, notify
 from kalmand_protocols import KalmandError
 
+SHORT_ROLES = ("id", "time", "lat", "lon", "alt", "x", "y", "z")
+"""Roles that have a flag or a keyword of their own."""
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -30,10 +33,21 @@ class ReadOptions:
     sensor: str | None = None
     scans: bool = False
     """Rows are detections without ids, and those of one time are a scan."""
-    velocity: bool = False
+    velocity: bool | None = None
+    """By default, a speed and a course are used if the positions bear them out."""
     progress: bool = False
     notify: Notify = notify
     """Is told what was chosen, and of bad rows."""
+    time_format: str | None = None
+    """As for `datetime.strptime`."""
+    accuracy: bool = True
+    """Take each row's σ from what its source says: an accuracy, a dilution of precision, a class."""
+    sheet: str | None = None
+    """Of a workbook; by default the first that has a time and a position."""
+    max_unpacked: float | None = None
+    """Megabytes that a packed file may grow to; by default 200 times its size."""
+    sensors: Mapping[str, Sequence[str]] | None = None
+    """The roles that each configured sensor measures, or none for a model's own; None without a configuration."""
 
 
 def time_zone(name: str | None) -> tzinfo:

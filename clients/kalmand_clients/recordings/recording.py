@@ -2,12 +2,15 @@
 
 import os
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from typing import Self
+from typing import Any, Self
 
+from kalmand_clients.notices import Complaints
 from kalmand_clients.recordings.capture import MAGIC, Capture
 from kalmand_clients.recordings.chunk import Chunk, join
+from kalmand_clients.recordings.formats import detect_format, read_blocks
+from kalmand_clients.recordings.formats.block import Block
 from kalmand_clients.recordings.options import ReadOptions
 from kalmand_clients.recordings.progress import progress_bar
 from kalmand_clients.recordings.source import Source
@@ -16,21 +19,23 @@ from kalmand_protocols import KalmandError
 
 
 class Recording:
-    """A file that has been checked from end to end. Iterate over it, as often as needed, for its chunks."""
+    """A file, or an Arrow table, that has been checked from end to end. Iterate over it, as often as needed."""
 
-    def __init__(self, path: str, options: ReadOptions) -> None:
-        self.path = path
+    def __init__(self, path: Any, options: ReadOptions) -> None:
+        self.path = path if isinstance(path, str) else None
         self._progress = options.progress
         with ExitStack() as resources:
-            source = Source(path, options, resources)
-            with source.decoding(), progress_bar("Reading", source.size, options.progress) as advance:
-                self._content = (
-                    Capture(source, options, advance)
-                    if source.head.startswith(MAGIC)
-                    else Table(source, options, resources, advance)
-                )
+            if isinstance(path, str):
+                source = Source(path, options, resources)
+                self.name = source.name
+                with source.decoding(), progress_bar("Reading", source.size, options.progress) as advance:
+                    self._content = _read_file(source, options, resources, advance)
+            else:
+                from kalmand_clients.recordings.formats.tables.arrow import table_blocks
+
+                self.name = "the table"
+                self._content = Table(self.name, lambda _: table_blocks(path), options, resources, keep_blank=True)
             self.close = weakref.finalize(self, resources.pop_all().close)
-        self.name = source.name
         self.rows = self._content.rows
         self.bad_rows = self._content.bad_rows
         self.in_file_order = self._content.in_file_order
@@ -57,6 +62,19 @@ class Recording:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _read_file(
+    source: Source, options: ReadOptions, resources: ExitStack, advance: Callable[[int], None]
+) -> Capture | Table:
+    def read(complaints: Complaints) -> Iterator[Block]:
+        for block in read_blocks(source, options.format or detect_format(source), options, complaints):
+            yield block
+            advance(source.position)
+
+    if source.head.startswith(MAGIC):
+        return Capture(source, options, advance)
+    return Table(source.name, read, options, resources)
 
 
 def open_recording(path: str | os.PathLike[str], options: ReadOptions | None = None) -> Recording:

@@ -7,15 +7,18 @@ import re
 import shutil
 import sys
 import tempfile
+import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import IO, Any, cast
 
 from kalmand_clients.recordings.options import ReadOptions
+from kalmand_clients.recordings.packing import Unpacked, most_bytes, sole_member, too_large
 from kalmand_protocols import KalmandError
 
 _HEAD = 1 << 16
+_LONGEST_DOCUMENT = 64_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,12 +30,15 @@ _DECLARED = re.compile(rb"""\s*<\?xml[^>]*encoding=["']([\w-]+)""")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _AS_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0x100)}
 LONGEST_LINE = 1 << 20
+SENTENCE = re.compile(rb"[$!][A-Z]{5},[ -)+-~]{6,120}\*[0-9A-F]{2}\r?\n")
+"""Of NMEA, which receivers mix with binary messages."""
 
 
 class Source:
     def __init__(self, path: str, options: ReadOptions, resources: ExitStack) -> None:
         self.name = "standard input" if path == "-" else path
         self._options = options
+        self.has_header = bool(options.header)
         self._resources = resources
         self._told_of_encoding = False
         file: IO[bytes] = sys.stdin.buffer if path == "-" else resources.enter_context(open(path, "rb"))  # noqa: SIM115
@@ -40,11 +46,19 @@ class Source:
         self.size = self._file.seek(0, io.SEEK_END)
         self._file.seek(0)
         self._gzipped = self._file.read(2) == b"\x1f\x8b"
+        self._file.seek(0)
+        self.most_bytes = most_bytes(self.size, options.max_unpacked)
+        self._member: tuple[zipfile.ZipFile, zipfile.ZipInfo] | None = None
+        self._has_binary_messages = False
+        if self._file.read(4) == b"PK\x03\x04":
+            with self.decoding():
+                self._member = sole_member(self._file, self.name)
         self.head = b""
         stream = cast(io.BufferedIOBase, self.binary())
         with self.decoding(), suppress(EOFError):  # a missing end is for the format's reader to judge
             while len(self.head) < _HEAD and (data := stream.read1(_HEAD)):
                 self.head += data
+        self._has_binary_messages = b"\0" in self.head and bool(SENTENCE.search(self.head))
 
     def _spool(self, stream: IO[bytes]) -> IO[bytes]:
         copy = self._resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
@@ -59,12 +73,16 @@ class Source:
     def binary(self, *, random_access: bool = False) -> IO[bytes]:
         """The content from its start. Only the newest stream may be read."""
         self._file.seek(0)
-        if not self._gzipped:
+        if self._member:
+            packed: Any = self._member[0].open(self._member[1])
+        elif self._gzipped:
+            packed = gzip.GzipFile(fileobj=self._file, mode="rb")
+        else:
             return self._file
-        stream = cast(IO[bytes], gzip.GzipFile(fileobj=self._file, mode="rb"))
+        stream = cast(IO[bytes], Unpacked(packed, self.most_bytes, self.name))
         return self._spool(stream) if random_access else stream
 
-    def blocks(self, size: int = 1 << 20) -> Iterator[str]:
+    def blocks(self, size: int = 1 << 20) -> Generator[str]:
         """The text from its start, with `\\n` line ends, in blocks that end with a line unless it is very long."""
         text = io.TextIOWrapper(cast(Any, self.binary()), self._encoding(), "surrogateescape")
         try:
@@ -83,11 +101,23 @@ class Source:
                 if (line := line.strip()) and not line.startswith("```"):
                     yield number, line
 
+    def whole_text(self) -> str:
+        """For formats that cannot be read a piece at a time."""
+        most = _LONGEST_DOCUMENT if self._options.max_unpacked is None else self.most_bytes
+        parts, size = [], 0
+        for block in self.blocks():
+            parts.append(block)
+            if (size := size + len(block)) > most and (self._gzipped or self._member):
+                raise too_large(self.name, most)
+        return "".join(parts)
+
     def head_text(self) -> str:
         return self.head.decode(self._encoding(), "replace").replace("\r\n", "\n").replace("\r", "\n")
 
     def _encoding(self) -> str:
         name = self._options.encoding
+        if name is None and self._has_binary_messages:
+            return "latin-1"
         if name is None:
             for mark, marked in _MARKS:
                 if self.head.startswith(mark):
@@ -122,7 +152,11 @@ class Source:
         """Turns a failure to unpack or decode into a message."""
         try:
             yield
-        except (EOFError, zlib.error, gzip.BadGzipFile):
+        except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile):
+            if not self._gzipped:
+                raise self.error(
+                    "the zip archive or workbook is damaged or cut short; save it again, or as CSV"
+                ) from None
             raise self.error("the gzip data is damaged or cut short; `gzip -dc` recovers what comes before") from None
         except UnicodeError as error:
             raise self.error(f"the text cannot be decoded ({error}); name its encoding with --encoding") from None

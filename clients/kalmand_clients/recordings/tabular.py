@@ -3,6 +3,8 @@
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,32 +13,41 @@ import pyarrow as pa
 from kalmand_clients.notices import Complaints
 from kalmand_clients.recordings import order
 from kalmand_clients.recordings.chunk import Chunk
-from kalmand_clients.recordings.formats import detect_format, read_blocks
-from kalmand_clients.recordings.formats.block import BLOCK_ROWS
-from kalmand_clients.recordings.interpret import Interpreter, without_blank_rows
-from kalmand_clients.recordings.layout import check_roles
+from kalmand_clients.recordings.formats.block import BLOCK_ROWS, Block
+from kalmand_clients.recordings.meaning.interpret import Interpreter, without_blank_rows
+from kalmand_clients.recordings.meaning.layout import Roles
+from kalmand_clients.recordings.meaning.roles import GEODETIC, POLAR, check_roles
 from kalmand_clients.recordings.options import ReadOptions
-from kalmand_clients.recordings.source import Source
-from kalmand_protocols import DEFAULT_SENSOR, Batch, KalmandError
+from kalmand_protocols import DEFAULT_SENSOR, NOT_GIVEN, Batch, KalmandError
 from kalmand_protocols.columns import Floats
 
 ONLY_TRACK = "track"
 """The id in a file that has no id column."""
+_ADVICE = "--column names another column, and --time-format reads any time"
 
 
 class Table:
+    """`read` gives the blocks, and is told where to complain. Blank rows are no rows, unless `keep_blank`."""
+
     def __init__(
-        self, source: Source, options: ReadOptions, resources: ExitStack, advance: Callable[[int], None]
+        self,
+        name: str,
+        read: Callable[[Complaints], Iterator[Block]],
+        options: ReadOptions,
+        resources: ExitStack,
+        *,
+        keep_blank: bool = False,
     ) -> None:
         check_roles(options)
-        self._options = options
+        self._name, self._options = name, options
         self._spool = resources.enter_context(tempfile.SpooledTemporaryFile(1 << 22))  # noqa: SIM115
         self._extents: list[tuple[int, int]] = []
         try:
-            interpreter = self._parse(source, advance)
+            interpreter = self._parse(read, keep_blank)
         except KalmandError as error:
-            raise error if str(error).startswith(f"{source.name}: ") else source.error(str(error)) from None
+            raise error if str(error).startswith(f"{name}: ") else KalmandError(f"{name}: {error}") from None
         self.rows, self.bad_rows, self._layout = interpreter.rows, interpreter.bad_rows, interpreter.layout
+        self._forms, options = interpreter.forms.roles, self._options
         forward, back = order.count_steps(self._batches())
         self._newest_first = back > forward
         self._sort = options.order == "time" or (options.scans and options.order == "auto" and 4 * back > forward)
@@ -48,27 +59,30 @@ class Table:
                 remark = "; many rows are out of time order, which --order time would sort"
         self.in_file_order = not self._sort
         bad = f" ({self.bad_rows:,} bad)" if self.bad_rows else ""
-        source.tell(f"{self.rows:,} rows{bad}; {interpreter.describe()}{remark}")
+        self._tell(f"{self.rows:,} row{'s' * (self.rows != 1)}{bad}; {interpreter.describe()}{remark}")
 
-    def _parse(self, source: Source, advance: Callable[[int], None]) -> Interpreter:
-        options, interpreter = self._options, None
-        complaints = Complaints(options.notify)
-        for block in read_blocks(source, options.format or detect_format(source), options, complaints):
-            if len((block := without_blank_rows(block)).lines):
-                interpreter = interpreter or Interpreter(
-                    block, options, lambda problem: complaints.add(f"{source.name}: {problem}")
-                )
+    def _tell(self, message: str) -> None:
+        self._options.notify(f"{self._name}: {message}")
+
+    def _parse(self, read: Callable[[Complaints], Iterator[Block]], keep_blank: bool) -> Interpreter:
+        interpreter, complaints = None, Complaints(self._options.notify)
+        for block in read(complaints):
+            if len((block := block if keep_blank else without_blank_rows(block)).lines):
+                if interpreter is None:
+                    self._options = replace(self._options, scans=self._options.scans or block.scans)
+                    interpreter = Interpreter(
+                        block, self._options, lambda problem: complaints.add(f"{self._name}: {problem}"), self._tell
+                    )
                 batch = interpreter.interpret(block)
                 self._schema = batch.schema
                 for first in range(0, len(batch), BLOCK_ROWS):
                     part = batch.slice(first, BLOCK_ROWS).serialize()
                     self._extents.append((self._spool.tell(), self._spool.write(part)))
-            advance(source.position)
-        complaints.summarise(source.name)
+        complaints.summarise(self._name)
         if interpreter is None:
-            raise source.error("the file has no rows with a position")
+            raise KalmandError("the file has no rows with a position")
         if interpreter.bad_rows == interpreter.rows:
-            raise source.error(f"no row can be used with {interpreter.describe()}")
+            raise KalmandError(f"no row can be used with {interpreter.describe()}; {_ADVICE}")
         return interpreter
 
     def _batches(self) -> Iterator[Any]:
@@ -81,7 +95,15 @@ class Table:
         if self._sort:
             table = order.in_time_order(pa.Table.from_batches(batches), self._newest_first)
             batches = iter(table.combine_chunks().to_batches(BLOCK_ROWS))
-        return self._scans(batches) if self._options.scans else map(self._chunk, batches)
+        return self._scans(batches) if self._options.scans else self._runs(batches)
+
+    def _runs(self, batches: Iterator[Any]) -> Iterator[Chunk]:
+        """A batch holds measurements of one shape, so it ends where the shape changes."""
+        shapes = np.array([0 if form == GEODETIC else len(form) for form in self._forms])
+        for batch in batches:
+            edges = np.flatnonzero(np.diff(shapes[batch["form"].to_numpy()])) + 1
+            for start, end in pairwise([0, *edges.tolist(), len(batch)]):
+                yield self._chunk(batch.slice(start, end - start))
 
     def _scans(self, batches: Iterator[Any]) -> Iterator[Chunk]:
         """A scan is a run of rows with one time and one sensor. A row without a time stays in the scan it is in."""
@@ -104,29 +126,61 @@ class Table:
 
     def _chunk(self, rows: Any) -> Chunk:
         layout, names = self._layout, rows.schema.names
-
-        def stack(roles: tuple[str, ...]) -> Floats | None:
-            columns = [rows[role].to_numpy() if role in names else np.full(len(rows), np.nan) for role in roles]
-            return np.column_stack(columns) if columns else None
-
-        t = rows["t"].to_numpy().copy()
-        batch = Batch(None, t, stack(layout.position), layout.geodetic, self._options.sensor or DEFAULT_SENSOR)
-        batch.sigma, batch.velocity = stack(layout.sigma), stack(layout.velocity)
-        if "course" in layout.velocity and batch.velocity is not None:
-            speed, course = batch.velocity[:, 0].copy(), np.radians(batch.velocity[:, 1])
-            batch.velocity[:, 0], batch.velocity[:, 1] = speed * np.sin(course), speed * np.cos(course)
-        if batch.velocity is not None and (lacking := len(layout.position) - len(layout.velocity)) > 0:
-            batch.velocity = np.pad(batch.velocity, ((0, 0), (0, lacking)), constant_values=np.nan)
+        forms, t = rows["form"].to_numpy(), rows["t"].to_numpy().copy()
+        timed = int(np.argmax(np.isfinite(t)))
+        form, scan_time = self._forms[forms[timed]], float(t[timed])
+        sensor: str | list[str] = layout.sensor or DEFAULT_SENSOR
         if "sensor" in names:
-            batch.sensor = [name or DEFAULT_SENSOR for name in _texts(rows["sensor"])]
+            sensors = [name or DEFAULT_SENSOR for name in _texts(rows["sensor"])]
+            sensor = sensors[timed] if self._options.scans else sensors
+        if self._options.scans and (vacant := rows["vacant"].to_numpy(zero_copy_only=False)).any():
+            rows, forms, t = rows.filter(pa.array(~vacant)), forms[~vacant], t[~vacant]
+        batch = Batch(None, t, _stack(rows, form), form == GEODETIC, sensor, _sigma(rows, form))
+        for index in np.unique(forms).tolist() if layout.mixed and not self._options.scans else ():
+            if (other := self._forms[index]) != form:  # of the same shape, as a range and an azimuth are beside x and y
+                _overlay(batch, forms == index, _stack(rows, other), _sigma(rows, other))
+        if layout.velocity and (form == layout.position or not layout.mixed):
+            batch.velocity = _velocity(rows, layout.velocity, len(form))
+            batch.velocity_sigma = rows["velocity_sigma"].to_numpy().copy() if "velocity_sigma" in names else None
+        batch.site = _stack(rows, layout.site) if layout.site else None
+        batch.site_heading = rows["site_heading"].to_numpy().copy() if "site_heading" in names else None
         if self._options.scans:
-            timed = int(np.argmax(np.isfinite(t)))
-            t[:] = batch.scan_time = float(t[timed])
-            batch.sensor = batch.sensor if isinstance(batch.sensor, str) else batch.sensor[timed]
+            t[:] = batch.scan_time = scan_time
         else:
             batch.id = _texts(rows["id"]) if "id" in names else [ONLY_TRACK] * len(rows)
         truth = ("true_lat", "true_lon", "true_alt") if "true_lat" in layout.truth else layout.truth
-        return Chunk(batch, rows["row"].to_numpy(), rows["clock"].to_numpy(), stack(truth))
+        return Chunk(batch, rows["row"].to_numpy(), rows["clock"].to_numpy(), _stack(rows, truth) if truth else None)
+
+
+def _stack(rows: Any, roles: Roles) -> Floats:
+    names = rows.schema.names
+    return np.column_stack([rows[role].to_numpy() if role in names else np.full(len(rows), np.nan) for role in roles])
+
+
+def _sigma(rows: Any, form: Roles) -> Floats | None:
+    names = rows.schema.names
+    axes = ("east", "north", "up") if form == GEODETIC else form
+    roles = tuple(role for axis in axes if (role := f"sigma_{axis}") in names)
+    if len(roles) >= len(axes) - (form == GEODETIC):
+        return _stack(rows, roles)
+    return _stack(rows, ("sigma",)) if "sigma" in names and form[0] not in POLAR else None
+
+
+def _overlay(batch: Batch, rows: Any, z: Floats, sigma: Floats | None) -> None:
+    assert batch.z is not None
+    batch.z[rows] = z[rows]
+    if sigma is not None or batch.sigma is not None:
+        ours, theirs = (np.broadcast_to(NOT_GIVEN if each is None else each, z.shape) for each in (batch.sigma, sigma))
+        batch.sigma = np.where(rows[:, np.newaxis], theirs, ours)
+
+
+def _velocity(rows: Any, roles: Roles, axes: int) -> Floats:
+    velocity = _stack(rows, roles)
+    if "course" in roles:
+        speed = velocity[:, 0].copy()
+        course = np.radians(np.where(speed == 0, 0, velocity[:, 1]))  # at rest, there is often none
+        velocity[:, 0], velocity[:, 1] = speed * np.sin(course), speed * np.cos(course)
+    return np.pad(velocity, ((0, 0), (0, max(axes - len(roles), 0))), constant_values=np.nan)
 
 
 def _texts(column: Any) -> list[str]:

@@ -57,6 +57,10 @@ def plot_smoothed(smoothed: Smoothed, batch: Batch, direct: bool, file: IO[bytes
     panels[str(shown[0])].set_title(f"Track {name}", parse_math=False)
     panels[str(shown[0])].legend(loc="upper right", ncols=4, fontsize="small")
     panels[str(shown[-1])].set_xlabel("seconds from its first measurement")
+    save_picture(figure, file, kind)
+
+
+def save_picture(figure: Any, file: IO[bytes], kind: str) -> None:
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # an id in a script that the font lacks
         figure.savefig(file, format=kind, dpi=110)
 

@@ -1,7 +1,7 @@
 """A recording through the Engine, as a table with one row for each measurement."""
 
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,11 +61,16 @@ def _tabulated(plan: Plan, extra: NDArray[np.float64]) -> Columns:
 
 
 def run_batches(
-    engine: Engine, batches: Iterable[tuple[Batch, Positions]], names: list[str], in_order: bool = True
+    engine: Engine,
+    batches: Iterable[tuple[Batch, Positions]],
+    names: list[str],
+    in_order: bool = True,
+    watchers: Sequence[Callable[[Results], None]] = (),
 ) -> Iterator[Columns]:
     """Pieces of the table, in the order of the positions that come with each batch.
 
     Memory is bounded if the positions count up (`in_order`) and time moves on, so that silent tracks end.
+    Each of `watchers` sees the results of each batch.
     """
     by_profile: dict[str, list[_Block]] = {}
     queue: deque[list[_Block]] = deque()
@@ -77,6 +82,11 @@ def run_batches(
         queue.append([])
         for rows, part in engine.split(batch):
             results = engine.process(part)
+            for watch in watchers:
+                watch(results)
+            if not len(part):  # an empty scan
+                _fill_smoothed(by_profile, results)
+                continue
             queue[-1].append(_block(results, positions[rows]))
             by_profile.setdefault(results.profile, []).append(queue[-1][-1])
             _fill_smoothed(by_profile, results)

@@ -2,12 +2,17 @@
 
 import argparse
 import sys
+from dataclasses import replace
 from typing import TYPE_CHECKING
+
+from kalmand.cli.filter_flags import config_from_arguments
+from kalmand.cli.tables import finite
 
 if TYPE_CHECKING:
     from kalmand_clients.recordings import Recording
 
 _SHORT_ROLES = ("id", "time", "lat", "lon", "alt", "x", "y", "z")
+FORMATS = "csv json jsonl parquet xlsx gpx kml tcx igc geolife readsb flightradar24 mot nmea sbs"
 
 
 def _assignment(text: str) -> tuple[str, str]:
@@ -29,21 +34,28 @@ def add_recording_arguments(parser: argparse.ArgumentParser, *, optional: bool =
         "file",
         metavar="FILE",
         nargs="?" if optional else None,
-        help="CSV, JSON, JSON Lines, Parquet, GPX, NMEA, BaseStation or a capture; may be gzipped; - is standard input",
+        help="a recording in one of the formats below, or a capture; may be gzipped or zipped; - is standard input",
     )
     add = parser.add_argument_group("reading the file (found out from the file by default)").add_argument
     for role in _SHORT_ROLES:
         add(f"--{role}", dest=f"{role}_column", metavar="COLUMN", help=f"the column that holds {role}, or 'none'")
     pairs = {"type": _assignment, "action": "append", "default": []}
     add("--column", metavar="ROLE=COLUMN", help="the column for any role, such as range=dist", **pairs)  # type: ignore[arg-type]
-    add("--unit", metavar="ROLE=UNIT", help="a column's unit, such as alt=ft or time=ms", **pairs)  # type: ignore[arg-type]
+    add("--unit", metavar="ROLE=UNIT", help="a column's unit, such as alt=ft, time=ms or lat=ddmm", **pairs)  # type: ignore[arg-type]
     add("--sensor", metavar="NAME", help="the sensor that made every row")
     add("--scans", action="store_true", help="rows are detections without ids; those of one time are a scan")
-    add("--velocity", action="store_true", help="use speed and course, or vx and vy, as measurements too")
+    switch = argparse.BooleanOptionalAction
+    add("--velocity", action=switch, help="measure speed and course, or vx and vy (default: if `auto` can weigh them)")
+    add("--accuracy", action=switch, help="take σ from the file's accuracy or HDOP (default: unless --sigma is given)")
+    add("--time-format", metavar="PATTERN", help="as for strptime, such as '%%d%%m%%y %%Hh%%M'")
     add("--date-order", choices=("dmy", "mdy"), help="whether 01/02/2024 has its day or its month first")
     add("--timezone", metavar="ZONE", help="the zone of times that name none, such as Europe/Paris (default: UTC)")
     add("--order", choices=("auto", "file", "time"), default="auto", help="feed rows in the file's order, or by time")
-    add("--format", choices=("csv", "json", "jsonl", "parquet", "gpx", "nmea", "sbs"), dest="file_format")
+    add("--format", choices=FORMATS.split(), dest="file_format")
+    add("--sheet", metavar="NAME", help="of a workbook (default: the first with a time and a position)")
+    add(
+        "--max-unpacked", type=finite, metavar="MB", help="what a packed file may grow to (default: 200 times its size)"
+    )
     add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
     add("--delimiter", type=_delimiter, metavar="CHARACTER")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
@@ -72,5 +84,15 @@ def open_from_arguments(args: argparse.Namespace, *, progress: bool | None = Non
         scans=args.scans,
         velocity=args.velocity,
         progress=progress and sys.stderr.isatty(),
+        time_format=args.time_format,
+        accuracy=getattr(args, "sigma", None) is None if args.accuracy is None else args.accuracy,
+        sheet=args.sheet,
+        max_unpacked=args.max_unpacked,
     )
+    if hasattr(args, "gate"):  # the command has the filter flags, so it knows which filter the rows are for
+        from kalmand.recorded.settings import options_for
+
+        if args.velocity is None and (hasattr(args, "filters") or getattr(args, "method", "rts") != "rts"):
+            options = replace(options, velocity=False)  # `compare`, `tune` and the other smoothers choose their own
+        options = options_for(config_from_arguments(args), options)
     return open_recording(args.file, options)

@@ -1,38 +1,50 @@
 """`kalmand run`: the Engine on a recording, without sockets."""
 
 import argparse
+from contextlib import ExitStack
+from pathlib import Path
 
 from kalmand.cli.filter_flags import add_filter_arguments, config_from_arguments
 from kalmand.cli.recording_flags import add_recording_arguments, open_from_arguments
-from kalmand.cli.slow_recordings import with_fitting_timeout
+from kalmand_protocols import KalmandError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="F", help="write .csv, .parquet, .jsonl or .geojson (default: CSV on stdout)")
+    parser.add_argument(
+        "--plot",
+        type=Path,
+        metavar="F",
+        nargs="?",
+        const=Path("tracks.png"),
+        help="also draw measurements, tracks and rejections in a .png, .svg or .pdf (default: tracks.png)",
+    )
     add_filter_arguments(parser)
     add_recording_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    from kalmand.analysis.running import column_names, run_batches
     from kalmand.jit.progress import announcing_compilation
+    from kalmand.recorded.run import run_recording
     from kalmand.tracking.engine import Engine
+    from kalmand_clients.notices import notify
     from kalmand_clients.recordings import open_writer
+    from kalmand_clients.recordings.output.writers import replacing
 
-    engine = Engine(config_from_arguments(args))
-    with (
-        open_from_arguments(args) as recording,
-        open_writer(args.out, inputs=[args.file, args.config]) as writer,
-        announcing_compilation(),
-    ):
-        profiles: set[str] = set()
-        for number, chunk in enumerate(recording):
-            if number == 0 and (config := with_fitting_timeout(engine.config, chunk.batch)) is not engine.config:
-                engine = Engine(config)
-            profiles.update(engine.routes(chunk.batch).values())
-        names = column_names(plan for name, plan in engine.plans.items() if name in profiles)
-        for columns in run_batches(
-            engine, ((chunk.batch, chunk.rows) for chunk in recording), names, recording.in_file_order
-        ):
-            writer.write(columns)
+    engine, picture = Engine(config_from_arguments(args)), None
+    if args.plot:
+        from kalmand.analysis.run_picture import RunPicture
+
+        picture = RunPicture(args.plot)
+        if args.plot.resolve() == Path(args.file).resolve():
+            raise KalmandError(f"{args.plot} is the input; give the picture another name")
+    with ExitStack() as stack:
+        recording = stack.enter_context(open_from_arguments(args))
+        file = stack.enter_context(replacing(args.plot)) if picture else None
+        with open_writer(args.out, inputs=[args.file, args.config]) as writer, announcing_compilation():
+            for columns in run_recording(engine, recording, notify, [picture.add] if picture else []):
+                writer.write(columns)
+        if picture and file:
+            picture.draw(file)
+            notify(f"drew {args.plot}")
     return 0

@@ -1,58 +1,37 @@
-"""One reader for each file format. Each yields blocks of named cells, and knows nothing of what they mean."""
+"""One reader for each file format. Each yields blocks of named cells, and leaves their meaning to others."""
 
-import re
 from collections.abc import Iterator
 from importlib import import_module
 
 from kalmand_clients.notices import Complaints
 from kalmand_clients.recordings.formats.block import Block
+from kalmand_clients.recordings.formats.detection import detect_format
 from kalmand_clients.recordings.options import ReadOptions
 from kalmand_clients.recordings.source import Source
 
-_READERS = {
-    "csv": "delimited.read",
-    "json": "json_records.read_document",
-    "jsonl": "json_records.read_lines",
-    "parquet": "parquet.read",
-    "gpx": "gpx.read",
-    "nmea": "logs.read_nmea",
-    "sbs": "logs.read_sbs",
-}
-_FOREIGN = {
-    b"PK\x03\x04": "a zip archive or a workbook; unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
-    b"BZh9": "packed with bzip2; unpack it first",
-    b"\xfd7zXZ": "packed with xz; unpack it first",
-    b"\x28\xb5\x2f\xfd": "packed with zstd; unpack it first",
-}
+__all__ = ["READERS", "detect_format", "read_blocks"]
 
-
-def detect_format(source: Source) -> str:
-    """By content, since names mislead and a pipe has none."""
-    if source.head.startswith(b"PAR1"):
-        return "parquet"
-    for magic, advice in _FOREIGN.items():
-        if source.head.startswith(magic):
-            raise source.error(f"this is {advice}")
-    lines = [line.strip() for line in source.head_text().split("\n")]
-    lines = [line for line in lines if line and not line.startswith(("```", "//"))][:50]
-    if not lines:
-        raise source.error("the file is empty")
-    if lines[0].startswith("<"):
-        return "gpx"
-    if 3 * sum(bool(re.search(r"[$!][A-Z]{5},", line)) for line in lines) > len(lines):
-        return "nmea"
-    if 3 * sum(bool(re.match(r'"?(MSG|MLAT|STA|AIR|SEL|CLK)"?,"?\d?"?,', line)) for line in lines) > len(lines):
-        return "sbs"
-    if len(lines) > 1 and 2 * sum(line[0] + line[-1] == "{}" for line in lines) >= len(lines) and lines[0][0] != "[":
-        return "json" if lines[0].endswith(("[", "{")) else "jsonl"
-    if re.match(r'\{|\[\s*([{\["\]]|$)', lines[0]):
-        return "json"
-    if "\0" in lines[0]:
-        raise source.error("this is not a recording: CSV, JSON, JSON Lines, Parquet, GPX, NMEA or BaseStation")
-    return "csv"
+READERS = {
+    "csv": "tables.delimited:read",
+    "json": "tables.json_records:read_document",
+    "jsonl": "tables.json_records:read_lines",
+    "parquet": "tables.parquet:read",
+    "xlsx": "tables.excel:read",
+    "gpx": "tracks.gpx:read",
+    "kml": "tracks.kml:read",
+    "tcx": "tracks.tcx:read",
+    "igc": "tracks.igc:read",
+    "geolife": "tracks.geolife:read",
+    "readsb": "tracks.readsb:read",
+    "flightradar24": "tracks.flightradar:read",
+    "mot": "tracks.mot:read",
+    "nmea": "tracks.logs:read_nmea",
+    "sbs": "tracks.logs:read_sbs",
+}
 
 
 def read_blocks(source: Source, name: str, options: ReadOptions, complaints: Complaints) -> Iterator[Block]:
-    module, function = _READERS[name].split(".")
+    if name not in READERS:
+        raise source.error(f"{name!r} is not a format; the formats are {', '.join(READERS)}")
+    module, function = READERS[name].split(":")
     yield from getattr(import_module(f"{__name__}.{module}"), function)(source, options, complaints)

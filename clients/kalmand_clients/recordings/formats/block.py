@@ -1,10 +1,12 @@
 """What a format's reader yields."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 BLOCK_ROWS = 16384
@@ -20,3 +22,34 @@ class Block:
     """Rows that the format itself shows to be bad, with the reason."""
     place: str = "line"
     semicolons: bool = False
+    scans: bool = False
+    """The format says that the rows are detections without ids."""
+    fixed: bool = False
+    """The format, and not the user, has named the columns."""
+
+    def take(self, rows: NDArray[np.intp]) -> "Block":
+        """Some rows, in rising order."""
+        if len(rows) == len(self.lines):
+            return self
+        kept = np.flatnonzero(np.isin(rows, list(self.damaged))).tolist()
+        return replace(
+            self,
+            cells={name: cells.take(rows) for name, cells in self.cells.items()},
+            lines=np.asarray(self.lines)[rows],
+            damaged={at: self.damaged[int(rows[at])] for at in kept},
+        )
+
+
+def blocks_of(names: Sequence[str], rows: Iterable[tuple[int, Sequence[Any]]], place: str = "line") -> Iterator[Block]:
+    """From numbered rows of text or numbers, in which None is an empty cell."""
+    rows = iter(rows)
+    while part := list(islice(rows, BLOCK_ROWS)):
+        columns = map(_column, zip(*(row for _, row in part), strict=True))
+        yield Block(dict(zip(names, columns, strict=True)), [number for number, _ in part], place=place, fixed=True)
+
+
+def _column(values: Sequence[Any]) -> Any:
+    kinds = set(map(type, values)) - {type(None)}
+    if kinds == {float}:
+        return pa.array(values, pa.float64(), from_pandas=True)
+    return pa.array([None if value is None else str(value).encode(errors="replace") for value in values], pa.string())

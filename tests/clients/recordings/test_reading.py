@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from kalmand_clients.recordings import ReadOptions, open_recording, read_all
+from kalmand_clients.recordings import open_recording, read_all
 from kalmand_clients.recordings.capture import CaptureWriter
 from kalmand_protocols import NOT_GIVEN, KalmandError, encode
 from tests.support import DATA, needs_data
@@ -24,21 +24,6 @@ CLEAN = "id,t,x,y\n007,1.5,1234.5,-2.25\n3e3078,2.5,0.1,4\nZoë,3.5,-7,8.125\n"
 IDS, T, Z = ["007", "3e3078", "Zoë"], [1.5, 2.5, 3.5], [[1234.5, -2.25], [0.1, 4], [-7, 8.125]]
 RECORDS = [{"id": name, "t": t, "x": x, "y": y} for name, t, (x, y) in zip(IDS, T, Z, strict=True)]
 NOON = datetime(2024, 3, 14, 12, tzinfo=UTC).timestamp()
-
-
-@pytest.fixture
-def notes():
-    return []
-
-
-@pytest.fixture
-def load(tmp_path, notes):
-    def load(content, reader=read_all, **options):
-        path = tmp_path / "data"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return reader(path, ReadOptions(notify=notes.append, **options))
-
-    return load
 
 
 def parquet(columns):
@@ -196,7 +181,8 @@ def test_other_roles(load):
     radar = load("t,el,az,range_km,doppler\n1,2,3,4,5\n", sensor="radar").batch
     assert (radar.sensor, radar.z.tolist()) == ("radar", [[4000, 3, 2, 5]])
     ships = "t,mmsi,lat,lon,SOG,COG\n1,7,50,0,10,90\n2,7,50,0,10,360\n"
-    assert load(ships).batch.velocity is None
+    assert load(ships, velocity=False).batch.velocity is None
+    assert_array_equal(load(ships).batch.velocity, load(ships, velocity=True).batch.velocity)
     assert_allclose(load(ships, velocity=True).batch.velocity, [[18520 / 3600, 0, np.nan], [np.nan] * 3], atol=1e-12)
 
 

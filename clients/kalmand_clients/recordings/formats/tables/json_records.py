@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
@@ -22,6 +23,7 @@ _LIST_START = re.compile(r'\[|\{[^\[]*?"(?:features|data|records|rows|points|pos
 _NEXT_RECORD = re.compile(r"\}\s*,\s*(?=\{)")
 _LONGEST_RECORD = 1 << 20
 _MOST_KEYS = 500
+_LINE_TIMES = ("coordTimes", "times", "timestamps")
 
 
 def read_lines(source: Source, options: ReadOptions, complaints: Complaints) -> Iterator[Block]:
@@ -90,7 +92,8 @@ def _document_records(source: Source) -> Iterator[Record]:
     at = _skip(text, 0)
     start = _LIST_START.match(text, at)
     if start is None:
-        yield from _whole_document(source, text + "".join(blocks), at)
+        blocks.close()
+        yield from _whole_document(source, source.whole_text(), at)
         return
     at, line, counted, more = start.end(), 1, 0, True
     while True:
@@ -106,12 +109,66 @@ def _document_records(source: Source) -> Iterator[Record]:
         counted = at
         try:
             value, at = _DECODER.raw_decode(text, at)
-            yield line, _flatten(value)
+            yield from ((line, _flatten(record)) for record in _points(value))
         except (ValueError, RecursionError):
             yield line, None
             if (following := _NEXT_RECORD.search(text, at)) is None:
                 return
             at = following.end()
+
+
+def _points(record: Any) -> list[Any]:
+    """A record is one point, unless it is a whole track: a GeoJSON line with times, or a flight with its positions."""
+    if type(record) is not dict or {dict, list}.isdisjoint(map(type, record.values())):
+        return [record]
+    geometry, properties = record.get("geometry"), record.get("properties")
+    if type(geometry) is dict and type(properties) is dict and geometry.get("type") == "LineString":
+        flat = {key: member for key, member in properties.items() if key != "time"} | _as_dict(
+            properties.get("coordinateProperties")
+        )
+        times = next((flat[key] for key in _LINE_TIMES if type(flat.get(key)) is list), None)
+        if times and type(places := geometry.get("coordinates")) is list:
+            own = {key: member for key, member in flat.items() if key in ("id", "name")}
+            return [
+                record | {"properties": own | {"time": time}, "geometry": {"type": "Point", "coordinates": place}}
+                for time, place in zip(times, places, strict=False)
+            ]
+    if not _has_place(record) and (inner := _longest_list(record)) and _has_place(inner[0]):
+        return inner
+    return [record]
+
+
+def _as_dict(value: Any) -> dict[str, Any]:
+    return value if type(value) is dict else {}
+
+
+def _has_place(record: dict[str, Any]) -> bool:
+    return any(key.lower() in ("x", "geometry") or key.lower().startswith("lat") for key in record)
+
+
+def _longest_list(value: dict[str, Any]) -> list[Any]:
+    """Of objects, at any depth. Each gets the plain members of the objects around it."""
+    found = [_longest_list(member) for member in value.values() if type(member) is dict]
+    found += [member for member in value.values() if type(member) is list and member and type(member[0]) is dict]
+    shared = {key: member for key, member in value.items() if type(member) is str}
+    return [shared | record if type(record) is dict else record for record in max(found, key=len, default=[])]
+
+
+def load_document(source: Source) -> Any:
+    """A whole file, with its numbers as text."""
+    with _explaining(source):
+        text = source.whole_text()
+        return _DECODER.raw_decode(text, _skip(text, 0))[0]
+
+
+@contextmanager
+def _explaining(source: Source) -> Iterator[None]:
+    try:
+        yield
+    except json.JSONDecodeError as error:
+        raise source.error(f"line {error.lineno}: not valid JSON ({error.msg})") from None
+    except RecursionError:
+        raise source.error("the JSON is nested too deeply") from None
 
 
 def _skip(text: str, at: int) -> int:
@@ -125,14 +182,9 @@ def _whole_document(source: Source, text: str, at: int) -> Iterator[Record]:
     while at < len(text):
         line += text.count("\n", counted, at)
         counted = at
-        try:
+        with _explaining(source):
             value, at = _DECODER.raw_decode(text, at)
-            for record in _members(value):
-                yield line, _flatten(record)
-        except json.JSONDecodeError as error:
-            raise source.error(f"line {error.lineno}: not valid JSON ({error.msg})") from None
-        except RecursionError:
-            raise source.error(f"line {line}: the JSON is nested too deeply") from None
+            yield from ((line, _flatten(point)) for record in _members(value) for point in _points(record))
         at = _skip(text, at)
 
 
@@ -140,9 +192,8 @@ def _members(value: Any) -> list[Any]:
     if type(value) is not dict:
         return [value]
     lists = {key: member for key, member in value.items() if type(member) is list and member}
-    if records := [member for member in lists.values() if type(member[0]) is dict]:
-        shared = {key: member for key, member in value.items() if type(member) is str}
-        return [shared | record if type(record) is dict else record for record in max(records, key=len)]
+    if records := _longest_list(value):
+        return records
     if "columns" in lists and "data" in lists:  # pandas, orient="split"
         names = list(map(str, lists["columns"]))
         return [dict(zip(names, row, strict=False)) if type(row) is list else row for row in lists["data"]]

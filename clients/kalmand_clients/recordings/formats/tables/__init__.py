@@ -1,0 +1,1 @@
+"""Formats that hold any table, under names of the user's own."""

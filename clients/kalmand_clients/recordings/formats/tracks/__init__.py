@@ -1,0 +1,1 @@
+"""Formats made for positions, whose fields have a fixed meaning."""

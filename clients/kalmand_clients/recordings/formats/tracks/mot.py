@@ -1,0 +1,26 @@
+"""MOTChallenge boxes: frame, id, left, top, width, height. A box is tracked by its centre, in pixels and frames."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import pyarrow as pa
+
+from kalmand_clients.notices import Complaints
+from kalmand_clients.recordings.cells.numbers import parse_numbers
+from kalmand_clients.recordings.formats.block import Block
+from kalmand_clients.recordings.formats.tables.delimited import read_text
+from kalmand_clients.recordings.options import ReadOptions
+from kalmand_clients.recordings.source import Source
+
+_COLUMNS = ("t (s)", "id", "x", "y", "w", "h", "confidence", "a", "b", "c")
+
+
+def read(source: Source, options: ReadOptions, complaints: Complaints) -> Iterator[Block]:
+    source.tell("MOTChallenge boxes are tracked by their centres; a frame counts as a second")
+    width = source.head_text().strip().partition("\n")[0].count(",") + 1
+    for block in read_text(source.blocks(), replace(options, header=_COLUMNS[: max(width, 6)]), delimiter=","):
+        cells = {name: block.cells[name] for name in _COLUMNS[:6]}
+        for corner, size in (("x", "w"), ("y", "h")):
+            start, length = (parse_numbers(cells[name], ".", "length") for name in (corner, size))
+            cells[corner] = pa.array(start + length / 2, from_pandas=True)
+        yield replace(block, cells=cells, scans=bool((parse_numbers(cells["id"], ".", "ratio") == -1).any()))

@@ -1,0 +1,176 @@
+"""Blocks of cells as rows of measurements: one Arrow column a role, in SI units."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from kalmand_clients.notices import Notify
+from kalmand_clients.recordings.cells.numbers import MISSING
+from kalmand_clients.recordings.cells.times import TimeParser
+from kalmand_clients.recordings.formats.block import Block
+from kalmand_clients.recordings.meaning.accuracy import STATEMENTS, stated_sigmas
+from kalmand_clients.recordings.meaning.forms import Forms
+from kalmand_clients.recordings.meaning.judge import judge_layout
+from kalmand_clients.recordings.meaning.roles import CARTESIAN, POLAR, ROLES
+from kalmand_clients.recordings.meaning.values import (
+    cells_of,
+    identifiers,
+    is_empty,
+    numbers,
+    numeric_roles,
+    time_cells,
+    trimmed,
+)
+from kalmand_clients.recordings.options import ReadOptions
+from kalmand_protocols import NOT_GIVEN
+from kalmand_protocols.columns import Floats
+
+_LIMITS = {"lat": 90.0, "lon": 360.0, "site_lat": 90.0, "site_lon": 360.0}
+_MEASURED = ("lat", "lon", *CARTESIAN, *POLAR)
+_ROUNDED = r"^\d[.,]\d+E\+\d\d$"
+
+
+def without_blank_rows(block: Block) -> Block:
+    empty = np.ones(len(block.lines), bool)
+    for cells in block.cells.values():
+        empty &= trimmed(cells).is_null().to_numpy(zero_copy_only=False)
+        if not empty.any():
+            return block
+    empty[list(block.damaged)] = False
+    return block.take(np.flatnonzero(~empty))
+
+
+class Interpreter:
+    """Takes its layout and conventions from a file's first block. `complain` is for rows, `tell` for the file."""
+
+    def __init__(self, first: Block, options: ReadOptions, complain: Notify, tell: Notify) -> None:
+        self.layout, sample = judge_layout(first, options, tell)
+        self.forms = Forms(self.layout, options, tell)
+        columns = self.layout.columns
+        self._times: dict[str, TimeParser] = {
+            role: TimeParser(role, columns[role].unit, self.layout.decimal, options)
+            for role in ("time", "position_time")
+            if role in columns
+        }
+        for role, parser in self._times.items():
+            parser.settle(self._cells(sample, role))
+        self._complain, self._tell = complain, tell
+        self._told_of_rounding = False
+        self._fixed = first.fixed
+        self.scans = options.scans
+        self.rows = self.bad_rows = 0
+
+    def _cells(self, block: Block, role: str) -> Any:
+        columns = self.layout.columns
+        if role == "time":
+            return time_cells(block, columns[role], columns.get("date"))
+        return cells_of(block, columns[role], ROLES[role][0])
+
+    def interpret(self, block: Block) -> Any:
+        """A record batch with `row`, `t`, `clock`, `bad`, `form`, `vacant` and a column for each other role."""
+        layout, count = self.layout, len(block.lines)
+        cells = {role: self._cells(block, role) for role in layout.columns}
+        values = {role: parser.parse(cells[role]) for role, parser in self._times.items()}
+        values |= numbers(block, layout, numeric_roles(layout))
+        texts: dict[str, Any] = {role: identifiers(cells[role]) for role in ("id", "sensor") if role in cells}
+        forms, bad = np.zeros(count, np.int8), np.zeros(count, bool)
+        if layout.mixed:
+            forms, bad = self.forms.assign(texts["sensor"], values)
+        clock = values["time"]
+        own = values.get("position_time", clock)
+        values["time"] = np.where(np.isfinite(own), own, clock)
+        vacant = np.full(count, self.scans) & np.isfinite(values["time"])  # a scan that found nothing
+        for role in (*_MEASURED, "latlon") if self.scans else ():
+            vacant &= is_empty(cells[role]) if role in cells else True
+        vacant[list(block.damaged)] = False
+
+        reasons = dict(block.damaged) | self._check_ids(texts)
+        self._check_numbers(block, cells, values, np.where(bad | vacant, -1, forms), reasons)
+        bad[list(reasons)] = True
+        bad &= ~vacant
+        for form in self.forms.roles:
+            values[form[0]][bad] = np.nan
+        for role in values:
+            if role.startswith("sigma"):
+                values[role][is_empty(cells[role])] = NOT_GIVEN
+        if "velocity_sigma" in values:
+            values["velocity_sigma"][~(values["velocity_sigma"] > 0)] = NOT_GIVEN
+        values |= stated_sigmas(layout, values, cells)
+        t = values.pop("time")
+        values.pop("position_time", None)
+        rows = np.arange(self.rows, self.rows + count)
+        self.rows += count
+        self.bad_rows += int(bad.sum())
+        clock = np.where(np.isfinite(clock), clock, t)
+        marks = {"row": rows, "t": t, "clock": clock, "bad": bad, "form": forms, "vacant": vacant}
+        return pa.record_batch({**marks, **texts, **values})
+
+    def _check_ids(self, texts: dict[str, Any]) -> dict[int, str]:
+        if "id" not in texts:
+            return {}
+        name, distinct = self.layout.columns["id"].name, pc.unique(texts["id"])
+        if not self._told_of_rounding and len(rounded := distinct.filter(pc.match_substring_regex(distinct, _ROUNDED))):
+            self._told_of_rounding = True
+            self._tell(
+                f"warning: a spreadsheet has rounded the id {rounded[0].as_py()}, so targets may be merged or split; "
+                f"export {name} as text"
+            )
+        return dict.fromkeys(pc.indices_nonzero(pc.equal(texts["id"], "")).to_pylist(), f"{name} is empty")
+
+    def _check_numbers(
+        self, block: Block, cells: dict[str, Any], values: dict[str, Floats], forms: Any, reasons: dict[int, str]
+    ) -> None:
+        """Adds the rows that cannot be used to `reasons`, and reports all that is wrong."""
+        remarks = {}
+        for role, column in values.items():
+            wrong = np.flatnonzero(~np.isfinite(column) | (np.abs(column) > _LIMITS.get(role, np.inf)))
+            column[wrong] = np.nan
+            if not len(wrong) or role in STATEMENTS:
+                continue
+            origin = role if role in cells else "latlon"
+            name = self.layout.columns[origin].name
+            needed = role == "time" or role in _MEASURED
+            if role in _MEASURED:
+                wrong = wrong[np.isin(forms[wrong], [at for at, form in enumerate(self.forms.roles) if role in form])]
+            elif not needed:
+                needed = role.startswith("sigma")  # it may be left empty, but one that is given must be a number
+                absent = pc.is_null(cells[origin], nan_is_null=not needed)
+                wrong = wrong[~absent.to_numpy(zero_copy_only=False)[wrong]]
+            for row, cell in zip(wrong.tolist(), cells[origin].take(wrong).to_pylist(), strict=True):
+                if needed:
+                    problem = "is empty" if cell is None else f"{str(cell)[:40]!r} is not a valid {_noun(role)}"
+                    reasons.setdefault(row, f"{name} {problem}")
+                elif str(cell).lower() not in MISSING and not (role in ("speed", "course") and _is_number(cell)):
+                    remarks[row] = f"{name} {str(cell)[:40]!r} is not a {_noun(role)}; the row is used without it"
+        if "lat" in values:
+            for row in np.flatnonzero((values["lat"] == 0) & (values["lon"] == 0)).tolist():
+                reasons.setdefault(row, "the position is exactly 0, 0, which a receiver writes when it has no fix")
+        for row, reason in sorted((remarks | reasons).items()):
+            self._complain(f"{block.place} {block.lines[row]}: {reason}")
+
+    def describe(self) -> str:
+        """What was chosen, for the user to check."""
+        parts = [] if "id" in self.layout.columns else ["scans without ids" if self.scans else "one track"]
+        for role, column in sorted(self.layout.columns.items(), key=lambda item: list(ROLES).index(item[0])):
+            if self._fixed and not column.reason and role not in ("id", "time"):
+                continue
+            remarks = list(self._times[role].remarks) if role in self._times else []
+            if column.assumed and column.unit:
+                remarks.append(f"{column.unit} assumed; --unit {role}=UNIT overrides")
+            elif column.unit and (column.reason or column.unit not in column.name.lower()):
+                remarks.append(column.unit)
+            remarks += [column.reason] * bool(column.reason)
+            parts.append(f"{role}={column.name}" + (f" [{', '.join(remarks)}]" if remarks else ""))
+        parts += [f"sensor {self.layout.sensor!r}"] * bool(self.layout.sensor)
+        return ", ".join(parts + ["decimal commas"] * (self.layout.decimal == ","))
+
+
+def _noun(role: str) -> str:
+    return {"time": "time", "position_time": "time", "lat": "latitude", "lon": "longitude"}.get(role, "number")
+
+
+def _is_number(cell: Any) -> bool:
+    """Such as the 360 that stands for an unknown course."""
+    return str(cell).lstrip("-").replace(",", ".").replace(".", "", 1).isdigit()

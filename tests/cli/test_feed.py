@@ -1,0 +1,114 @@
+"""The installed `kalmand feed`, on loopback sockets, a pseudo-terminal and a real gpsd."""
+
+import itertools
+import os
+import select
+import socket
+import termios
+from contextlib import contextmanager, suppress
+from datetime import UTC
+
+import pytest
+
+from kalmand_clients import Subscriber
+from kalmand_clients.feeds.gps import GpsDecoder
+from kalmand_clients.feeds.sbs import SbsDecoder
+from tests.clients.sentences import KNOT, NOON, gga, rmc, sbs, ship
+from tests.programs import need, running
+from tests.support import KALMAND, DaemonProcess, free_ports, wait_until
+
+
+@pytest.fixture(scope="module")
+def daemon(tmp_path_factory):
+    process = DaemonProcess(tmp_path_factory.mktemp("feed"), "--filter", "kalman")
+    try:
+        yield process.start()
+    finally:
+        process.kill()
+
+
+@contextmanager
+def feeding(daemon, *words):
+    """Once the source is open, gives a function that waits for the next estimate."""
+    with (
+        Subscriber(daemon.results, topics="estimate/") as results,
+        running(KALMAND, "feed", *words, "--to", daemon.measurements) as feed,
+    ):
+        wait_until(lambda: feed.stderr.readline().endswith(("connected\n", "listening\n")))
+        yield lambda timeout=30: (result := results.receive(timeout)) and next(iter(result.rows()))
+        feed.terminate()
+        assert feed.wait(30) == 0
+
+
+def test_tcp(daemon):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        source = f"tcp://127.0.0.1:{server.getsockname()[1]}"
+        with feeding(daemon, "sbs", source) as estimate, server.accept()[0] as connection:
+            connection.sendall(f"{sbs(0)}\r\n".encode())
+            row = estimate()
+    assert (row["id"], row["t"], row["state"]["alt"]) == ("abc123", NOON, pytest.approx(3048))
+
+
+@pytest.mark.parametrize(("mmsi", "flags", "speed"), [(1, [], 20 * KNOT), (2, ["--no-velocity"], 0)])
+def test_udp(daemon, mmsi, flags, speed):
+    (port,) = free_ports(1)
+    with (
+        feeding(daemon, "ais", f"udp://127.0.0.1:{port}", *flags) as estimate,
+        socket.socket(type=socket.SOCK_DGRAM) as sender,
+    ):
+        sender.sendto(ship(0, 4, mmsi=mmsi).encode(), ("127.0.0.1", port))
+        row = estimate()
+    assert (row["id"], row["t"], row["state"]["v_north"]) == (str(mmsi), NOON, pytest.approx(speed, abs=0.01))
+
+
+def test_a_serial_port_is_raw_and_nothing_is_echoed(daemon):
+    receiver, port = os.openpty()
+    try:
+        with feeding(daemon, "nmea", os.ttyname(port), "--baud", 4800, "--id", "van") as estimate:
+            # A terminal would take these bytes for an interrupt, the end of input and a stop.
+            os.write(receiver, f"\xb5b\0\x03\x04\x13{rmc(0)}\r\n{gga(0)}\r\n".encode("latin-1"))
+            row = estimate()
+        assert (row["id"], row["t"], termios.tcgetattr(port)[4]) == ("van", NOON, termios.B4800)
+        assert not select.select([receiver], [], [], 0)[0]
+    finally:
+        os.close(receiver)
+        os.close(port)
+
+
+def listens(port):
+    with suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+        return True
+    return False
+
+
+def test_a_real_gpsd(daemon):
+    need("gpsd")
+    (port,) = free_ports(1)
+    with socket.create_server(("127.0.0.1", 0)) as receiver:
+        receiver.settimeout(30)
+        device = f"tcp://127.0.0.1:{receiver.getsockname()[1]}"
+        with running("gpsd", "--foreground", "--nowait", "--readonly", "--port", port, device):
+            wait_until(lambda: listens(port))
+            with (
+                receiver.accept()[0] as connection,
+                feeding(daemon, "nmea", f"gpsd://127.0.0.1:{port}", "--id", "boat") as estimate,
+            ):
+                for t in range(60):  # until gpsd has been asked to pass them on
+                    connection.sendall(f"{rmc(t)}\r\n{gga(t)}\r\n".encode())
+                    if row := estimate(0.5):
+                        break
+    assert row["id"] == "boat" and NOON <= row["t"] <= NOON + t
+    assert row["state"]["lon"] == pytest.approx(-1)
+
+
+def test_a_feed_without_dates_follows_the_clock_over_a_long_silence():
+    decoder, days = GpsDecoder(), (0, 1, 5)
+    reports = [decoder.decode(gga(day), NOON + 86400 * day) + decoder.flush() for day in days]
+    assert [report.t for report in itertools.chain(*reports)] == [NOON + 86401 * day for day in days]
+
+
+def test_a_receiver_in_another_zone_is_pointed_out():
+    SbsDecoder(UTC, (told := []).append).decode(sbs(0), NOON - 3598)
+    assert "+1 h" in told[0] and "--timezone" in told[0]
+    SbsDecoder(UTC, told.append).decode(sbs(0), NOON + 2)
+    assert len(told) == 1
