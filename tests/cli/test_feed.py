@@ -87,7 +87,7 @@ def test_a_real_gpsd(daemon):
     with socket.create_server(("127.0.0.1", 0)) as receiver:
         receiver.settimeout(30)
         device = f"tcp://127.0.0.1:{receiver.getsockname()[1]}"
-        with running("gpsd", "--foreground", "--nowait", "--readonly", "--port", port, device):
+        with running("gpsd", "-N", "-n", "-b", "-S", port, device):
             wait_until(lambda: listens(port))
             with (
                 receiver.accept()[0] as connection,

@@ -98,4 +98,4 @@ def test_time_runs_on_when_the_clocks_go_back(run):
 
 def test_a_thousand_milliseconds_and_mode_ac(run):
     table = run([sbs(0, address="@001234"), sbs(2, address="@001234", clock="2024/06/10,12:00:01.1000")])
-    assert (table["id"].tolist(), table["t"].tolist()) == (["@001234"] * 2, [NOON, NOON + 2])
+    assert (table["id"].tolist(), table["t"].tolist()) == (["'@001234"] * 2, [NOON, NOON + 2])

@@ -54,8 +54,8 @@ class Source:
             with self.decoding():
                 self._member = sole_member(self._file, self.name)
         self.head = b""
-        stream = cast(io.BufferedIOBase, self.binary())
         with self.decoding(), suppress(EOFError):  # a missing end is for the format's reader to judge
+            stream = cast(io.BufferedIOBase, self.binary())
             while len(self.head) < _HEAD and (data := stream.read1(_HEAD)):
                 self.head += data
         self._has_binary_messages = b"\0" in self.head and bool(SENTENCE.search(self.head))
@@ -152,7 +152,7 @@ class Source:
         """Turns a failure to unpack or decode into a message."""
         try:
             yield
-        except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile):
+        except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, NotImplementedError):
             if not self._gzipped:
                 raise self.error(
                     "the zip archive or workbook is damaged or cut short; save it again, or as CSV"

@@ -104,6 +104,8 @@ def _block(results: Results, positions: Positions) -> _Block:
     rows = results.verdicts
     assert rows is not None
     sigma = np.sqrt(np.diagonal(rows.cov, axis1=1, axis2=2))
+    if results.plan.geodetic:  # the covariance has east first, and the state latitude
+        sigma[:, :2] = sigma[:, 1::-1].copy()
     columns = {"id": rows.id, "t": rows.t, "status": rows.status_names, "nis": rows.nis.copy()}
     columns.update(maneuver=rows.maneuver, whiteness_p=rows.whiteness_p, **_tabulated(results.plan, rows.extra))
     smoothed = np.full((len(rows.id) if results.plan.settings.lag else 0, len(results.names)), np.nan)

@@ -21,6 +21,7 @@ class Summary:
         self._names: set[str] = set()
         self._first: Results | None = None
         self._ids: list[str] = []
+        self._sensors: set[str] = set()
         self._sample: list[np.ndarray] = []
 
     def add(self, results: Results) -> None:
@@ -40,6 +41,7 @@ class Summary:
         velocity = np.clip(rows.state[:, axes : axes + min(axes, 2)], -1e30, 1e30)
         speed = np.where(rows.status == Status.ACCEPTED, np.linalg.norm(velocity, axis=1), np.nan)
         self._ids += rows.id
+        self._sensors.update([rows.sensor] if isinstance(rows.sensor, str) else rows.sensor)
         self._sample.append(np.column_stack([rows.t, z, speed]))
 
     def lines(self) -> list[str]:
@@ -87,7 +89,7 @@ class Summary:
             elif paths.step > timeout:
                 cause = f"the step is above the timeout of {timeout:g} s; raise that, or correct --unit time=…"
             return f"almost every row starts a track: {cause}"
-        if shares[Status.DUPLICATE] > 0.5:
+        if shares[Status.DUPLICATE] > 0.8 or (paths.ties > 0.5 and len(self._sensors) == 1):
             return "most rows repeat a time of their track; name a finer time with --time, or the targets with --id"
         if shares[Status.TOO_LATE] > 0.3:
             return "many rows are far out of time order; --order time sorts them"

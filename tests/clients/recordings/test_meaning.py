@@ -94,6 +94,9 @@ def test_a_count_of_seconds_is_no_clock(load):
         ("date,time", "150324,080000", {"time_format": "%d%m%y %H%M%S"}),
         ("date,time", "20240315,80000", {"units": {"time": "hhmmss"}}),
         ("date,time", "2024-03-15 00:00:00,08:00:00", {}),
+        ("Time (EST)", "2024-03-15 03:00:00", {}),
+        ("Lcl Date, Lcl Time", "2024-03-15, 08:00:00", {}),
+        ("ExpectedArrivalTime,RecordedAtTime", "2024-03-15 09:00:00,2024-03-15 08:00:00", {}),
         ("GPS Date,GPS Time", "2024/03/15,08:00:00", {}),
         ("year,month,day,hour,minute,second", "2024,3,15,8,0,0", {}),
         ("Year,Month,Day,Hour", "2024,3,15,8", {}),
@@ -109,6 +112,16 @@ def test_time_runs_on_when_the_clocks_go_back(load, form):
     clocks = ["00:40", "01:00", "01:20", "01:40", "01:00", "01:20", "01:40", "02:00"]
     t = load(["time,x", *(f"{form.format(clock)},1" for clock in clocks)], timezone="Europe/London").batch.t
     assert np.diff(t).tolist() == [1200] * 7
+
+
+def test_the_order_of_a_date_by_its_consequences(load):
+    assert np.diff(load("t,x\n01/02/2024 23:00,1\n02/02/2024 01:00,1\n").batch.t).tolist() == [7200]
+    assert np.diff(load("t,x\n02/01/2024 23:00,1\n02/02/2024 01:00,1\n").batch.t).tolist() == [7200]
+    assert load("t,x\n01/01/1970 00:01,1\n").batch.t[0] == 60
+
+
+def test_mmsi_zero_is_nobody(load):
+    assert np.isnan(load("MMSI,t,lat,lon\n0,1,2,3\n7,1,2,3\n").batch.z[:, 0]).tolist() == [True, False]
 
 
 def fleet(header, cells):
@@ -166,6 +179,7 @@ def test_what_a_spreadsheet_does_to_ids(load, notes, spelling):
         ("lat,lon,eph,epv", "-335000000,-706000000,1,2", {}),
         ("decimalLatitude,decimalLongitude", "-33.5,-70.6", {}),
         ("home_lat,home_lon,drone_lat,drone_lon", "1,2,-33.5,-70.6", {}),
+        ("HOME.latitude,HOME.longitude,OSD.latitude [deg],OSD.longitude [deg]", "1,2,-33.5,-70.6", {}),
         ("geometry", "POINT (-70.6 -33.5)", {}),
     ],
 )
@@ -284,7 +298,8 @@ def test_a_moving_sensor(load):
     assert (batch.site.tolist(), batch.site_heading.tolist(), batch.z.tolist()) == ([[50, 2]], [30], [[900, 10]])
 
 
-SCANS = "t,sensor,site_x,site_y,x,y,azimuth\n0,eye,1,2,,,30\n0,eye,1,2,,,40\n1,lidar,1,3,,,\n2,lidar,1,4,5,6,\n3,eye,1,5,,,\n"
+SCANS = "t,sensor,site_x,site_y,x,y,azimuth\n"
+SCANS += "0,eye,1,2,,,30\n0,eye,1,2,,,40\n1,lidar,1,3,,,\n2,lidar,1,4,5,6,\n3,eye,1,5,,,\n"
 
 
 def test_scans_of_sensors_with_columns_of_their_own(load):

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import pyarrow.compute as pc
 
 from kalmand_clients.feeds.report import running_on
 from kalmand_clients.recordings.cells.numbers import is_text, parse_numbers
-from kalmand_clients.recordings.cells.zones import split_zone
+from kalmand_clients.recordings.cells.zones import split_zone, zone_of_column
 from kalmand_clients.recordings.options import ReadOptions, time_zone
 from kalmand_clients.units import UNITS
 from kalmand_protocols import KalmandError
@@ -74,7 +75,7 @@ def _divide(ticks: Any, per_second: int) -> Floats:
 class TimeParser:
     """Settles the column's form on the first cells that show it, and keeps to it."""
 
-    def __init__(self, role: str, unit: str | None, decimal: str, options: ReadOptions) -> None:
+    def __init__(self, role: str, name: str, unit: str | None, decimal: str, options: ReadOptions) -> None:
         self.remarks: dict[str, None] = {}
         self._role = role
         self._unit = None if unit == "hhmmss" else unit
@@ -83,7 +84,7 @@ class TimeParser:
         self.is_bare = False
         """The cells are numbers with no unit, and too small to tell theirs."""
         self._decimal = decimal
-        self._zone = time_zone(options.timezone)
+        self._zone = time_zone(options.timezone or zone_of_column(name))
         self._order = options.date_order
         self._form: str | None = None
         self._last_time_of_day = self._last_local = math.nan
@@ -216,6 +217,10 @@ class TimeParser:
             day_first = sum(int(date["a"]) > 12 or date["mark"] == "." for date in dates)
             month_first = sum(int(date["b"]) > 12 for date in dates)
             if day_first == month_first:
+                if all(int(date["a"]) == int(date["b"]) for date in dates):
+                    return
+                day_first, month_first = _overnight(dates, "a", "b"), _overnight(dates, "b", "a")
+            if day_first == month_first:
                 raise KalmandError(
                     f"the date {dates[0].string!r} may have its day or its month first; "
                     "say --date-order dmy or --date-order mdy"
@@ -261,6 +266,13 @@ class TimeParser:
 
 def _needs_order(date: re.Match[str]) -> bool:
     return date["a"].isdigit() and len(date["a"]) <= 2 and date["b"].isdigit()
+
+
+def _overnight(dates: list[re.Match[str]], day: str, month: str) -> int:
+    """How often the rows go on to the next day within hours. The other way round, each would skip a month."""
+    hours = {(date["c"], int(date[month]), int(date[day]), _clock(date)[0] // 60) for date in dates if date["h"]}
+    ordered = sorted(hours)
+    return sum(a[:2] == b[:2] and b[2] - a[2] == 1 and b[3] < a[3] for a, b in pairwise(ordered))
 
 
 def _clock(match: re.Match[str]) -> tuple[int, float]:

@@ -38,6 +38,13 @@ def _regions() -> dict[str, str]:
     return {name.lower(): name for name in available_timezones()}
 
 
+def zone_of_column(name: str) -> str | None:
+    """From a name such as `Time (EST)`."""
+    found = re.search(r"[(\[]([A-Z]{3,4})[)\]]$", name)
+    hours = _HOURS.get(found[1].lower(), 0.5) if found else 0.5
+    return None if hours % 1 else f"Etc/GMT{-int(hours):+d}"
+
+
 def split_zone(text: str, chosen: str | None) -> tuple[str, tzinfo | None]:
     """The text without the name, and its zone. `chosen` settles a name that several zones share."""
     if not (found := _NAME.fullmatch(text)):

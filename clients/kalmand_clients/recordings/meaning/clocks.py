@@ -44,11 +44,11 @@ class Clock:
 
 def read_clock(block: Block, column: Column, layout: Layout, options: ReadOptions) -> Clock:
     date = layout.columns.get("date") or next(iter(_dates(layout, column)), None)
-    if column.unit != "hhmmss" and (options.time_format or not holds_time_of_day(cells_of(block, column))):
-        date = date if options.time_format and "date" in options.columns else None
+    if not (column.unit == "hhmmss" or options.time_format or holds_time_of_day(cells_of(block, column))):
+        date = None
     try:
         for joined in dict.fromkeys([date, None]):  # without the date if that cannot be read
-            parser = TimeParser("time", column.unit, layout.decimal, options)
+            parser = TimeParser("time", column.name, column.unit, layout.decimal, options)
             clock = Clock(column, joined, parser.parse(time_cells(block, column, joined)), parser.is_bare)
             if clock.known:
                 break
@@ -65,8 +65,8 @@ def _dates(layout: Layout, time: Column) -> list[Column]:
 
 
 def _is_hhmmss(t: Floats) -> bool:
-    values = np.unique(t[np.isfinite(t)])
-    if len(values) < 3 or values[0] < 0 or not 10_000 <= values[-1] < 240_000:
+    values = t[np.isfinite(t)]
+    if len(values) < 3 or values.min() < 0 or not 10_000 <= values.max() < 240_000:
         return False
     hours, minutes, seconds = values // 10_000, values // 100 % 100, values % 100
     if (minutes >= 60).any() or (seconds >= 60).any():
@@ -75,9 +75,11 @@ def _is_hhmmss(t: Floats) -> bool:
         return True  # a count of seconds would have ended in 60 to 99 by now
 
     def unevenness(steps: Floats) -> float:
-        return float(np.abs(np.log(steps / np.median(steps))).sum())
+        steps = np.abs(steps[np.abs(steps) > 1e-6])
+        return float(np.abs(np.log(steps / np.median(steps))).sum()) if len(steps) else 0.0
 
-    return unevenness(np.diff(3600 * hours + 60 * minutes + seconds)) + 1 < unevenness(np.diff(values)) / 2
+    steps = (np.diff(3600 * hours + 60 * minutes + seconds) + 43_200) % 86_400 - 43_200
+    return unevenness(steps) + 1 < unevenness(np.diff(values)) / 2
 
 
 def _pace(clock: Clock, reference: Clock) -> float:
@@ -95,7 +97,7 @@ def unit_near(pace: float) -> str | None:
 
 def usable_clock(clocks: list[Clock]) -> Clock:
     """The one that the names propose, unless it cannot be read and another can."""
-    first = clocks[0]
+    first = next((clock for clock in clocks if clock.date == clocks[0].column and clock.known > 0.5), clocks[0])
     others = [clock for clock in clocks[1:] if clock.known > 0.5 and (clock.dated or not first.question)]
     if first.known < 0.5 and (others := [clock for clock in others if clock.known > 2 * first.known]):
         others[0].column = others[0].column._replace(reason=f"{first.column.name} cannot be read")
@@ -120,7 +122,7 @@ def judge_clock(first: Clock, clocks: list[Clock], paths: Callable[[Clock], Path
             pace = _pace(other, first)
             if other.bare and (unit := unit_near(pace)):
                 other = other.in_unit(unit, "")
-            elif not (0.5 < pace < 2 or (math.isnan(pace) and not other.bare)):
+            elif not (0.5 < pace < 2 or (math.isnan(pace) and (other.dated or not other.bare))):
                 continue
             return _instead(other, f"{first.column.name} stands still")
     if key_of(first.column.name) not in ROLES["time"][1].split() and first.column in (c.column for c in clocks[:1]):

@@ -36,9 +36,12 @@ def _nest(first: Any, second: Any) -> bool:
 
 
 def judge_id(
-    named: Column | None, rivals: list[Column], read: Callable[[Column | None], tuple[Any, Paths]]
+    named: Column | None, rivals: list[Column], read: Callable[[Column | None], tuple[Any, Paths]], counts: bool
 ) -> Column | None:
-    """The column that the names propose stays, unless the data speak against it. None is one track."""
+    """The column that the names propose stays, unless the data speak against it. None is one track.
+
+    `counts` says that it holds whole numbers, as a column of row numbers does.
+    """
     first = _Reading(named, *read(named))
     if len(first.paths.rows) < _FEWEST_ROWS:
         return named
@@ -53,10 +56,9 @@ def judge_id(
             other
             for other in others
             if other.paths.straightness > 0.75 or other.paths.hop * _SHORTER < whole.hop or _is_usual(other.column)
-            if not (_is_tangled(other.paths) and len(np.unique(other.codes)) == 1)
+            if len(np.unique(other.codes)) > 1 or _is_one_path(whole)
         ]
-        is_row_number = named is not None and key_of(named.name) in ("id", "objectid", "name")
-        if not others and is_row_number and _is_sound(whole) and _is_one_path(whole):
+        if not others and (counts or whole.geodetic) and _is_sound(whole) and _is_one_path(whole):
             return None
         reason = f"{named.name if named else 'id'} does not repeat"
     else:

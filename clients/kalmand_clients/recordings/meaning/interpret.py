@@ -13,7 +13,7 @@ from kalmand_clients.recordings.formats.block import Block
 from kalmand_clients.recordings.meaning.accuracy import STATEMENTS, stated_sigmas
 from kalmand_clients.recordings.meaning.forms import Forms
 from kalmand_clients.recordings.meaning.judge import judge_layout
-from kalmand_clients.recordings.meaning.roles import CARTESIAN, POLAR, ROLES
+from kalmand_clients.recordings.meaning.roles import CARTESIAN, POLAR, ROLES, key_of
 from kalmand_clients.recordings.meaning.values import (
     cells_of,
     identifiers,
@@ -50,7 +50,7 @@ class Interpreter:
         self.forms = Forms(self.layout, options, tell)
         columns = self.layout.columns
         self._times: dict[str, TimeParser] = {
-            role: TimeParser(role, columns[role].unit, self.layout.decimal, options)
+            role: TimeParser(role, columns[role].name, columns[role].unit, self.layout.decimal, options)
             for role in ("time", "position_time")
             if role in columns
         }
@@ -117,7 +117,14 @@ class Interpreter:
                 f"warning: a spreadsheet has rounded the id {rounded[0].as_py()}, so targets may be merged or split; "
                 f"export {name} as text"
             )
-        return dict.fromkeys(pc.indices_nonzero(pc.equal(texts["id"], "")).to_pylist(), f"{name} is empty")
+        nobody = {"": f"{name} is empty"}
+        if key_of(name) == "mmsi":
+            nobody |= dict.fromkeys(("0", "0" * 9), f"{name} is 0, as in every transponder that was never set up")
+        return {
+            row: why
+            for text, why in nobody.items()
+            for row in pc.indices_nonzero(pc.equal(texts["id"], text)).to_pylist()
+        }
 
     def _check_numbers(
         self, block: Block, cells: dict[str, Any], values: dict[str, Floats], forms: Any, reasons: dict[int, str]

@@ -67,11 +67,15 @@ def _proposed(first: Block, options: ReadOptions) -> Layout:
         layout = choose_layout(names, options := replace(options, columns={**options.columns, "latlon": "none"}))
     if "sensor" in layout.columns:
         lead = layout.columns.get(layout.position[0]) or layout.columns["latlon"]
-        configured = any(set(roles) & set(POLAR) for roles in (options.sensors or {}).values())
-        if configured or values.is_empty(values.cells_of(first, lead)).any():
+        sensors = values.identifiers(values.cells_of(first, layout.columns["sensor"]))
+        present = set(sensors.unique().to_pylist())
+        placed = set(sensors.filter(pa.array(~values.is_empty(values.cells_of(first, lead)))).unique().to_pylist())
+        radars = {name for name, roles in (options.sensors or {}).items() if set(roles) & set(POLAR)}
+        if radars & present or (radars and not layout.geodetic):
+            return choose_layout(names, options, mixed=True)
+        if present - placed:
             wider = choose_layout(names, options, mixed=True)
-            if configured or (set(wider.columns) - set(layout.columns)) & {"x", *POLAR}:
-                return wider
+            return wider if (set(wider.columns) - set(layout.columns)) & {"x", *POLAR} else layout
     return layout
 
 
@@ -148,10 +152,13 @@ def _settle_id_and_time(sample: Block, layout: Layout, places: Places, options: 
     found = [clocks.read_clock(sample, column, layout, options) for column in (columns["time"], *layout.rivals["time"])]
     clock, named = clocks.usable_clock(found), columns.pop("id", None)
     chosen = named
+    counts = named is not None and bool(
+        pc.all(pc.utf8_is_digit(values.identifiers(values.cells_of(sample, named)))).as_py()
+    )
     if not options.scans:
         for _ in range(2):  # a better clock may show a better id
             if "id" not in options.columns and (layout.rivals["id"] or not sample.fixed):
-                chosen = judge_id(named, layout.rivals["id"], lambda column: read(column, clock))  # noqa: B023
+                chosen = judge_id(named, layout.rivals["id"], lambda column: read(column, clock), counts)  # noqa: B023
             before, clock = clock, clocks.judge_clock(clock, found, lambda other: read(chosen, other)[1])  # noqa: B023
             if clock is before:
                 break
@@ -161,7 +168,8 @@ def _settle_id_and_time(sample: Block, layout: Layout, places: Places, options: 
         tell(
             f"{named.name} never repeats and the rows make one path, so they are one track; --id {named.name} overrides"
         )
-    layout.drop("date")
+    if (date := columns.pop("date", None)) and not clock.date and clock.column.unit == "hhmmss":
+        tell(f"{date.name} is left out; to join it to the time, say for instance --time-format '%d%m%y %H%M%S'")
     columns |= {
         role: column for role, column in (("id", chosen), ("time", clock.column), ("date", clock.date)) if column
     }

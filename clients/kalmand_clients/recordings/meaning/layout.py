@@ -12,6 +12,7 @@ from kalmand_clients.recordings.meaning.roles import (
     column_for,
     fold,
     hints_at,
+    is_elsewhere,
     key_of,
     readings,
 )
@@ -50,7 +51,7 @@ class Layout:
     keys: set[str]
     """Of all the file's columns."""
     rivals: dict[str, list[Column]] = field(default_factory=dict)
-    """For `id`, `time` and `course`, the other columns that could play the role, the likeliest first."""
+    """For `id`, `time`, `speed` and `course`, the other columns that could play the role, the likeliest first."""
     decimal: str = "."
     sensor: str | None = None
     """Of every row, where no column tells."""
@@ -85,7 +86,8 @@ class _Chooser:
 
     def usual(self, role: str, keys: Sequence[str] = ()) -> list[Column]:
         dimension, spellings = ROLES[role]
-        found = [(key, Column(name, unit)) for name in self.free() for key, unit in readings(name, dimension)]
+        names = sorted(self.free(), key=is_elsewhere)
+        found = [(key, Column(name, unit)) for name in names for key, unit in readings(name, dimension)]
         return [column for wanted in keys or spellings.split() for key, column in found if key == wanted]
 
     def hinting(self, role: str) -> list[Column]:
@@ -155,7 +157,12 @@ class _Chooser:
             return True
         if not self.take("lat", "lon", least=2):
             found = {role: [known] if (known := self.find(role)) else self.rivals(role) for role in ("lat", "lon")}
-            if not all(found.values()) or self.find("x") or found["lat"][0].name == found["lon"][0].name:
+            if (
+                not all(found.values())
+                or self.find("x")
+                or self.find("range")
+                or found["lat"][0].name == found["lon"][0].name
+            ):
                 return False
             # Numbered ones, as Argos gives them, are in order of merit.
             if any(len(columns) > 1 and not columns[0].name.endswith("1") for columns in found.values()):
@@ -181,7 +188,7 @@ class _Chooser:
                 raise self.failure("latitude and longitude are both needed; name them with --lat and --lon")
         if "x" not in named and (polar := self.take(*POLAR[:2], least=2)):
             return polar + self.take("elevation") + self.take("range_rate")
-        boxes = self.options.scans and self.find("box_width") and self.find("box_height")
+        boxes = self.find("box_width") and self.find("box_height")
         if cartesian := self.take(*CARTESIAN[: 2 if boxes and not self.find("z", ["z"]) else 3]):
             return cartesian
         taken = {name for column in self.columns.values() for name in (column.name, *column.parts)}
@@ -250,6 +257,7 @@ def choose_layout(names: Sequence[str], options: ReadOptions, *, hinted: bool = 
     position = chooser.position(tuple(role for role in sensors.get(sensor, ()) if role in POLAR))
     chooser.noise(position)
     if mixed:
+        chooser.take("sigma")
         for roles in (chooser.take(*CARTESIAN), tuple(role for role in POLAR if chooser.take(role))):
             for role in roles:
                 chooser.take(f"sigma_{role}")
@@ -262,5 +270,6 @@ def choose_layout(names: Sequence[str], options: ReadOptions, *, hinted: bool = 
         chooser.columns |= {"id": column} if column else {}
     columns = {role: chooser.settle_unit(role, column) for role, column in chooser.columns.items()}
     rivals = {role: chooser.rivals(role) for role in ("id", "time")}
+    rivals["speed"] = [] if "speed" in options.columns else chooser.usual("speed")
     rivals["course"] = [] if "course" in options.columns else chooser.usual("course")
     return Layout(columns, position, velocity, truth, site, chooser.keys, rivals, sensor=options.sensor, mixed=mixed)

@@ -17,8 +17,10 @@ _TIMES = (
 _IDS = (
     "id trackid targetid mmsi icao24 icao hex hexident icaoaddress vehicleid deviceid objectid vesselid shipid "
     "aircraftid flightid assetid tagid unitid individuallocalidentifier target vehicle device object vessel ship "
-    "aircraft callsign flight registration imo vesselname shipname trackname name trajectoryid trajid animalid"
+    "aircraft callsign flight registration imo sid vesselname shipname trackname name trajectoryid trajid"
 )
+_TARGETS = "vehicle bus taxi car truck train boat buoy drifter platform drone robot animal bird person agent user trip"
+_IDS += "".join(f" {target}{ending}" for target in _TARGETS.split() for ending in ("id", "ref", "name"))
 _ALTITUDES = (
     "alt altitude geoaltitude altgeom gpsaltitude baroaltitude altbaro ele elevation elev height hae altmsl "
     "altitudemsl altitudeabovesealevel heightabovemsl heightaboveellipsoid hmsl gpsalt heightabovetakeoff"
@@ -84,13 +86,14 @@ for _role in ("east", "north", "up"):
 _HINTS = {
     "id": r"\b(id|uid|uuid|identifier|name|label|tag|ptt|imei|serial|plate|no|nr|number|code|ref|animal|individual"
     r"|bird|bus|taxi|car|truck|train|boat|buoy|platform|user|driver|trip|track|vehicle|device|unit)\b|[a-z]{3}id$",
-    "time": r"time|\b(utc|date|epoch|gmt|ts|now|millis|tst|gpst)\b|\w at$|^frame( id| number)?$",
+    "time": r"time|\b(utc|date|epoch|gmt|ts|now|millis|tst|gpst|tow)\b|\w at$|^frame( id| number)?$",
     "lat": r"\blat\b|latitude?",
     "lon": r"\b(lon|lng|long)\b|longitude?",
 }
 _ELSEWHERE = re.compile(
     r"\b(true|truth|site|sigma|std|err|error|accuracy|home|origin|dest|destination|start|end|eta|min|max|zone"
-    r"|offset|delta|duration|dir|direction|hemisphere)\b|timezone"
+    r"|offset|delta|duration|dir|direction|hemisphere|expected|scheduled|planned|predicted|arrival|departure)\b"
+    r"|timezone"
 )
 
 
@@ -109,6 +112,7 @@ def fold(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold().strip()
 
 
+@lru_cache(4096)
 def key_of(name: str) -> str:
     return re.sub(r"[\W_]+", "", fold(name))
 
@@ -117,9 +121,19 @@ def _spaced(name: str) -> str:
     return fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
 
 
+def _words(name: str) -> str:
+    return " ".join(re.findall(r"[^\W\d_]+", _spaced(name)))
+
+
+@lru_cache(4096)
+def is_elsewhere(name: str) -> bool:
+    """Whether a name speaks of another place or time than the measurement's, as `home.latitude` does."""
+    return bool(_ELSEWHERE.search(_words(name)))
+
+
 def hints_at(name: str, role: str) -> bool:
-    words = " ".join(re.findall(r"[^\W\d_]+", _spaced(name)))
-    return bool(re.search(_HINTS[role], words)) and not _ELSEWHERE.search(words) and len(words.split()) <= 5
+    words = _words(name)
+    return bool(re.search(_HINTS[role], words)) and not is_elsewhere(name) and len(words.split()) <= 5
 
 
 @lru_cache(4096)
@@ -133,8 +147,8 @@ def readings(name: str, dimension: str) -> list[tuple[str, str | None]]:
     for unit in UNITS[dimension]:
         if text.endswith(unit) and re.search(r"[\s_/.-]$", stem := text.removesuffix(unit)):
             found.append((key_of(re.sub(r"[\s_]in[\s_]$", "", stem)), unit))
-    if "." in name and not bracket:
-        found += readings(name.rpartition(".")[2], dimension)
+    if dotted := re.fullmatch(r"[^(\[]*\.([^.(\[]+(?:[(\[].*)?)", name[:200]):
+        found += readings(dotted[1], dimension)
     return found
 
 

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from kalmand_clients.notices import Notify
 from kalmand_clients.recordings.formats.block import Block
@@ -62,9 +63,10 @@ def _in_agreeing_unit(column: Column, role: str, scale: float) -> Column | None:
 
 
 def typical_speed(block: Block, layout: Layout) -> float:
-    if "speed" not in layout.columns:
+    column = layout.columns.get("speed") or next(iter(layout.rivals["speed"]), None)
+    if column is None or pa.types.is_temporal(block.cells[column.name].type):
         return math.nan
-    speeds = numbers_of(block, layout.columns["speed"], "speed", layout.decimal)
+    speeds = numbers_of(block, column, "speed", layout.decimal)
     return median(speeds[speeds > 0])
 
 

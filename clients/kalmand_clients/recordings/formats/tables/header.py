@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
 from kalmand_clients.recordings.meaning.layout import NoLayout, choose_layout
 from kalmand_clients.recordings.options import ReadOptions
@@ -44,8 +45,7 @@ def _is_remark(line: str) -> bool:
 def _candidates(lines: list[str], delimiters: tuple[str, ...]) -> Iterator[tuple[Header, bool]]:
     """Each line as a header, and whether the rows below have as many cells."""
     data = [number for number, line in enumerate(lines) if line.strip() and not _is_remark(line)]
-    pairs = ((mark, row) for mark in delimiters for row in range(min(len(lines), LONGEST_PREAMBLE)))
-    for mark, number in sorted(pairs, key=lambda pair: (pair[0] == " ", pair[1])):
+    for number, mark in product(range(min(len(lines), LONGEST_PREAMBLE)), delimiters):
         names = [name.strip() for name in fields(lines[number].lstrip("#% \ufeff"), mark)]
         if len(names) < 2:
             continue
@@ -75,19 +75,20 @@ def find_header(lines: list[str], options: ReadOptions) -> Header:
     if len(lines) > LONGEST_PREAMBLE + 1:  # of the rest, only how its lines begin matters
         lines = [*lines[:-1], "# \n" + "\n".join(set(re.findall(r"^[A-Za-z]{1,20}\W", lines[-1], re.MULTILINE)))]
     failures: list[tuple[int, list[str], NoLayout]] = []
-    misfit = None
-    for hinted in (False, True):
-        for header, fits in _candidates(lines, delimiters):
+    misfits: list[Header] = []
+    # Almost any line splits at spaces into something, so they are tried last.
+    for spaces, hinted in product((False, True), repeat=2):
+        for header, fits in _candidates(lines, tuple(mark for mark in delimiters if (mark == " ") == spaces)):
             try:
                 choose_layout(header.names, options, hinted=hinted)
             except NoLayout as error:
-                failures += [(len(header.names) * (header.delimiter != " ") * fits, header.names, error)] * hinted
+                failures += [(len(header.names) * (not spaces) * fits, header.names, error)] * hinted
                 continue
             if fits:
                 return _completed(header, lines)
-            misfit = misfit or header
-        if misfit:
-            return _completed(misfit, lines)
+            misfits += [header] * (not hinted)
+        if misfits and hinted:
+            return _completed(misfits[0], lines)
     if not failures:
         raise NoLayout("no header with a time and a position; the file needs columns such as id,t,x,y")
     _, names, failure = max(failures, key=lambda failure: failure[0])
