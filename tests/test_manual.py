@@ -33,8 +33,9 @@ def test_every_page_command_key_filter_and_metric_is_mentioned():
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
-def test_the_engine_examples_run(page, capsys):
-    exec(blocks(page, "python")[-1], {})
+def test_the_examples_that_need_no_daemon_run(page, capsys):
+    (example,) = (text for text in blocks(page, "python") if "print(" in text)
+    exec(example, {})
     assert "accepted" in capsys.readouterr().out
 
 

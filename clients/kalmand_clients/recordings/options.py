@@ -33,8 +33,8 @@ class ReadOptions:
     sensor: str | None = None
     scans: bool = False
     """Rows are detections without ids, and those of one time are a scan."""
-    velocity: bool | None = None
-    """By default, a speed and a course are used if the positions bear them out."""
+    velocity: bool | None = False
+    """None, as the commands have it, takes a speed and a course if the positions bear them out."""
     progress: bool = False
     notify: Notify = notify
     """Is told what was chosen, and of bad rows."""

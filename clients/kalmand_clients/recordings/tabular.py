@@ -42,6 +42,7 @@ class Table:
         self._name, self._options = name, options
         self._spool = resources.enter_context(tempfile.SpooledTemporaryFile(1 << 22))  # noqa: SIM115
         self._extents: list[tuple[int, int]] = []
+        self._states_noise = False
         try:
             interpreter = self._parse(read, keep_blank)
         except KalmandError as error:
@@ -75,6 +76,7 @@ class Table:
                     )
                 batch = interpreter.interpret(block)
                 self._schema = batch.schema
+                self._states_noise |= any((batch[name].to_numpy() != NOT_GIVEN).any() for name in _sigmas(batch.schema))
                 for first in range(0, len(batch), BLOCK_ROWS):
                     part = batch.slice(first, BLOCK_ROWS).serialize()
                     self._extents.append((self._spool.tell(), self._spool.write(part)))
@@ -86,9 +88,12 @@ class Table:
         return interpreter
 
     def _batches(self) -> Iterator[Any]:
+        # A format has a place for the noise even where the file never states it.
+        unused = [] if self._states_noise else _sigmas(self._schema)
+        kept = [name for name in self._schema.names if name not in unused]
         for start, size in self._extents:
             self._spool.seek(start)
-            yield pa.ipc.read_record_batch(pa.py_buffer(self._spool.read(size)), self._schema)
+            yield pa.ipc.read_record_batch(pa.py_buffer(self._spool.read(size)), self._schema).select(kept)
 
     def chunks(self) -> Iterator[Chunk]:
         batches = self._batches()
@@ -150,6 +155,10 @@ class Table:
             batch.id = _texts(rows["id"]) if "id" in names else [ONLY_TRACK] * len(rows)
         truth = ("true_lat", "true_lon", "true_alt") if "true_lat" in layout.truth else layout.truth
         return Chunk(batch, rows["row"].to_numpy(), rows["clock"].to_numpy(), _stack(rows, truth) if truth else None)
+
+
+def _sigmas(schema: Any) -> list[str]:
+    return [name for name in schema.names if name.startswith("sigma_")]
 
 
 def _stack(rows: Any, roles: Roles) -> Floats:

@@ -46,7 +46,7 @@ def add_recording_arguments(parser: argparse.ArgumentParser, *, optional: bool =
     add("--scans", action="store_true", help="rows are detections without ids; those of one time are a scan")
     switch = argparse.BooleanOptionalAction
     add("--velocity", action=switch, help="measure speed and course, or vx and vy (default: if `auto` can weigh them)")
-    add("--accuracy", action=switch, help="take σ from the file's accuracy or HDOP (default: unless --sigma is given)")
+    add("--accuracy", action=switch, help="take σ from the file's accuracy or HDOP (default: unless a sigma is set)")
     add("--time-format", metavar="PATTERN", help="as for strptime, such as '%%d%%m%%y %%Hh%%M'")
     add("--date-order", choices=("dmy", "mdy"), help="whether 01/02/2024 has its day or its month first")
     add("--timezone", metavar="ZONE", help="the zone of times that name none, such as Europe/Paris (default: UTC)")
@@ -85,14 +85,16 @@ def open_from_arguments(args: argparse.Namespace, *, progress: bool | None = Non
         velocity=args.velocity,
         progress=progress and sys.stderr.isatty(),
         time_format=args.time_format,
-        accuracy=getattr(args, "sigma", None) is None if args.accuracy is None else args.accuracy,
+        accuracy=args.accuracy is not False,
         sheet=args.sheet,
         max_unpacked=args.max_unpacked,
     )
     if hasattr(args, "gate"):  # the command has the filter flags, so it knows which filter the rows are for
         from kalmand.recorded.settings import options_for
 
-        if args.velocity is None and (hasattr(args, "filters") or getattr(args, "method", "rts") != "rts"):
-            options = replace(options, velocity=False)  # `compare`, `tune` and the other smoothers choose their own
-        options = options_for(config_from_arguments(args), options)
+        # `compare`, `tune` and the other smoothers choose their own filters, and `tune` is there to find the noise.
+        if args.velocity is None and (args.command in ("compare", "tune") or getattr(args, "method", "rts") != "rts"):
+            options = replace(options, velocity=False)
+        accuracy = bool(args.accuracy) if args.command == "tune" else args.accuracy
+        options = options_for(config_from_arguments(args), options, accuracy)
     return open_recording(args.file, options)

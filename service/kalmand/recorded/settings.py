@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kalmand.config import FRAME_AXES, Config
+from kalmand.config import FRAME_AXES, Config, ProfileConfig, SensorConfig
 from kalmand.config.profiles import DEFAULT_FILTER
 from kalmand_clients.notices import Notify, notify
 from kalmand_protocols import DEFAULT_SENSOR, Batch
@@ -16,12 +16,17 @@ if TYPE_CHECKING:
 _LEAST_STEPS, _SLOW_SHARE, _STEPS_A_TIMEOUT = 3, 0.5, 20
 
 
-def options_for(config: Config, options: "ReadOptions") -> "ReadOptions":
-    """Unasked, speed and course go only to the default filter, which finds out how far to trust them."""
+def options_for(config: Config, options: "ReadOptions", accuracy: bool | None) -> "ReadOptions":
+    """Unasked, speed and course go only to the default filter, which finds out how far to trust them.
+
+    Likewise, a source's own accuracy does not overrule a sigma that the user has set.
+    """
     profiles = [config.profile(name) for name in config.profiles] or [config.defaults]
     weighs = all(profile.filter == DEFAULT_FILTER and profile.model is None for profile in profiles)
+    tables: list[ProfileConfig | SensorConfig] = [config.defaults, *config.profiles.values(), *config.sensors.values()]
     return replace(
         options,
+        accuracy=all(table.sigma is None for table in tables) if accuracy is None else accuracy,
         sensors={name: _measured(config, name) for name in config.sensors},
         velocity=False if options.velocity is None and not weighs else options.velocity,
     )

@@ -40,13 +40,13 @@ def track(data: Any, **settings: Any) -> Any:
     defaults = {name: value for name, value in settings.items() if name in ProfileConfig.model_fields}
     engine = Engine(config.changed(defaults=defaults))
     reading = {name: settings[name] for name in _READING if name in settings}
-    reading.setdefault("accuracy", "sigma" not in settings)
+    reading.setdefault("velocity", None)
     reading["columns"] = {role: str(settings[role]) for role in SHORT_ROLES if role in settings} | dict(
         settings.get("columns", {})
     )
     if isinstance(header := settings.get("header"), str):
         reading["header"] = [name.strip() for name in header.split(",")]
-    options = options_for(engine.config, ReadOptions(**reading))
+    options = options_for(engine.config, ReadOptions(**reading), settings.get("accuracy"))
     source = os.fsdecode(data) if isinstance(data, str | os.PathLike) else to_arrow(data)
     with Recording(source, options) as recording, announcing_compilation():
         pieces = [

@@ -232,15 +232,16 @@ def test_zero_zero_is_no_place(load):
         ("accuracy,hdop", "0,2", [6, 6, 12]),
         ("horizontalAccuracy,verticalAccuracy", "7,3", [7, 7, 3]),
         ("hAcc (mm)", "7000", [7, 7, 14]),
-        ("accuracy", "-1", [NOT_GIVEN] * 3),
-        ("accuracy", "high", [NOT_GIVEN] * 3),
+        ("accuracy", "-1", None),
+        ("accuracy", "high", None),
         ("mmsi,accuracy", "7,True", [4, 4, 8]),
         ("argos:lc", "B", [10_000, 10_000, 20_000]),
         ("sigma,accuracy", "2,7", [2]),
     ],
 )
 def test_what_a_source_says_of_its_error(load, header, cells, sigma):
-    assert load(f"t,lat,lon,{header}\n1,2,3,{cells}\n").batch.sigma.tolist() == [sigma]
+    found = load(f"t,lat,lon,{header}\n1,2,3,{cells}\n").batch.sigma
+    assert (found if found is None else found[0].tolist()) == sigma
 
 
 def test_accuracy_can_be_turned_off(load):
@@ -266,12 +267,12 @@ def travel(header, cells):
     ],
 )
 def test_speed_and_course_are_used_in_the_unit_that_the_positions_show(load, header, cells, up):
-    assert_allclose(load(travel(header, lambda n: cells)).batch.velocity[0], [0, 10, up], atol=1e-3)
+    assert_allclose(load(travel(header, lambda n: cells), velocity=None).batch.velocity[0], [0, 10, up], atol=1e-3)
 
 
 @pytest.mark.parametrize("cells", [lambda n: (10, 90), lambda n: (10, 7 * n % 360), lambda n: (140, 0)])
 def test_a_velocity_that_is_not_this_motions_is_left_out(load, notes, cells):
-    assert load(travel("speed,heading", cells)).batch.velocity is None
+    assert load(travel("speed,heading", cells), velocity=None).batch.velocity is None
     assert "--velocity" in notes[0]
     assert load(travel("speed,heading", cells), velocity=True).batch.velocity is not None
 

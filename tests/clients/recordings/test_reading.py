@@ -181,8 +181,8 @@ def test_other_roles(load):
     radar = load("t,el,az,range_km,doppler\n1,2,3,4,5\n", sensor="radar").batch
     assert (radar.sensor, radar.z.tolist()) == ("radar", [[4000, 3, 2, 5]])
     ships = "t,mmsi,lat,lon,SOG,COG\n1,7,50,0,10,90\n2,7,50,0,10,360\n"
-    assert load(ships, velocity=False).batch.velocity is None
-    assert_array_equal(load(ships).batch.velocity, load(ships, velocity=True).batch.velocity)
+    assert load(ships).batch.velocity is None
+    assert_array_equal(load(ships, velocity=None).batch.velocity, load(ships, velocity=True).batch.velocity)
     assert_allclose(load(ships, velocity=True).batch.velocity, [[18520 / 3600, 0, np.nan], [np.nan] * 3], atol=1e-12)
 
 

@@ -84,7 +84,7 @@ def judge_velocity(block: Block, layout: Layout, paths: Paths, insist: bool, tel
             columns.update(speed=found, course=course)
             break
     is_plain = columns["speed"].unit != "m/s" or not columns["speed"].assumed
-    is_course = not key_of(columns["course"].name).startswith(_NOSES)
+    is_course = (speeds >= 0).any() and not key_of(columns["course"].name).startswith(_NOSES)
     if not (found or insist or (not tested and is_plain and is_course)):
         if tested or (speeds > 0).any():
             verdict = "disagree with" if tested else "could not be checked against"
