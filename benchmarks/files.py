@@ -7,7 +7,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -19,14 +18,13 @@ _TARGETS = 200
 
 
 def _run(path: Path, environment: dict[str, str] | None = None) -> tuple[float, float]:
-    """Seconds, and peak megabytes."""
-    begun = time.perf_counter()
+    """Seconds of processor time, and peak megabytes."""
     words = [*_KALMAND, "run", str(path), "--filter", "maneuver", "--sigma", "30", "--lag", "5"]
     with subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=environment) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{' '.join(words)} failed")
-    return time.perf_counter() - begun, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def figures() -> Iterator[Figure]:

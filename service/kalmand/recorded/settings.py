@@ -69,13 +69,12 @@ def _with_profile(config: Config, sample: Batch, tell: Notify) -> Config:
         ):
             tell(f"the rows go to the configuration's only profile, {configured[0]!r}")
             return config.changed(sensors={DEFAULT_SENSOR: {"profile": configured[0]}})
-    fed = {config.sensors[name].profile for name in names & set(config.sensors)}
-    if usual and (idle := [name for name in configured if name not in fed]):
-        whose = "the rows" if strangers == [DEFAULT_SENSOR] else f"the rows of {', '.join(map(repr, strangers[:5]))}"
-        advice = (
-            f"--sensor names one of {', '.join(config.sensors)}" if config.sensors else "[sensors.NAME] chooses one"
-        )
-        tell(f"{whose} go to the built-in profile {usual!r}, and none to {', '.join(map(repr, idle))}; {advice}")
+    if usual and names == {DEFAULT_SENSOR}:
+        advice = f"--sensor names one of {', '.join(config.sensors)}" if config.sensors else "[sensors.NAME] picks one"
+        tell(f"the rows go to the built-in profile {usual!r}, and none to {', '.join(map(repr, configured))}; {advice}")
+    elif usual:
+        whose, others = (", ".join(map(repr, some[:5])) for some in (strangers, configured))
+        tell(f"no [sensors] table names {whose}, so those rows go to the built-in profile {usual!r}, not to {others}")
     return config
 
 

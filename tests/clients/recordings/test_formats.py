@@ -203,15 +203,15 @@ def test_mutated_files_give_rows_or_a_message(load):
     assert outcomes == {True, "message"}
 
 
-def swollen(name, start, filler, end, others=None):
-    """A small archive whose member unpacks to 400 MB."""
+def swollen(name, start, filler, end, others=None, megabytes=400):
+    """A small archive with a large member."""
     with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         for other, content in (others or {}).items():
             if other != name:
                 archive.writestr(other, content)
         with archive.open(name, "w") as member:
             member.write(start)
-            for _ in range(400):
+            for _ in range(megabytes):
                 member.write(filler * (1_000_000 // len(filler)))
             member.write(end)
     return file.getvalue()
@@ -219,7 +219,9 @@ def swollen(name, start, filler, end, others=None):
 
 BOMBS = {
     "kmz": lambda: swollen("doc.kml", b"<kml><name>", b"a", b"</name></kml>"),
-    "xlsx": lambda: swollen("xl/sharedStrings.xml", b"<sst>", b"<si/>", b"</sst>", unzipped(FILES["xlsx"])),
+    "xlsx": lambda: swollen("xl/sharedStrings.xml", b"<sst>", b"<si/>", b"</sst>", unzipped(FILES["xlsx"]), 30),
+    "xlsx row": lambda: swollen("xl/worksheets/sheet1.xml", b"<row>", b"<c/>", b"</row>", unzipped(FILES["xlsx"]), 30),
+    "xlsx sheet": lambda: swollen("xl/worksheets/sheet1.xml", b"", b"<row></row>", b"", unzipped(FILES["xlsx"]), 50),
     "json.gz": lambda: gzip.compress(b'{"a":{"b":"') + gzip.compress(b"a" * 1_000_000) * 400,
     "parquet.gz": lambda: gzip.compress(b"PAR1") + gzip.compress(b"\0" * 1_000_000) * 400,
 }

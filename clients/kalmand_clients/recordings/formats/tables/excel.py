@@ -22,6 +22,7 @@ _MOST_ROWS, _MOST_COLUMNS, _ROWS_A_BLOCK, _LONGEST_CELL = 1 << 20, 512, 8192, 25
 _LONGEST_ROW = 1 << 22
 # openpyxl holds all but the sheets in memory: the shared texts at a few times their size, the rest at a hundred.
 _MOST_TEXTS, _MOST_OTHER = 64_000_000, 4_000_000
+_MOST_ELEMENTS = 2_500_000
 
 
 def read(source: Source, options: ReadOptions, complaints: Complaints) -> Iterator[Block]:
@@ -53,6 +54,8 @@ def _check_sizes(source: Source, file: IO[bytes], lifted: bool) -> None:
             most = _MOST_TEXTS if "sharedStrings" in part.filename else _MOST_OTHER
             if part.file_size > most:
                 raise too_large(f"{source.name}: {part.filename}", most)
+            if (text := archive.read(part)).count(b"<") - text.count(b"</") > _MOST_ELEMENTS:
+                raise source.error(f"{part.filename} has too many entries to hold; --max-unpacked MB lifts the limit")
 
 
 def _first_table(source: Source, sheets: list[Any], options: ReadOptions) -> Iterator[Block]:
