@@ -44,7 +44,8 @@ class Table:
         self._extents: list[tuple[int, int]] = []
         self._states_noise = False
         try:
-            interpreter = self._parse(read, keep_blank)
+            with np.errstate(over="ignore"):  # a cell such as 1e308 becomes infinite, and is reported as that
+                interpreter = self._parse(read, keep_blank)
         except KalmandError as error:
             raise error if str(error).startswith(f"{name}: ") else KalmandError(f"{name}: {error}") from None
         self.rows, self.bad_rows, self._layout = interpreter.rows, interpreter.bad_rows, interpreter.layout

@@ -1,6 +1,9 @@
+import random
+
 import pytest
 
 from kalmand_clients.recordings import ReadOptions, read_all
+from kalmand_protocols import KalmandError
 
 
 @pytest.fixture
@@ -19,3 +22,25 @@ def load(tmp_path, notes):
         return reader(path, ReadOptions(notify=notes.append, **options))
 
     return load
+
+
+@pytest.fixture
+def mutate(load):
+    """Reads damaged copies of some files, and gives the kinds of outcome."""
+
+    def mutate(contents):
+        chance = random.Random(4)
+        outcomes = set()
+        for content in contents:
+            for _ in range(20):
+                data = bytearray(content.encode() if isinstance(content, str) else content)
+                for _ in range(chance.randint(1, 3)):
+                    at = chance.randrange(len(data))
+                    data[at : at + chance.randint(0, 3)] = chance.choice([b"", b'"', b"\n", b"[", chance.randbytes(2)])
+                try:
+                    outcomes.add(len(load(bytes(data))) > 0)
+                except KalmandError:
+                    outcomes.add("message")
+        return outcomes
+
+    return mutate

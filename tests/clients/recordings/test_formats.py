@@ -3,7 +3,6 @@
 import gzip
 import io
 import json
-import random
 import struct
 import subprocess
 import sys
@@ -188,19 +187,8 @@ def test_what_is_not_read_is_refused_by_its_name(load, content, name):
         load(content)
 
 
-def test_mutated_files_give_rows_or_a_message(load):
-    chance, outcomes = random.Random(5), set()
-    for content in FILES.values():
-        for _ in range(20):
-            data = bytearray(content.encode() if isinstance(content, str) else content)
-            for _ in range(chance.randint(1, 3)):
-                at = chance.randrange(len(data))
-                data[at : at + chance.randint(0, 3)] = chance.choice([b"", b'"', b"\n", b"[", chance.randbytes(2)])
-            try:
-                outcomes.add(len(load(bytes(data))) > 0)
-            except KalmandError:
-                outcomes.add("message")
-    assert outcomes == {True, "message"}
+def test_mutated_files_give_rows_or_a_message(mutate):
+    assert mutate(FILES.values()) == {True, "message"}
 
 
 def swollen(name, start, filler, end, others=None, megabytes=400):

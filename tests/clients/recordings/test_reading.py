@@ -251,20 +251,8 @@ def test_a_capture_that_was_cut_short(load, notes, pack):
     assert "message 3" in notes[0] and "cut short" in notes[1]
 
 
-def test_mutated_files_give_rows_or_a_message(load):
-    chance = random.Random(4)
-    outcomes = set()
-    for content in SAVED.values():
-        for _ in range(25):
-            data = bytearray(content.encode() if isinstance(content, str) else content)
-            for _ in range(chance.randint(1, 3)):
-                at = chance.randrange(len(data))
-                data[at : at + chance.randint(0, 3)] = chance.choice([b"", b'"', b"\n", b"[", chance.randbytes(2)])
-            try:
-                outcomes.add(len(load(bytes(data))) > 0)
-            except KalmandError:
-                outcomes.add("message")
-    assert outcomes == {True, "message"}
+def test_mutated_files_give_rows_or_a_message(mutate):
+    assert mutate(SAVED.values()) == {True, "message"}
 
 
 @needs_data
