@@ -52,6 +52,8 @@ def sole_member(file: IO[bytes], name: str) -> tuple[zipfile.ZipFile, zipfile.Zi
         for member in archive.infolist()
         if not member.is_dir() and not PurePosixPath(member.filename).name.startswith(".")
     ]
+    if any(member.header_offset < 0 for member in members):
+        raise zipfile.BadZipFile
     # Other methods unpack a whole read at once, however large it grows.
     if any(m.flag_bits & 0x61 or m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
         raise KalmandError(f"{name}: the zip archive has a password or an unusual method; unpack it first")
