@@ -23,7 +23,7 @@ async def relay(measurements: str, results: str, control: str) -> None:
     def read() -> bool:
         received, more = drain(sockets.measurements)
         if received:
-            messages = [msgpack.unpackb(payload) for _, payload in received]
+            messages = [msgpack.unpackb(payload) for _, payload, _ in received]
             send(sockets.results, b"estimate/", SNDMORE)
             send(sockets.results, packer.pack(messages), 0)
             read_subscriptions()

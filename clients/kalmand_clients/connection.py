@@ -3,8 +3,11 @@
 import math
 import os
 import time
+import weakref
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import zmq
 from zmq.auth.certs import load_certificate
@@ -16,6 +19,8 @@ from kalmand_protocols import KalmandError
 _HANDSHAKE_FAILED = (
     zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
+_EVENTS = zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | zmq.EVENT_CONNECT_RETRIED | _HANDSHAKE_FAILED
+_REVIVE_SECONDS = 0.5
 _TCP_OPTIONS: dict[int, int] = {
     zmq.TCP_KEEPALIVE: 1,
     zmq.TCP_KEEPALIVE_IDLE: 10,
@@ -75,12 +80,15 @@ class Deadline:
 
 
 class Link:
-    """One socket in a context of its own, so that closing it can wait for what is queued. ZeroMQ reconnects it."""
+    """One socket in a context of its own, so that closing it can wait for what is queued."""
 
     def __init__(self, kind: int, endpoint: str, keys: Keys | None, options: Mapping[int, int] | None = None) -> None:
         self.endpoint = endpoint if "://" in endpoint else f"tcp://{endpoint}"
         self._keys = keys
         self._connected = self._turned_away = False
+        self._given_up_at: float | None = None
+        self.connections = 0
+        """How many have been made, as of the last look at `connected`."""
         self._context = zmq.Context()
         self.socket: zmq.Socket[bytes] = self._context.socket(kind)
         settings: dict[int, int] = {
@@ -94,10 +102,13 @@ class Link:
         if keys is not None:
             self.socket.curve_publickey, self.socket.curve_secretkey = keys.public, keys.secret
             self.socket.curve_serverkey = keys.server
-        self.socket.monitor("inproc://link", zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED | _HANDSHAKE_FAILED)
+        self.socket.monitor("inproc://link", _EVENTS)
         self._monitor = self._context.socket(zmq.PAIR)
         self._monitor.rcvhwm = 0  # a full monitor would stall the socket
         self._monitor.connect("inproc://link")
+        # Left to the garbage collector, the context could be ended first, and would wait for its sockets for ever.
+        self._process = os.getpid()
+        self._ending = weakref.finalize(self, _end, self._process, self._context, self.socket, self._monitor)
         try:
             self.socket.connect(self.endpoint)
         except zmq.ZMQError as error:
@@ -108,11 +119,32 @@ class Link:
 
     @property
     def connected(self) -> bool:
-        while self._monitor.poll(0):
+        while not self._monitor.closed and int(self._monitor.get(zmq.EVENTS)) & zmq.POLLIN:
             event = parse_monitor_message(self._monitor.recv_multipart())["event"]
+            if event == zmq.EVENT_CONNECT_RETRIED:
+                self._given_up_at = None
+                continue
             was_connected, self._connected = self._connected, event == zmq.EVENT_HANDSHAKE_SUCCEEDED
             self._turned_away = not self._connected and not was_connected
+            self._given_up_at = None if self._connected else time.monotonic()
+            self.connections += self._connected
         return self._connected
+
+    def revive(self) -> bool:
+        """Call while waiting. ZeroMQ connects again by itself, except after a protocol error such as a refused key.
+
+        True if this made a new start, which drops whatever was queued.
+        """
+        if self.connected or self._given_up_at is None or time.monotonic() < self._given_up_at + _REVIVE_SECONDS:
+            return False
+        self._given_up_at = None
+        with suppress(zmq.ZMQError):
+            self.socket.disconnect(self.endpoint)
+        self.socket.connect(self.endpoint)
+        return True
+
+    def linger_if_dropped(self, seconds: float) -> None:
+        self.socket.linger = round(1000 * seconds)
 
     def unreachable(self, when_connected: str) -> Unreachable:
         if self.connected:
@@ -126,7 +158,14 @@ class Link:
 
     def close(self, linger: float | None = 0) -> None:
         if not self.socket.closed:
-            self.socket.disable_monitor()
-            self._monitor.close(0)
-            self.socket.close(-1 if linger is None else round(1000 * linger))
-            self._context.term()
+            self.socket.linger = -1 if linger is None else round(1000 * linger)
+            self._ending.detach()
+            _end(self._process, self._context, self.socket, self._monitor)  # also from an exit handler
+
+
+def _end(process: int, context: zmq.Context[Any], socket: zmq.Socket[bytes], monitor: zmq.Socket[bytes]) -> None:
+    if process == os.getpid() and not socket.closed:
+        socket.disable_monitor()
+        monitor.close(0)
+        socket.close()
+        context.term()

@@ -3,6 +3,7 @@
 import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Coroutine, Generator, Sequence
+from contextlib import suppress
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -15,6 +16,8 @@ from kalmand_protocols import CONTROL_ENDPOINT, KalmandError, Message, decode, e
 Reply = TypeVar("Reply")
 Exchange = Generator[int, None, None]
 """Yields how many milliseconds to wait for the socket."""
+
+_RETRY_MS = 100
 
 
 class Refused(KalmandError):
@@ -52,6 +55,7 @@ class _Requests(ABC, Generic[Reply]):
         return self.request("drop", id=id, profile=profile)
 
     def reload(self) -> Reply:
+        """Waits for as long as the daemon stays connected, as new settings may have to be compiled."""
         return self.request("reload")
 
     def _exchange(self, op: str, arguments: Message, pages: list[Message]) -> Exchange:
@@ -63,12 +67,19 @@ class _Requests(ABC, Generic[Reply]):
     def _ask(self, request: Message, pages: list[Message]) -> Exchange:
         self._requests += 1
         deadline = Deadline(self._timeout)
-        try:
-            self._link.socket.send_multipart([b"", encode(request | {"request": self._requests})], zmq.NOBLOCK)
-        except zmq.Again:  # ZeroMQ gave the connection up after a refused handshake
-            deadline = Deadline(0)
+        frames, is_sent = [b"", encode(request | {"request": self._requests})], False
+        is_connected = self._link.connected
+        heard_by = self._link.connections - is_connected
         while not deadline.passed:
-            yield deadline.poll_ms
+            if self._link.revive() and self._link.connections == heard_by:  # no daemon has had it
+                is_sent = False
+            if not is_sent:
+                with suppress(zmq.Again):  # ZeroMQ gave the connection up after a refused handshake
+                    self._link.socket.send_multipart(frames, zmq.NOBLOCK)
+                    is_sent = True
+            yield deadline.poll_ms if self._link.connected else min(deadline.poll_ms, _RETRY_MS)
+            if request["op"] == "reload" and self._link.connected and self._link.connections == heard_by + 1:
+                deadline = Deadline(self._timeout)  # it may be compiling, and would take effect after we gave up
             while self._link.socket.poll(0):
                 reply = decode(self._link.socket.recv_multipart()[-1])
                 if reply.pop("request", self._requests) == self._requests:

@@ -1,28 +1,25 @@
-"""Sends measurements. It waits for the daemon's subscription, and for room in its queue, rather than drop any."""
+"""Sends measurements. It waits for the daemon, and for room in its queue, rather than drop any."""
 
 import asyncio
 import secrets
 import time
+import warnings
+import weakref
 from collections import Counter
-from collections.abc import Iterator
 from typing import Any, Self
 
-import zmq
-
-from kalmand_clients.connection import Deadline, Keys, Link
-from kalmand_protocols import DEFAULT_SENSOR, MEASUREMENTS_ENDPOINT, Batch, Message
+from kalmand_clients.connection import Deadline, Keys
+from kalmand_clients.sending.acknowledged import Acknowledged
+from kalmand_clients.sending.checks import halves, mistake_in, rows_of
+from kalmand_clients.sending.outlet import PAUSE, Outlet, Pauses
+from kalmand_clients.sending.plain import Plain
+from kalmand_protocols import DEFAULT_SENSOR, MEASUREMENTS_ENDPOINT, BadMessage, Batch, Message
 from kalmand_protocols.codec import new_packer
 
-Pauses = Iterator[float]
-"""Work that yields whenever it must wait, so that it is written once for both kinds of caller.
-
-Waiting is by short pauses because a full XPUB still polls as writable.
-"""
-
 _MESSAGE_ROWS = 2000
-_PAUSE = 0.002
 _PADDING = 16384
-_SURELY_BUFFERED = 16384
+_ELEMENTS_A_BYTE = 2
+_HELLO_SECONDS = 1.0
 
 
 class _Sender:
@@ -34,70 +31,73 @@ class _Sender:
         keys: Keys | None = None,
         timeout: float | None = 10.0,
         queue: int = 1000,
+        acknowledged: bool = False,
     ) -> None:
         """`timeout` is how long the daemon may be away before `Unreachable`; one that is only slow is waited for.
 
-        `queue` is how many messages are held meanwhile.
+        `queue` is how many messages are held meanwhile. If `acknowledged`, each is held until the daemon has
+        journalled it, and is taken exactly once even if the daemon is killed.
         """
         self.sensor = sensor
-        self._timeout = timeout
-        self._link = Link(zmq.XPUB, endpoint, keys, {zmq.XPUB_NODROP: 1, zmq.SNDHWM: queue})
+        self._keys, self._timeout, self._queue = keys, timeout, queue
+        self._outlet = Outlet(endpoint, keys, queue)
+        self._way: Plain | Acknowledged = Plain(self._outlet, timeout)
+        self._has_joined, self._is_acknowledged = False, acknowledged
         self._packer = new_packer()
         self._sender = secrets.randbits(52)
         self._sequence: Counter[str] = Counter()
-        self._subscriptions: set[bytes] = set()
-        self._bytes_sent = 0
-        self._last: tuple[str, Message] | None = None
+        self._last: tuple[str, bool] | None = None
         self._turn = asyncio.Lock()
 
     @property
     def connected(self) -> bool:
-        return self._link.connected
-
-    def _subscribed(self) -> bool:
-        socket = self._link.socket
-        while int(socket.get(zmq.EVENTS)) & zmq.POLLIN:
-            frame = socket.recv()
-            (self._subscriptions.add if frame[:1] == b"\x01" else self._subscriptions.discard)(frame[1:])
-        return bool(self._subscriptions)
+        return self._way.connected
 
     def _joining(self) -> Pauses:
-        if not self._subscribed():
-            deadline = Deadline(self._timeout)
-            while not self._subscribed():
-                if deadline.passed:
-                    raise self._link.unreachable("takes no measurements from this client; is its key read-only?")
-                yield _PAUSE
+        if isinstance(self._way, Acknowledged):
+            return
+        outlet = self._outlet
+        yield from self._way.joining()
+        if self._is_acknowledged and not self._has_joined:
+            deadline = Deadline(_HELLO_SECONDS)
+            while outlet.listen() and not outlet.hello and not deadline.passed:
+                yield PAUSE
+            if outlet.hello:
+                self._way = Acknowledged(outlet, self._keys, self._timeout, self._queue, self._sender)
+                weakref.finalize(self, self._way.abandon)
+            else:
+                text = f"{outlet.link.endpoint} does not acknowledge, so sending goes on without; is it old?"
+                warnings.warn(text, stacklevel=4)
+        self._has_joined = True
 
-    def _while_present(self) -> Pauses:
-        """Pauses without end, unless the daemon stays away."""
-        deadline = Deadline(self._timeout)
-        while True:
-            if self._link.connected:
-                deadline = Deadline(self._timeout)
-            elif deadline.passed:
-                raise self._link.unreachable("came back too late")
-            yield _PAUSE
+    def _checked(self, measurement: Message) -> Pauses:
+        if mistake := mistake_in(measurement):
+            warnings.warn(mistake, stacklevel=3)
+        return self._sending(self.sensor, measurement)
 
-    def _sending(self, sensor: str, message: Message, *, to_the_wire: bool = False) -> Pauses:
-        yield from self._joining()
-        stamps = {"seq": self._sequence[sensor] + 1, "sender": self._sender, "sent": time.time()}
-        payload = self._packer.pack(message | stamps)
-        frame = zmq.Frame(payload, track=True, copy=False) if to_the_wire else payload
-        pauses = self._while_present()
-        while True:
-            try:
-                self._link.socket.send(sensor.encode(), zmq.SNDMORE | zmq.NOBLOCK)
-                break
-            except zmq.Again:
-                yield next(pauses)
-        tracker = self._link.socket.send(frame, copy=not to_the_wire)
-        del frame
+    def _sending(self, sensor: str, message: Message) -> Pauses:
+        if not self._has_joined:
+            yield from self._joining()
+        limits, rows = self._outlet.limits, rows_of(message)
+        payload = b"" if rows > limits["batch_rows"] else self._packed(sensor, message)
+        if rows and not 0 < len(payload) <= min(limits["message_bytes"], limits["elements"] // _ELEMENTS_A_BYTE):
+            for half in halves(message, rows):
+                yield from self._sending(sensor, half)
+            return
+        if len(payload) > limits["message_bytes"]:
+            text = f"{len(payload):,} bytes that cannot be split are over the daemon's limits.message_bytes"
+            if isinstance(self._way, Acknowledged):
+                raise BadMessage("message_bytes", text)
+            warnings.warn(text, stacklevel=4)
+        yield from self._way.sending(sensor.encode(), payload)
         self._sequence[sensor] += 1
-        self._bytes_sent += len(payload)
-        self._last = sensor, message
-        while tracker is not None and not tracker.done:
-            yield next(pauses)
+        self._last = sensor, "lat" in message
+
+    def _packed(self, sensor: str, message: Message) -> bytes:
+        stamps: Message = {"seq": self._sequence[sensor] + 1, "sender": self._sender, "sent": time.time()}
+        if self._outlet.hello and isinstance(self._way, Plain):
+            stamps["pauses"] = True
+        return self._packer.pack(message | stamps)  # type: ignore[no-any-return]
 
     def _sending_batch(self, batch: Batch) -> Pauses:
         for part in batch.by_sensor():
@@ -109,13 +109,14 @@ class _Sender:
                 yield from self._sending(sensor, part.take(slice(first, first + _MESSAGE_ROWS)).to_message())
 
     def _draining(self) -> Pauses:
-        # However long it lingers, ZeroMQ drops its last write buffer (8 KiB) if the kernel's is full at the close.
-        # An empty batch with padding goes last, so that nothing else is in that buffer.
-        if self._last is None or self._link.socket.closed or (self._bytes_sent < _SURELY_BUFFERED and self.connected):
-            return
-        sensor, last = self._last
-        empty: Message = {key: [] for key in ("id", "t", *(("lat", "lon") if "lat" in last else ("z",)))}
-        yield from self._sending(sensor, empty | {"padding": bytes(_PADDING)}, to_the_wire=True)
+        if isinstance(self._way, Acknowledged):
+            yield from self._way.draining()
+        elif self._last is not None and self._way.needs_padding:
+            # An empty batch with padding goes last, so that nothing else is in the buffer that may be dropped.
+            sensor, is_geodetic = self._last
+            empty: Message = {key: [] for key in ("id", "t", *(("lat", "lon") if is_geodetic else ("z",)))}
+            payload = self._packed(sensor, empty | {"padding": bytes(_PADDING)})
+            yield from self._way.sending(sensor.encode(), payload, to_the_wire=True)
 
 
 class Publisher(_Sender):
@@ -126,21 +127,24 @@ class Publisher(_Sender):
         self._run(self._joining())
 
     def send(self, **measurement: Any) -> None:
-        """One measurement, a batch of columns or a scan, by the keys of the protocol. NumPy arrays are packed."""
-        self._run(self._sending(self.sensor, measurement))
+        """One measurement, a batch of columns or a scan, by the keys of the protocol. NumPy arrays are packed.
+
+        It warns of what the daemon would ignore or refuse, and splits a batch that is too long.
+        """
+        self._run(self._checked(measurement))
 
     def send_batch(self, batch: Batch) -> None:
         """A batch of any length, under its own sensors' names where it has them."""
         self._run(self._sending_batch(batch))
 
     def close(self, *, wait: bool = True) -> None:
-        """Returns when everything sent has left this process, or raises `Unreachable`."""
+        """Returns when everything sent has left this process (or is acknowledged), or raises `Unreachable`."""
         try:
             if wait:
                 self._run(self._draining())
-                self._link.close(self._timeout)
+                self._way.close(self._timeout)
         finally:
-            self._link.close()
+            self._way.close()
 
     @staticmethod
     def _run(pauses: Pauses) -> None:
@@ -161,7 +165,7 @@ class AsyncPublisher(_Sender):
         await self._run(self._joining())
 
     async def send(self, **measurement: Any) -> None:
-        await self._run(self._sending(self.sensor, measurement))
+        await self._run(self._checked(measurement))
 
     async def send_batch(self, batch: Batch) -> None:
         await self._run(self._sending_batch(batch))
@@ -173,7 +177,7 @@ class AsyncPublisher(_Sender):
                 await self._run(self._draining())
                 linger = self._timeout
         finally:
-            await asyncio.to_thread(self._link.close, linger)
+            await asyncio.to_thread(self._way.close, linger)
 
     async def _run(self, pauses: Pauses) -> None:
         async with self._turn:

@@ -1,7 +1,9 @@
 """Receives results, and says when some were missed or the daemon has restarted."""
 
 import asyncio
+import difflib
 import secrets
+import warnings
 from collections import deque
 from collections.abc import AsyncIterator, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,7 +15,9 @@ import zmq.asyncio
 
 from kalmand_clients.connection import Deadline, Keys, Link, Unreachable
 from kalmand_protocols import RESULTS_ENDPOINT, Message, decode
+from kalmand_protocols.vocabulary import RESULT_KINDS
 
+_FAMILIES = tuple(f"{kind}/" for kind in (*RESULT_KINDS, "stats", "input", "sync", "attributes", "alert"))
 _NOT_COLUMNS = ("v", "seq", "epoch", "names", "modes")
 
 
@@ -53,6 +57,16 @@ class Result:
         return (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
 
 
+def _mistake_in_topic(topic: str | bytes) -> str | None:
+    name = topic if isinstance(topic, str) else topic.decode(errors="replace")
+    if name.endswith("*"):
+        return f"no topic begins with {name!r}; topics are prefixes, so leave out the '*'"
+    if any(family.startswith(name) or name.startswith(family) for family in _FAMILIES):
+        return None
+    close = difflib.get_close_matches(name.lower().strip("/").partition("/")[0] + "/", _FAMILIES, 1)
+    return f"no topic begins with {name!r}; " + (f"did you mean {close[0]!r}?" if close else f"there are {_FAMILIES}")
+
+
 class _Receiver:
     def __init__(
         self,
@@ -73,6 +87,8 @@ class _Receiver:
         # Subscriptions made after `connect` travel in order, so the answer to the last one vouches for the rest.
         for topic in (*([topics] if isinstance(topics, str) else topics), self._sync):
             self._link.socket.subscribe(topic)
+            if mistake := _mistake_in_topic(topic):
+                warnings.warn(mistake, stacklevel=2)
         self._synced = self._restarted = False
         self._sequence: dict[str, int] = {}
         self._waiting: deque[Result] = deque()
@@ -90,6 +106,7 @@ class _Receiver:
         try:
             frames = self._link.socket.recv_multipart(zmq.NOBLOCK)
         except zmq.Again:
+            self._link.revive()
             return False
         topic, message = frames[0].decode(errors="replace"), decode(frames[-1])
         if (epoch := message.get("epoch", self.epoch)) != self.epoch:

@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand_protocols.codec import Message
-from kalmand_protocols.columns import Floats, id_column, id_text, numbers
+from kalmand_protocols.columns import WIDEST_ROW, Floats, id_column, id_text, is_coarse_time, numbers
 from kalmand_protocols.errors import BadMessage
-from kalmand_protocols.vocabulary import DEFAULT_SENSOR, Fault
+from kalmand_protocols.vocabulary import DEFAULT_SENSOR, NOT_GIVEN, Fault
 
 ROW_ARRAYS = ("t", "z", "sigma", "cov", "velocity", "velocity_sigma", "fault", "site", "site_heading", "u")
 """The fields of a batch that are arrays with one row a measurement."""
+_NOISES = ("sigma", "cov", "velocity_sigma")
+_MOST_COPIED = 2**23
 
 
 @dataclass(slots=True)
@@ -109,7 +111,7 @@ class _Reader:
     """Gives each key of one message its row axis, and notes the rows that are spoiled."""
 
     def __init__(self, message: Mapping[str, Any]) -> None:
-        self.message = message
+        self.message = message = {key: value for key, value in message.items() if value is not None}
         self.spoiled: list[int] = []
         identity = message.get("id")
         self.ids: list[str] | None = None
@@ -145,8 +147,8 @@ class _Reader:
             if not times.size or not np.isfinite(times[0]) or (times != times[0]).any():
                 raise BadMessage("shape", "a message without 'id' is a scan, which has one finite time 't'")
             batch.scan_time = float(times[0])
-        if self.spoiled:
-            batch.fault = np.zeros(self.rows, np.uint8)
+        if (is_coarse := is_coarse_time(message["t"])) or self.spoiled:
+            batch.fault = np.full(self.rows, Fault.OUT_OF_RANGE if is_coarse else Fault.NONE, np.uint8)
             batch.fault[self.spoiled] = Fault.SHAPE
         return batch
 
@@ -154,7 +156,8 @@ class _Reader:
         value = self.message.get(key)
         if value is None:
             return None
-        array, spoiled = numbers(key, [value] if self.single and not isinstance(value, dict) else value)
+        rows = [value] if self.single and not isinstance(value, dict) else value
+        array, spoiled = numbers(key, rows, NOT_GIVEN if key in _NOISES else np.nan)
         if self.single and isinstance(value, dict):
             array = array[np.newaxis]
         self.spoiled += spoiled if array.shape[:1] == (self.rows,) else range(self.rows if spoiled else 0)
@@ -176,7 +179,7 @@ class _Reader:
         array = self.read(key)
         if array is None:
             return None
-        if array.ndim not in (1, 2) or len(array) != self.rows or array.shape[1:] == (0,):
+        if array.ndim not in (1, 2) or len(array) != self.rows or not 0 < (*array.shape, 1)[1] <= WIDEST_ROW:
             raise self.misshapen(key, array)
         return array if array.ndim == 2 else array[:, np.newaxis]
 
@@ -193,7 +196,7 @@ class _Reader:
             return self.vectors("velocity")
         speed, course, climb = self.scalars("speed"), self.scalars("course"), self.scalars("climb")
         if speed is None or course is None:
-            return None
+            return self.vectors("velocity")
         with np.errstate(invalid="ignore"):
             east, north = speed * np.sin(np.radians(course)), speed * np.cos(np.radians(course))
         return np.column_stack([east, north] if climb is None else [east, north, climb])
@@ -219,8 +222,10 @@ class _Reader:
 
     def cov(self, widths: tuple[int, ...]) -> Floats | None:
         array = self.read("cov")
-        if array is None:
+        if array is None or (array.size and (array == NOT_GIVEN).all()):
             return None
+        if array.ndim == 2 and array.size > WIDEST_ROW and self.rows * array.size > _MOST_COPIED:
+            raise self.misshapen("cov", array)
         if widths == (1,) and array.shape in ((), (self.rows,), (self.rows, 1)):
             array = np.full(self.rows, array.ravel())[:, np.newaxis, np.newaxis]
         for width in widths:

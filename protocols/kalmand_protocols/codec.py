@@ -1,7 +1,9 @@
 """msgpack maps with packed arrays, to bytes and back."""
 
+import gc
 import math
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 import msgpack
@@ -23,6 +25,10 @@ _DTYPE_NAMES = {dtype: dtype.str for dtype in _DTYPES.values()}
 _SMALL = 512
 _MOST_DIMENSIONS = 6
 _LONGEST_SIDE = 2**31
+_CONTAINER_COST = 3
+"""In elements, besides its own place and its contents: a list takes that much longer to build than a number."""
+_HARMLESS_BYTES = 16384
+_AS_SECONDS = 1
 
 
 def pack_array(array: NDArray[Any]) -> Message:
@@ -60,6 +66,8 @@ def _plain(value: object) -> object:
         return value.tolist() if value.dtype.kind in "OUT" else pack_array(value)
     if isinstance(value, np.generic):
         return value.item()
+    if isinstance(value, datetime) and value.tzinfo is not None:
+        return value.timestamp()
     raise TypeError(f"cannot encode a {type(value).__name__}")
 
 
@@ -73,32 +81,77 @@ def encode(message: Mapping[str, Any]) -> bytes:
     return bytes(new_packer().pack(message))
 
 
-def decode_plain(payload: bytes, max_rows: int = 2**31 - 1) -> Message:
-    """The map in a payload frame, with packed arrays left as they came."""
+def decode_plain(payload: bytes, max_rows: int = 2**31 - 1, max_elements: int | None = None) -> Message:
+    """The map in a payload frame, with packed arrays left as they came and timestamps as Unix times."""
+    size = len(payload)
     try:
-        message = msgpack.unpackb(payload, max_array_len=min(max_rows, len(payload)))
+        if max_elements is not None and (size > _HARMLESS_BYTES or size * (1 + _CONTAINER_COST) > max_elements):
+            message = _unpack_counting(payload, min(max_rows, size), max_elements)
+        else:
+            message = msgpack.unpackb(payload, max_array_len=min(max_rows, size), timestamp=_AS_SECONDS)
+    except BadMessage:
+        raise
     except msgpack.StackError:
         raise BadMessage("nesting", "the message is nested too deeply (limits.nesting)") from None
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         if "max_array_len" in str(error) and max_rows < len(payload):
             raise BadMessage("batch_rows", f"a column has more than {max_rows} rows (limits.batch_rows)") from None
+        if "max_map_len" in str(error):
+            raise BadMessage(
+                "elements", "a map has more keys than a column may have rows (limits.batch_rows)"
+            ) from None
         raise BadMessage("msgpack", "the payload is not valid msgpack with text keys") from None
     if type(message) is not dict:
         raise BadMessage("not_a_map", f"the payload must be a map, not {type(message).__name__}")
-    if "v" in message and message["v"] != VERSION:
+    if "v" in message and message["v"] not in (VERSION, None):
         raise BadMessage("version", f"this side speaks protocol version {VERSION} only")
     return message
 
 
+def _unpack_counting(payload: bytes, longest: int, most: int) -> Any:
+    """Stops at the list that passes the limit, so that what follows is never built."""
+    left = most
+
+    def count(container: Any) -> Any:
+        nonlocal left
+        left -= len(container) + _CONTAINER_COST
+        if left < 0:
+            raise BadMessage(
+                "elements", f"the message has more than {most} elements; pack its columns (limits.elements)"
+            )
+        return container
+
+    # Room for a list is taken on the word of its header, so first see, without building any, that they all are there.
+    walker = msgpack.Unpacker(read_size=len(payload), max_buffer_size=len(payload))
+    walker.feed(payload)
+    walker.skip()
+    was_collecting = gc.isenabled()
+    gc.disable()  # or it would walk the new lists again and again
+    try:
+        return msgpack.unpackb(
+            payload,
+            max_array_len=longest,
+            max_map_len=max(longest, 64),
+            timestamp=_AS_SECONDS,
+            list_hook=count,
+            object_hook=count,
+            ext_hook=lambda code, data: count((code, data)) and data,
+        )
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
 def decode(payload: bytes) -> Message:
     """The map in a payload frame, with packed arrays as NumPy arrays."""
-    return _unpack_arrays(decode_plain(payload))
+    return unpack_arrays(decode_plain(payload))
 
 
-def _unpack_arrays(message: Message) -> Message:
+def unpack_arrays(message: Message) -> Message:
+    """In place, and in the maps within it."""
     for key, value in message.items():
         if type(value) is dict:
-            message[key] = unpack_array(value) if type(value.get("data")) is bytes else _unpack_arrays(value)
+            message[key] = unpack_array(value) if type(value.get("data")) is bytes else unpack_arrays(value)
     return message
 
 

@@ -1,5 +1,6 @@
 """Whatever a sender calls a column, as an array. A bad cell spoils its own row and no other."""
 
+import math
 from collections import Counter
 from typing import Any
 
@@ -10,8 +11,13 @@ from kalmand_protocols.codec import unpack_array
 from kalmand_protocols.errors import BadMessage
 
 Floats = NDArray[np.float64]
-_SEQUENCES = (list, tuple, np.ndarray)
-_WIDEST_ROW = 64
+_SEQUENCES, _NUMBERS = (list, tuple, np.ndarray), (int, float, np.number)
+WIDEST_ROW = 64
+_MOST_FILLED = 2**24
+_PLAIN = frozenset((int, float, bool, type(None)))
+_COARSE_TIME = 1e8
+"""From here on float32 has steps of 8 s, and of 128 s for today's Unix time."""
+FLOAT32_TIME = "'t' is a Unix time in float32, which has steps of minutes; send it as float64"
 
 
 def id_column(values: Any) -> list[str]:
@@ -34,39 +40,60 @@ def id_text(value: object) -> str:
     return str(value) if isinstance(value, int | np.integer) and not isinstance(value, bool) else ""
 
 
-def numbers(key: str, values: Any) -> tuple[Floats, list[int]]:
-    """`values` as floats with nil as NaN, and the rows that had another shape than most, or held no number."""
+def is_coarse_time(t: Any) -> bool:
+    """Whether these are Unix times that have been through float32."""
+    if isinstance(t, dict) and t.get("dtype") in ("<f4", ">f4"):
+        t = unpack_array(t)
+    is_single = isinstance(t, np.ndarray | np.floating) and t.dtype.kind == "f" and t.dtype.itemsize == 4
+    return is_single and bool(t.size) and bool(np.mean(np.abs(t) > _COARSE_TIME) > 0.5)
+
+
+def numbers(key: str, values: Any, absent: float = np.nan) -> tuple[Floats, list[int]]:
+    """`values` as floats with nil as `absent`, and the rows that had another shape than most, or held no number."""
     if isinstance(values, dict):
         values = unpack_array(values)
     if isinstance(values, np.ndarray) and values.dtype.kind in "fiub":
         with np.errstate(invalid="ignore"):  # widening a signalling NaN
             return values.astype(np.float64, copy=False), []
     shape = _shape(values)
-    if any(side > _WIDEST_ROW for side in shape[1:]) and len(values) == 1:
-        raise BadMessage("shape", f"a row of '{key}' has more than {_WIDEST_ROW} numbers")
-    if (array := _regular(values)) is not None:
+    if any(side > WIDEST_ROW for side in shape[1:]) and len(values) == 1:
+        raise BadMessage("shape", f"a row of '{key}' has more than {WIDEST_ROW} numbers")
+    if (array := _regular(values, absent)) is not None:
         return array, []
     if not shape:
         raise BadMessage("type", f"'{key}' must be a number, not {type(values).__name__}")
-    usual = Counter(map(_shape, values)).most_common(1)[0][0]
-    if any(side > _WIDEST_ROW for side in usual) or len(usual) > 2:
+    usual = Counter(_shape(value) for value in values if value is not None).most_common(1)[0][0]
+    is_huge = len(values) * math.prod(usual) > _MOST_FILLED and math.prod(usual) > WIDEST_ROW
+    if any(side > WIDEST_ROW for side in usual) or len(usual) > 2 or is_huge:
         raise BadMessage("shape", f"the rows of '{key}' have the shape {list(usual)}")
     array = np.full((len(values), *usual), np.nan)
-    spoiled = []
+    good, spoiled, missing = list[int](), list[int](), list[int]()
     for index, value in enumerate(values):
-        row = _regular(value)
-        if row is None or row.shape != usual:
-            spoiled.append(index)
-        else:
-            array[index] = row
+        (missing if value is None else good if _fits(value, usual) else spoiled).append(index)
+    array[missing] = absent
+    if good:
+        if (rows := _regular([values[index] for index in good], absent)) is None:
+            raise BadMessage("type", f"'{key}' has a number that is too large")
+        array[good] = rows
     return array, spoiled
 
 
-def _regular(values: Any) -> Floats | None:
+def _fits(value: Any, shape: tuple[int, ...]) -> bool:
+    if not shape:
+        return type(value) in _PLAIN or isinstance(value, _NUMBERS)
+    if not isinstance(value, _SEQUENCES) or len(value) != shape[0]:
+        return False
+    return (len(shape) == 1 and _PLAIN.issuperset(map(type, value))) or all(_fits(each, shape[1:]) for each in value)
+
+
+def _regular(values: Any, absent: float) -> Floats | None:
     """`values` as floats if they form a regular array of numbers and nils."""
     try:
         array = np.array(values, dtype=object)  # objects first: NumPy would parse text, and pad it to the longest
-        if all(kind is type(None) or issubclass(kind, int | float | np.number) for kind in set(map(type, array.flat))):
+        kinds = set(map(type, array.flat))
+        if all(kind is type(None) or issubclass(kind, _NUMBERS) for kind in kinds):
+            if type(None) in kinds:
+                array[array == None] = absent  # noqa: E711
             return array.astype(np.float64)
     except (ValueError, TypeError, OverflowError, RuntimeError):
         pass

@@ -8,6 +8,7 @@ import pytest
 from kalmand import Config, Engine, KalmandError
 from kalmand.daemon.inputs import apply_input, batch_input
 from kalmand.daemon.persistence.folder import Folder
+from kalmand.daemon.persistence.records import title
 from kalmand.daemon.persistence.recovery import recover
 from kalmand.daemon.persistence.store import Store
 from tests.support import wait_until
@@ -100,7 +101,7 @@ def test_a_damaged_snapshot_falls_back_to_the_one_before_and_is_kept(state, capl
 
 def newer_format(state):
     path = state / "snapshot-00000003.kal"
-    path.write_bytes(path.read_bytes().replace(b"snapshot 1\n", b"snapshot 9\n", 1))
+    path.write_bytes(path.read_bytes().replace(title("snapshot"), title("snapshot", 9), 1))
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> int:
     keys = keys_from_arguments(args)
     with (
         open_from_arguments(args, progress=True) as recording,
-        Publisher(args.to, keys=keys, timeout=args.timeout, queue=64) as publisher,
+        Publisher(args.to, keys=keys, timeout=args.timeout, queue=64, acknowledged=True) as publisher,
     ):
         sent = replay(recording, publisher, args.speed, longest_pause=args.max_pause)
     notify(f"sent {sent:,} measurements to {args.to}")

@@ -2,7 +2,8 @@
 
 A record can be larger than a NATS message, so its bytes travel as `data` in parts: `part` counts from 0, and `more`
 is false in the last. An input message adds `sender` and `number`; its record is `{"inputs": [bytes, ...]}`, each an
-encoded record of `kalmand.daemon.inputs`. `Ledger` describes the messages of results, and `Report` their record,
+encoded record of `kalmand.daemon.inputs`. Its `origins` are [index of an input, acknowledged sender, message number
+of each row]. `Ledger` describes the messages of results, and `Report` their record,
 which is stored as an LZ4 frame.
 """
 

@@ -16,7 +16,9 @@ from kalmand_protocols import KalmandError
 
 _CREATION_SECONDS = 15.0
 _NAME_IN_USE, _NOT_CLUSTERED = 10058, 10074
-_NO_ROOM = (10028, 10047)
+_NEEDS_SIZE, _NO_PEERS_YET = 10113, 10005
+_LEASES_BYTES = 2**20
+_NO_ROOM = (10028, 10047, 10122)
 _NO_JETSTREAM = (10039, 10076)
 
 
@@ -92,9 +94,11 @@ async def provide_layout(broker: Broker, settings: ClusterConfig) -> Layout:
         except APIError as error:
             if error.err_code in _NO_ROOM:
                 raise KalmandError(
-                    f"NATS has {reason(error)}; each partition reserves cluster.journal_bytes and cluster.results_bytes"
+                    f"NATS has {reason(error)}; each partition reserves cluster.journal_bytes, results_bytes "
+                    "and snapshot_bytes"
                 ) from None
-            if error.err_code in (_NOT_CLUSTERED, *_NO_JETSTREAM):
+            is_refusal = error.code == 400 and error.err_code not in (_NO_PEERS_YET, _NAME_IN_USE)
+            if is_refusal or error.err_code in (_NOT_CLUSTERED, *_NO_JETSTREAM):
                 raise KalmandError(f"NATS cannot hold the cluster: {reason(error)}") from None
             raise
 
@@ -107,6 +111,7 @@ class _Builder:
         self._js = broker.client.jetstream(timeout=_CREATION_SECONDS)
         self._replicas = settings.replicas
         self._notes: dict[str, str] = {}
+        self._needs_sizes = False
 
     async def build(self) -> Layout:
         settings, given = self._settings, self._settings.model_fields_set
@@ -126,7 +131,11 @@ class _Builder:
         await self._ensure(
             f"KV_{layout.leases}",
             lambda: self._js.create_key_value(
-                bucket=layout.leases, ttl=layout.lease, replicas=self._replicas, metadata=notes
+                bucket=layout.leases,
+                ttl=layout.lease,
+                replicas=self._replicas,
+                metadata=notes,
+                max_bytes=_LEASES_BYTES if self._needs_sizes else None,
             ),
             max_age=layout.lease,
             duplicate_window=min(layout.lease, 120),
@@ -140,7 +149,14 @@ class _Builder:
         await self._stream(layout.inputs(number), api.DiscardPolicy.NEW, layout.journal_bytes, True)
         is_given = "results_bytes" in settings.model_fields_set
         await self._stream(layout.results(number), api.DiscardPolicy.OLD, settings.results_bytes, is_given)
-        await self._ensure(f"OBJ_{bucket}", lambda: self._js.create_object_store(bucket, replicas=self._replicas))
+
+        def create() -> Awaitable[object]:
+            size = settings.snapshot_bytes or (layout.journal_bytes if self._needs_sizes else -1)
+            return self._js.create_object_store(bucket, replicas=self._replicas, max_bytes=size)
+
+        await self._ensure(
+            f"OBJ_{bucket}", create, **({"max_bytes": settings.snapshot_bytes} if settings.snapshot_bytes else {})
+        )
 
     async def _stream(self, stream: Stream, discard: api.DiscardPolicy, size: int, resize: bool) -> None:
         await self._ensure(
@@ -164,16 +180,17 @@ class _Builder:
         try:
             config = (await self._broker.js.stream_info(name)).config
         except NotFoundError:
+            had_sizes = self._needs_sizes
             try:
                 await create()
             except APIError as error:
                 if error.err_code == _NOT_CLUSTERED and not has_replicas and self._replicas > 1:
                     self._replicas = 1  # a lone server
-                    await create()
+                elif error.err_code == _NEEDS_SIZE and not had_sizes:
+                    self._needs_sizes = True
                 elif error.err_code != _NAME_IN_USE:
                     raise
-                else:
-                    await self._ensure(name, create, **wanted)
+                await self._ensure(name, create, **wanted)
             return
         notes = config.metadata or {}
         if notes.get("partitions", self._notes["partitions"]) != self._notes["partitions"]:

@@ -4,6 +4,7 @@ import re
 from zlib import crc32
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kalmand_protocols import Batch
 
@@ -15,16 +16,20 @@ def partition_of(name: str, partitions: int) -> int:
 
 def split(batch: Batch, partitions: int) -> list[tuple[int, Batch]]:
     """A batch with ids, as one for each partition that has rows in it. Rows keep their order."""
+    return [(partition, piece) for partition, _, piece in split_rows(batch, partitions)]
+
+
+def split_rows(batch: Batch, partitions: int) -> list[tuple[int, slice | NDArray[np.intp], Batch]]:
+    """Also tells which rows each piece has."""
     ids = batch.id
     assert ids is not None
     if len(ids) == 1 or partitions == 1:
-        return [(partition_of(ids[0], partitions), batch)]
+        return [(partition_of(ids[0], partitions), slice(None), batch)]
     homes = (np.fromiter(map(crc32, map(str.encode, ids)), np.uint32, len(ids)) % partitions).astype(np.uint16)
-    ordered, sizes = batch.take(np.argsort(homes, kind="stable")), np.bincount(homes)
-    ends = np.cumsum(sizes).tolist()
-    return [
-        (home, ordered.take(slice(ends[home] - size, ends[home]))) for home, size in enumerate(sizes.tolist()) if size
-    ]
+    order, sizes = np.argsort(homes, kind="stable"), np.bincount(homes)
+    ordered, ends = batch.take(order), np.cumsum(sizes).tolist()
+    spans = {home: slice(ends[home] - size, ends[home]) for home, size in enumerate(sizes.tolist()) if size}
+    return [(home, order[span], ordered.take(span)) for home, span in spans.items()]
 
 
 def homes_of(identity: str, profiles: list[str], partitions: int) -> list[int]:

@@ -17,7 +17,7 @@ from kalmand.cluster.formats import unseal
 from kalmand.cluster.layout import Stream
 from kalmand_protocols import Message
 
-_MESSAGES_A_READ = 256
+MESSAGES_A_READ = 256
 _POLL_SECONDS, _FIRST_WAIT = 0.5, 0.001
 _END_OF_BATCH, _NO_MESSAGES = "204", "404"
 
@@ -89,7 +89,7 @@ class StreamReader:
         self._reads += 1
         self._received, self._status = [], None
         self._answered.clear()
-        request = {"seq": self.position + 1, "batch": _MESSAGES_A_READ, "max_bytes": self._read_bytes}
+        request = {"seq": self.position + 1, "batch": MESSAGES_A_READ, "max_bytes": self._read_bytes}
         await self._broker.client.publish(
             f"$JS.API.DIRECT.GET.{self._stream.name}",
             json.dumps({**request, "next_by_subj": self._stream.subject}).encode(),

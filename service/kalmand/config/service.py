@@ -1,17 +1,37 @@
 """The tables that say how to run: `limits`, `daemon` and `cluster`."""
 
+import re
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from kalmand.config.profiles import Count, Steps
 from kalmand.estimation.options import NonNegative, Options, Positive
 from kalmand_protocols import CONTROL_ENDPOINT, MEASUREMENTS_ENDPOINT, METRICS_ADDRESS, RESULTS_ENDPOINT
+from kalmand_protocols.delivery import DEFAULT_LIMITS
+
+
+def _bytes_in(value: object) -> object:
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    if not isinstance(value, str):
+        return value
+    # Not "1,500 MB" or "1.500 GB", which mean different sizes in different countries.
+    found = re.fullmatch(r"(\d{1,19}(?:\.\d\d?)?)\s*(?:([kmgt])(i?))?b?", value.strip().lower())
+    if found is None:
+        raise ValueError('should be a number of bytes, or text such as "600 MB" or "1.5 GiB"')
+    return round(float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " "))
+
+
+Size = Annotated[int, Field(ge=10**6, lt=2**63), BeforeValidator(_bytes_in)]
 
 
 class Limits(Options):
-    message_bytes: Annotated[int, Field(ge=256)] = 8 * 2**20
-    batch_rows: Annotated[int, Field(ge=8)] = 100_000
+    message_bytes: Annotated[int, Field(ge=256)] = DEFAULT_LIMITS["message_bytes"]
+    batch_rows: Annotated[int, Field(ge=8)] = DEFAULT_LIMITS["batch_rows"]
+    elements: Annotated[int, Field(ge=256)] = DEFAULT_LIMITS["elements"]
+    memory: Size | None = None
+    """Of the whole process. By default a share of what the machine or its cgroup allows."""
     nesting: Annotated[int, Field(ge=4, le=1000)] = 16
     id_length: Count = 256
     tracks: Count = 2_000_000
@@ -32,6 +52,7 @@ class DaemonConfig(Options):
     http: str = METRICS_ADDRESS
     receive_queue: Count = 256
     publish_queue: Count = 2000
+    publish_bytes: Size = 128 * 2**20
     state_dir: str | None = None
     fsync_interval: NonNegative = 1.0
     snapshot_interval: Positive = 300.0
@@ -57,6 +78,8 @@ class ClusterConfig(Options):
     """The partitions whose results this gateway publishes; all if not set."""
     journal_bytes: Annotated[int, Field(ge=4 * 2**20)] = 256 * 2**20
     results_bytes: Annotated[int, Field(ge=4 * 2**20)] = 128 * 2**20
+    snapshot_bytes: Size | None = None
+    """The room for a partition's snapshots, where the NATS account wants a size for every stream."""
     snapshot_interval: Positive = 30.0
     queue_bytes: Annotated[int, Field(ge=1024)] = 64 * 2**20
     shed_after: NonNegative = 15.0

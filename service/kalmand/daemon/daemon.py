@@ -8,7 +8,8 @@ from pathlib import Path
 from prometheus_client.core import Metric
 
 from kalmand.config import Config
-from kalmand.daemon.inputs import apply_input, batch_input, tracking_tables
+from kalmand.daemon.inputs import apply_input, process_within, received_input, tracking_tables
+from kalmand.daemon.memory import MemoryGuard, memory_limit
 from kalmand.daemon.monitoring import metrics
 from kalmand.daemon.monitoring.faults import FaultLog
 from kalmand.daemon.monitoring.logs import log
@@ -18,12 +19,13 @@ from kalmand.daemon.persistence.recovery import Recovered, recover
 from kalmand.daemon.persistence.store import Store
 from kalmand.daemon.requests import AboutMoment, AboutTrack, confirmed_tracks, describe_profiles, read_only_answer
 from kalmand.daemon.server import Front
+from kalmand.daemon.transport.ingest import Delivery
 from kalmand.daemon.warming import in_background, warm_up
 from kalmand.estimation.options import parse
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.profile import COUNTERS
 from kalmand.tracking.results import Results
-from kalmand_protocols import BadMessage, Batch, Message
+from kalmand_protocols import BadMessage, Message
 
 __all__ = ["Daemon"]
 
@@ -38,7 +40,8 @@ class Daemon(Front):
         self.engine = Engine(config)
         super().__init__(config, self.engine.route, read_config)
         self.store: Store | None = None
-        self._ticked_at = 0.0
+        self.memory = MemoryGuard(config.limits)
+        self._ticked_at, self._owes_receipts = 0.0, False
         self._faults = FaultLog(self.complaints)
 
     async def start(self, cleanup: AsyncExitStack) -> None:
@@ -52,7 +55,10 @@ class Daemon(Front):
             cleanup.callback(folder.close)
             state = await in_background(lambda: self._recover(folder))
             self.engine, self.store = state.engine, Store(folder, state, self.config.daemon)
+            self.ingest.senders = state.senders
+            cleanup.callback(self._acknowledge, {})
             cleanup.callback(self.store.close)
+        self.memory.measure(self.engine.profiles.values())
         self.ingest.configure(self.engine.route, self.config.limits)
         self._ticked_at = time.monotonic()
 
@@ -64,22 +70,34 @@ class Daemon(Front):
                 profile.table[name][:] = 0
         return state
 
-    def take(self, batches: list[Batch]) -> float:
-        publishing = 0.0
+    def take(self, delivery: Delivery) -> float:
+        publishing, batches, senders = 0.0, delivery.batches, delivery.senders
+        ceilings = self.memory.ceilings(self.engine, sum(map(len, batches)))
+        if self.store and (batches or senders.seq or senders.numbers):
+            self.store.append(received_input(batches, ceilings, senders.export()))
         for batch in batches:
-            if self.store:
-                self.store.append(batch_input(batch))
             try:
-                results = self.engine.process(batch)
+                results = process_within(self.engine, batch, ceilings)
             except BadMessage as error:
                 self.ingest.refuse(str(batch.sensor).encode(), error)
                 continue
             begun = time.perf_counter()
             self.publisher.publish_results(results)
             publishing += time.perf_counter() - begun
+        if senders.numbers:
+            self._acknowledge(senders.numbers)
         return publishing
 
+    def _acknowledge(self, numbers: dict[int, int]) -> None:
+        """While the disk fails, senders keep their messages."""
+        if self.store and not self.store.is_whole:
+            self._owes_receipts = self._owes_receipts or bool(numbers)
+        else:
+            self.receipts.add(self.ingest.senders.numbers if self._owes_receipts else numbers)
+            self._owes_receipts = False
+
     def pulse(self, second_has_passed: bool) -> None:
+        self.memory.measure(self.engine.profiles.values())
         if second_has_passed:
             now = time.monotonic()
             self._apply({"op": "advance", "seconds": min(now - self._ticked_at, _LONGEST_TICK)})
@@ -87,6 +105,7 @@ class Daemon(Front):
             self._faults.update(self.engine.profiles.values())
         if self.store:
             self.store.maintain()
+            self._acknowledge({})
 
     def _apply(self, record: Message) -> list[Results]:
         """Journalled only if it worked, but before anything of it is published."""
@@ -103,7 +122,7 @@ class Daemon(Front):
     async def answer(self, request: Message) -> Message:
         match request["op"]:
             case "status":
-                alerts = [self.store.problem] if self.store and self.store.problem else []
+                alerts = list(filter(None, (self.store and self.store.problem, self.memory.alert)))
                 received = sum(profile.serial for profile in self.engine.profiles.values())
                 return {
                     **self.status(),
@@ -127,6 +146,7 @@ class Daemon(Front):
         self.engine.reconfigure(config)
         self.engine.warm()
         self.ingest.configure(self.engine.route, config.limits)
+        self.memory.limit = memory_limit(config.limits)
         if self.store:
             self.store.settings = config.daemon
             self.store.append({"op": "configure", "config": tracking_tables(config)})
@@ -142,5 +162,6 @@ class Daemon(Front):
         yield from super().collect_metrics()
         yield from metrics.input_metrics(self.ingest, self.latencies, metrics.fault_counts(profiles.values()))
         yield from tracking_metrics({(name,): profile for name, profile in profiles.items()})
+        yield from metrics.memory_metrics(self.memory)
         if self.store:
             yield from metrics.store_metrics(self.store)

@@ -14,6 +14,7 @@ _AT_START = (
     "http",
     "receive_queue",
     "publish_queue",
+    "publish_bytes",
     "state_dir",
     "key",
 )

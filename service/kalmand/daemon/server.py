@@ -7,10 +7,9 @@ import signal
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from importlib.metadata import version
 
-import zmq
 from prometheus_client.core import Metric
 
 from kalmand.config import Config
@@ -19,15 +18,20 @@ from kalmand.daemon.monitoring.http import serving_http
 from kalmand.daemon.monitoring.latency import Latencies
 from kalmand.daemon.monitoring.logs import Complaints, log
 from kalmand.daemon.reloading import changed_keys, check_reloadable
-from kalmand.daemon.transport.access import load_keys
+from kalmand.daemon.stopping import has_input_waiting, take_the_rest
+from kalmand.daemon.transport.access import Guests, Keys, keys_that_remain, load_keys
+from kalmand.daemon.transport.backlog import Backlog
 from kalmand.daemon.transport.control import ControlServer
-from kalmand.daemon.transport.ingest import Ingest, Route
+from kalmand.daemon.transport.ingest import Delivery, Ingest, Route
+from kalmand.daemon.transport.inlets import Inlets
 from kalmand.daemon.transport.publishing import Publisher
-from kalmand.daemon.transport.sockets import Reader, Sockets, drain
-from kalmand_protocols import Batch, KalmandError, Message
+from kalmand.daemon.transport.receipts import Receipts
+from kalmand.daemon.transport.sockets import Frames, Reader, Sockets
+from kalmand_protocols import KalmandError, Message
+from kalmand_protocols.delivery import DEFAULT_LIMITS, notice
 
 _PULSE, _PULSES_A_SECOND = 0.1, 10
-_DRAIN_SECONDS, _QUIET_SECONDS = 5.0, 0.1
+_LATE_START_SECONDS = 20.0
 
 
 class Front(ABC):
@@ -40,7 +44,7 @@ class Front(ABC):
         self.ingest = Ingest(route, config.limits, self.complaints)
         self.stopping = asyncio.Event()
         self.is_started = False
-        self._read_config = read_config
+        self._read_config, self._hello = read_config, b""
         self._reloading = asyncio.Lock()
         self._signalled_reload: asyncio.Task[None] | None = None
         self._begun = time.monotonic()
@@ -51,8 +55,8 @@ class Front(ABC):
         """Get ready for measurements. `cleanup` runs after the last one, while results can still be published."""
 
     @abstractmethod
-    def take(self, batches: list[Batch]) -> float:
-        """Returns the seconds of it that went into publishing."""
+    def take(self, delivery: Delivery) -> float:
+        """Returns the seconds of it that went into publishing. Tell `receipts` once the senders' messages are safe."""
 
     @abstractmethod
     async def answer(self, request: Message) -> Message:
@@ -80,6 +84,7 @@ class Front(ABC):
         yield metrics.gauge("ready", "1 while measurements are taken.", (), [((), not self.why_not_ready())])
         refusals = self.sockets.doorman.refusals if self.sockets.doorman else 0
         yield metrics.counter("refused_keys", "Connections refused for their key.", (), [((), refusals)])
+        yield from metrics.subscriber_metrics(self.publisher.backlog)
 
     def status(self) -> Message:
         uptime = time.monotonic() - self._begun
@@ -93,7 +98,12 @@ class Front(ABC):
         }
 
     async def reload(self) -> list[str]:
-        """Read the configuration again. If it cannot be used, raises `KalmandError` and keeps the old one."""
+        """Read the keys and the settings again. If those cannot be used, raises `KalmandError` and keeps the old."""
+        if doorman := self.sockets.doorman:  # first, as taking a key away must wait for nothing, and cannot fail
+            self._use_keys(keys_that_remain(doorman.keys, self.config))
+            if self._read_config is None:
+                log.info("reloaded the clients' keys")
+                return []
         async with self._reloading:
             try:
                 if self._read_config is None or not self.is_started:
@@ -110,12 +120,20 @@ class Front(ABC):
                 raise KalmandError(f"not reloaded; the old settings stay: {error}") from None
             self.config = config
             self.control.limits = config.limits
-            if self.sockets.doorman and keys:
-                self.sockets.doorman.keys = keys
+            self._greet()
+            if keys:
+                self._use_keys(keys)
             if any(key.startswith("daemon.log_") for key in changed):
                 logs.configure(config.daemon.log_format, config.daemon.log_level)
             log.info("reloaded; changed: %s", ", ".join(changed) or "nothing")
             return changed
+
+    def _use_keys(self, keys: Keys) -> None:
+        if self.sockets.doorman and self.publisher.guests:
+            self.sockets.doorman.keys = keys
+            self.inlets.turn_away_strangers()
+            self.publisher.read_subscriptions()
+            self.publisher.guests.review()
 
     def _hung_up(self) -> None:
         async def reload() -> None:
@@ -131,9 +149,7 @@ class Front(ABC):
             asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._hung_up)
         async with AsyncExitStack() as cleanup:
             settings = self.config.daemon
-            self.sockets = Sockets(self.config, self.complaints)
-            cleanup.callback(self.sockets.close)
-            self.publisher = Publisher(self.sockets.results, self.epoch)
+            self._open(cleanup)
             await cleanup.enter_async_context(serving_http(settings.http, self.collect_metrics, self.why_not_ready))
             if self.sockets.doorman:
                 cleanup.callback(
@@ -150,13 +166,30 @@ class Front(ABC):
                 settings.http,
             )
             await self._beat()
-            await self._take_the_rest()
+            self.inlets.resume()
+            await take_the_rest(self.inlets, self.ingest, self._look_after_sockets)
+            self.receipts.send(is_last=True)
+            self.inlets.close()
         log.info("stopped")
+
+    def _open(self, cleanup: AsyncExitStack) -> None:
+        self.sockets = sockets = Sockets(self.config, self.complaints)
+        cleanup.callback(sockets.close)
+        self.inlets = Inlets(sockets, self.config.daemon.connect, self.complaints)
+        cleanup.callback(self.inlets.close)
+        backlog = Backlog(sockets.results, sockets.subscribers, sockets.publish_bytes, "subscriber", self.complaints)
+        guests = Guests(sockets.doorman, sockets.subscribers, must_write=False) if sockets.doorman else None
+        self.publisher = Publisher(sockets.results, self.epoch, backlog, guests)
+        self.receipts = Receipts(self.publisher, self.inlets)
+        cleanup.callback(self.receipts.send, is_last=True)
 
     async def _start_unless_stopped(self, cleanup: AsyncExitStack) -> bool:
         starting, stopped = asyncio.create_task(self.start(cleanup)), asyncio.create_task(self.stopping.wait())
         await asyncio.wait((starting, stopped), return_when=asyncio.FIRST_COMPLETED)
         stopped.cancel()
+        if not starting.done() and self.config.daemon.state_dir and await has_input_waiting(self.inlets):
+            log.info("measurements are waiting, so the start is finished before the stop")
+            await asyncio.wait([starting], timeout=_LATE_START_SECONDS)
         if not starting.done():
             starting.cancel()
             return False
@@ -167,29 +200,38 @@ class Front(ABC):
 
     def _listen(self, cleanup: AsyncExitStack) -> None:
         sockets = self.sockets
-        self.control = ControlServer(sockets.control, sockets.doorman, self.answer, self.config.limits, self.complaints)
+        replies = Backlog(sockets.control, sockets.askers, sockets.publish_bytes, "control client", self.complaints)
+        self.control = ControlServer(
+            sockets.control, replies, sockets.doorman, self.answer, self.config.limits, self.complaints
+        )
         cleanup.push_async_callback(self.control.close)
         cleanup.callback(Reader(sockets.results, self.publisher.read_subscriptions, self.complaints).pause)
-        cleanup.callback(Reader(sockets.control, self.control.read, self.complaints).pause)
-        sockets.measurements.set(zmq.SUBSCRIBE, b"")  # only now, so that careful senders wait until we are ready
-        self.reader = Reader(sockets.measurements, self._read_measurements, self.complaints)
-        cleanup.callback(self.reader.pause)
+        self._requests = Reader(sockets.control, self.control.read, self.complaints)
+        cleanup.callback(self._requests.pause)
+        self.inlets.announce(b"")  # only now, so that careful senders wait until we are ready
+        self._greet()
+        self.inlets.listen(self._take_received)
         self.is_started = True
 
-    def _read_measurements(self) -> bool:
+    def _greet(self) -> None:
+        limits, results = self.config.limits.model_dump(include=set(DEFAULT_LIMITS)), self.sockets.results.last_endpoint
+        before, self._hello = self._hello, notice("hello", results=results.decode(), **limits)  # type: ignore[union-attr]
+        if self._hello != before:
+            self.inlets.announce(self._hello)
+            if before:
+                self.inlets.withdraw(before)
+
+    def _take_received(self, received: list[Frames]) -> None:
         begun = time.perf_counter()
-        received, more = drain(self.sockets.measurements)
-        if not received:
-            return False
-        if self.publisher.repeats_input:
-            self.publisher.publish_input(received)
-        batches = self.ingest.decode(received)
+        delivery = self.ingest.decode(received)
+        if self.publisher.repeats_input and delivery.received:
+            self.publisher.publish_input(delivery.received)
         decoded = time.perf_counter()
-        publishing = self.take(batches)
-        self.latencies.add(len(received), decoded - begun, time.perf_counter() - decoded - publishing, publishing)
-        self.latencies.add_sent(time.time(), self.ingest.sent_times)
+        publishing = self.take(delivery)
+        if count := len(delivery.received):
+            self.latencies.add(count, decoded - begun, time.perf_counter() - decoded - publishing, publishing)
+            self.latencies.add_sent(time.time(), delivery.sent_times)
         self.publisher.read_subscriptions()
-        return more
 
     async def _beat(self) -> None:
         pulses, due = 0, time.monotonic()
@@ -201,15 +243,14 @@ class Front(ABC):
             self.pulse(pulses % _PULSES_A_SECOND == 0)
             if pulses % _PULSES_A_SECOND == 0:
                 self._publish_stats()
-            self.publisher.read_subscriptions()
+            self._look_after_sockets()
 
-    async def _take_the_rest(self) -> None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(_DRAIN_SECONDS):
-                seen = -1
-                while seen != self.ingest.messages:
-                    seen = self.ingest.messages
-                    await asyncio.sleep(_QUIET_SECONDS)
+    def _look_after_sockets(self) -> None:
+        self.inlets.check()
+        self.publisher.backlog.check()
+        self.publisher.read_subscriptions()
+        self.control.backlog.check()
+        self._requests.resume()
 
     def _publish_stats(self) -> None:
         now, counts, tracks = time.monotonic(), self.status_counts(), self.track_counts()

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from contextlib import AsyncExitStack
 from functools import partial
 
-import numpy as np
 from nats.aio.msg import Msg
 from prometheus_client.core import Metric
 
@@ -20,6 +19,7 @@ from kalmand.cluster.gateway.overview import describe_partitions, partition_metr
 from kalmand.cluster.gateway.queries import Queries
 from kalmand.cluster.gateway.relay import Relay
 from kalmand.cluster.layout import provide_layout
+from kalmand.cluster.refusals import refused_verdicts
 from kalmand.config import Config, ConfigError
 from kalmand.daemon.inputs import tracking_tables
 from kalmand.daemon.monitoring import metrics
@@ -27,6 +27,7 @@ from kalmand.daemon.monitoring.logs import log
 from kalmand.daemon.reloading import changed_keys
 from kalmand.daemon.requests import describe_profiles
 from kalmand.daemon.server import Front
+from kalmand.daemon.transport.ingest import Delivery
 from kalmand.tracking.engine import Engine
 from kalmand_protocols import STATUS_NAMES, Batch, KalmandError, Message, decode
 
@@ -44,6 +45,7 @@ class Gateway(Front):
             raise ConfigError("daemon.state_dir: a cluster keeps its state in NATS; remove this key")
         self._router = Engine(config)  # it only says which profile a sensor feeds
         super().__init__(config, self._router.route, read_config)
+        self.ingest.keeps_origins = True
         self.broker = Broker(config, self.complaints, "kalmand gateway", self.stopping.set)
         self.journals: list[Journal] = []
         self.relays: list[Relay] = []
@@ -71,7 +73,7 @@ class Gateway(Front):
         relayed = set(partitions if self.config.cluster.relay is None else self.config.cluster.relay)
         if max(relayed, default=0) not in partitions:
             raise ConfigError(f"cluster.relay has {max(relayed)}, but the partitions are 0 to {partitions[-1]}")
-        journals = [Journal(broker, layout.inputs(number), sender) for number in partitions]
+        journals = [Journal(broker, layout.inputs(number), sender, self._acknowledge) for number in partitions]
         relays = [Relay(broker, layout.results(n), self._deliver, partial(self._note_loss, n)) for n in partitions]
         await asyncio.gather(*(relay.join() for relay in relays))
         self.journals, self.relays = journals, relays
@@ -121,29 +123,31 @@ class Gateway(Front):
         ):
             await asyncio.sleep(0.01)
         if rows := sum(journal.waiting_rows for journal in self.journals):
-            log.error("stopping with %d measurement(s) that NATS has not acknowledged", rows)
+            raise KalmandError(f"stopped with {rows} measurement(s) that NATS has not acknowledged")
 
-    def take(self, batches: list[Batch]) -> float:
-        self._dispatcher.add(batches)
+    def take(self, delivery: Delivery) -> float:
+        self._dispatcher.add(delivery)
         return 0.0
+
+    def _acknowledge(self) -> None:
+        self.receipts.add(self._dispatcher.take_stored())
 
     def _regulate(self) -> None:
         """Leave measurements with their senders while a journal is slow, or while results pile up."""
+        self._acknowledge()
+        self.ingest.takes_stamped = not self._dispatcher.is_shedding  # their senders keep them, so none is shed
         is_behind = any(relay.backlog > _MOST_BACKLOG and relay.has_worker for relay in self.relays)
         hold_back = (self._dispatcher.is_full or is_behind) and not self.stopping.is_set()
         if self.is_started and hold_back != self._is_holding_back:
             self._is_holding_back = hold_back
-            (self.reader.pause if hold_back else self.reader.resume)()
+            (self.inlets.pause if hold_back else self.inlets.resume)()
 
     def _refuse(self, profile: str, batch: Batch) -> None:
         rows, plan = len(batch), self._router.plans[profile]
         self._counts["refused"] += rows
         self.complaints.add("shed", f"shed {rows} measurement(s): {self._trouble() or 'NATS takes nothing'}", rows)
         if self.publisher.wants(topic := f"gate/{plan.name}/"):
-            widths = {"nis": (), "threshold": (), "residual": (plan.widest_sensor,), "z": (plan.axes,)}
-            blanks = {name: np.full((rows, *width), np.nan) for name, width in widths.items()}
-            verdicts = {"id": batch.id or [""] * rows, "t": batch.t, "status": ["refused"] * rows}
-            self.publisher.publish_columns(topic, {**verdicts, **blanks, "sensor": batch.sensor})
+            self.publisher.publish_columns(topic, refused_verdicts(plan, batch))
 
     def _deliver(self, report: Message) -> None:
         self._counts.update(report["counts"])

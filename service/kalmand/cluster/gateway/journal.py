@@ -3,8 +3,12 @@
 import asyncio
 import time
 from collections import deque
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from kalmand.cluster.broker import Broker
 from kalmand.cluster.formats import cut, seal
@@ -14,14 +18,23 @@ from kalmand_protocols import KalmandError, Message, encode
 _RECORD_BYTES = 256 * 1024
 _MOST_MARKS = 10_000
 
+Origin = tuple[int, NDArray[np.uint64]]
+"""An acknowledged sender, and for each row the number of the message that it came in."""
+
 
 class _Waiting(NamedTuple):
     record: bytes
     rows: int
+    origin: Origin | None
 
 
 class Journal:
-    def __init__(self, broker: Broker, stream: Stream, sender: str) -> None:
+    def __init__(
+        self, broker: Broker, stream: Stream, sender: str, on_stored: Callable[[], None] = lambda: None
+    ) -> None:
+        self.appended = self.stored = 0
+        """Counts of records."""
+        self._on_stored = on_stored
         self.waiting_bytes = self.waiting_rows = self.stored_rows = self.shed_rows = 0
         self.position = 0
         """The sequence number of the last message that we stored."""
@@ -44,8 +57,9 @@ class Journal:
             self._marks.popleft()
         return time.monotonic() - self._marks[0][1] if self._marks else 0.0
 
-    def append(self, record: Message, rows: int = 0) -> None:
-        self._waiting.append(_Waiting(encoded := encode(record), rows))
+    def append(self, record: Message, rows: int = 0, origin: Origin | None = None) -> None:
+        self._waiting.append(_Waiting(encoded := encode(record), rows, origin))
+        self.appended += 1
         self.waiting_bytes += len(encoded)
         self.waiting_rows += rows
         self._ready.set()
@@ -61,12 +75,17 @@ class Journal:
             while self._waiting and size < _RECORD_BYTES:
                 taken.append(self._waiting.popleft())
                 size += len(taken[-1].record)
-            for part in cut(encode({"inputs": [each.record for each in taken]}), self._broker.part_bytes):
+            record: Message = {"inputs": [each.record for each in taken]}
+            if origins := [(index, *each.origin) for index, each in enumerate(taken) if each.origin]:
+                record["origins"] = origins
+            for part in cut(encode(record), self._broker.part_bytes):
                 await self._store(part)
             rows = sum(each.rows for each in taken)
             self.waiting_bytes -= size
             self.waiting_rows -= rows
             self.stored_rows += rows
+            self.stored += len(taken)
+            self._on_stored()
             if not self._waiting:
                 self._ready.clear()
 

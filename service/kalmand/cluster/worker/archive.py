@@ -24,6 +24,7 @@ from kalmand.cluster.formats import seal, unseal
 from kalmand.cluster.layout import Layout, Stream
 from kalmand.cluster.stream_reader import StreamReader
 from kalmand.cluster.worker.partition_engine import Place
+from kalmand.daemon.memory import RestoreBudget
 from kalmand.daemon.monitoring.logs import log
 from kalmand.daemon.persistence.records import Damaged
 from kalmand.daemon.persistence.snapshots import BackgroundSnapshot, read_snapshot
@@ -54,7 +55,7 @@ class Archive:
             folder.cleanup()
             raise
         entry = {"name": f"{place.position}-{secrets.token_hex(8)}", "position": place.position}
-        sealed, is_reaped = seal(asdict(place)), False
+        sealed, is_reaped = seal(asdict(place) | {"numbers": list(place.numbers.items())}), False
 
         async def upload() -> Message:
             nonlocal is_reaped
@@ -81,23 +82,26 @@ class Archive:
     async def trim(self, snapshots: list[Message]) -> None:
         """Drop what precedes the older of two. That is safe however late it comes: later snapshots need even less."""
         if len(snapshots) > 1:
-            await self._broker.js.purge_stream(self._stream, seq=snapshots[0]["floor"] + 1)
-            await self._broker.js.purge_stream(self._journal, seq=snapshots[0]["position"] + 1)
+            for stream, last in ((self._stream, snapshots[0]["floor"]), (self._journal, snapshots[0]["position"])):
+                if last:  # up to NATS 2.14.0, a purge before sequence 1 empties the stream
+                    await self._broker.js.purge_stream(stream, seq=last + 1)
 
     async def restore(
-        self, snapshots: list[Message], new_engine: Callable[[Message], Awaitable[Engine]]
+        self, snapshots: list[Message], new_engine: Callable[[Message], Awaitable[Engine]], budget: RestoreBudget
     ) -> tuple[Engine | None, Place]:
         """The newest that is whole. Until there are two, the journal still reaches back to its start."""
         for entry in reversed(snapshots):
             try:
-                return await self._load(entry, new_engine)
+                return await self._load(entry, new_engine, budget)
             except (Damaged, _Missing):
                 log.warning("the snapshot %s in %s is damaged or missing", entry["name"], self._bucket)
         if len(snapshots) > 1:
             raise KalmandError(f"neither snapshot in {self._bucket} can be read")
         return None, Place()
 
-    async def _load(self, entry: Message, new_engine: Callable[[Message], Awaitable[Engine]]) -> tuple[Engine, Place]:
+    async def _load(
+        self, entry: Message, new_engine: Callable[[Message], Awaitable[Engine]], budget: RestoreBudget
+    ) -> tuple[Engine, Place]:
         await self._get(f"{entry['name']}.place", entry["floor"], sealed := io.BytesIO())
         place = unseal(sealed.getvalue(), f"the snapshot {entry['name']}")
         with tempfile.TemporaryDirectory(prefix="kalmand-") as folder:
@@ -106,9 +110,11 @@ class Archive:
                 await self._get(f"{entry['name']}.state", entry["floor"], file)
             header, records = read_snapshot(await in_background(lambda: _decompress(squeezed)))
             engine = await new_engine(header["config"])
-            await in_background(lambda: restore_state(engine, records))
+            await in_background(lambda: restore_state(engine, budget.checking(engine, records)))
         engine.warm()
-        return engine, Place(place["position"], place["second"], place["topics"], place["senders"])
+        return engine, Place(
+            place["position"], place["second"], place["topics"], place["senders"], dict(place.get("numbers", ()))
+        )
 
     async def _put(self, name: str, data: bytes | io.BufferedIOBase) -> None:
         options = api.ObjectMetaOptions(max_chunk_size=self._broker.part_bytes)

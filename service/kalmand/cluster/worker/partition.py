@@ -2,8 +2,10 @@
 
 import asyncio
 import time
+from collections.abc import Callable
 from contextlib import AsyncExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 from nats.aio.msg import Msg
 
@@ -12,13 +14,16 @@ from kalmand.cluster.formats import seal
 from kalmand.cluster.kernels import Kernels
 from kalmand.cluster.layout import Layout
 from kalmand.cluster.owner_requests import respond
-from kalmand.cluster.stream_reader import Stored, StreamReader
+from kalmand.cluster.stream_reader import Stored, StreamReader, last_message
 from kalmand.cluster.worker.archive import Archive
 from kalmand.cluster.worker.leases import Lease
 from kalmand.cluster.worker.ledger import Ledger
+from kalmand.cluster.worker.pacing import Pacer
 from kalmand.cluster.worker.partition_engine import Machine
 from kalmand.config import Config
+from kalmand.daemon.memory import MemoryGuard, RestoreBudget, track_bytes
 from kalmand.daemon.monitoring.logs import log
+from kalmand.tracking.engine import Engine
 from kalmand_protocols import KalmandError, Message
 
 _READ_BYTES = 256 * 1024  # bounds how long the other partitions, and the leases, wait for this one
@@ -35,10 +40,14 @@ class Host:
     broker: Broker
     layout: Layout
     kernels: Kernels
+    memory: MemoryGuard
+    measure_memory: Callable[[], None]
+    pacer: Pacer = field(default_factory=Pacer)
     saving: asyncio.Task[Message] | None = None
     """One snapshot at a time, as each is a fork of the whole process."""
     snapshots: int = 0
     failed_snapshots: int = 0
+    set_aside: int = 0
 
 
 class Partition:
@@ -48,6 +57,8 @@ class Partition:
         """Set this to have `run` write a last snapshot and return."""
         self.machine: Machine | None = None
         """Set once the partition is live."""
+        self.engine: Engine | None = None
+        """Set from the restore on."""
         self._host, self._broker = host, host.broker
         self._ledger = Ledger(host.broker, host.layout.results(number), host.name)
         self._archive = Archive(host.broker, host.layout, number)
@@ -68,7 +79,13 @@ class Partition:
         """Raises `Fenced` when another worker has taken over, and `KalmandError` when this one cannot go on."""
         host, ledger, begun = self._host, self._ledger, time.monotonic()
         await ledger.take_over(self.lease.renew)
-        engine, place = await self._archive.restore(ledger.snapshots, host.kernels.new_engine)
+        if ledger.rulings.careful_until > ledger.through:  # what ended the owners before is in the journal already
+            journal = partial(last_message, self._broker, host.layout.inputs(self.number))
+            end, _ = await self._broker.persist("read the journal", journal)
+            ledger.rulings.careful_until = min(ledger.rulings.careful_until, end)
+        host.measure_memory()
+        budget = RestoreBudget(host.memory.limit, host.memory.used)
+        engine, place = await self._archive.restore(ledger.snapshots, host.kernels.new_engine, budget)
         machine, restored = Machine(engine, place, host.config.folder, self._broker.complaints), place.position
         async with AsyncExitStack() as cleanup:
             cleanup.push_async_callback(lambda: stop(filter(None, (self._saving, self._trimming))))
@@ -98,16 +115,58 @@ class Partition:
                 await ledger.commit(b"", ledger.through)  # most likely a later owner trimmed it, and this says so
                 raise KalmandError(f"inputs {place.position + 1} to {stored.sequence - 1} are gone from the journal")
             self._unsaved_bytes += len(stored.payload)
-            for record in machine.inputs_of(stored):
+            records = machine.inputs_of(stored)
+            self.engine = machine.engine
+            if self.machine and machine.engine is not None:
+                self._rule_on_memory(machine.engine, records, stored.sequence)
+            machine.ceilings = ledger.rulings.ceilings_at(stored.sequence)
+            for index, record in enumerate(records):
                 if record["op"] == "configure":
                     # Whether it compiles, and finds the files that it names, depends on the worker: so not in `apply`.
                     await self._host.kernels.prepare(record["config"])
-                machine.apply(record)
+                if record["op"] == "batch":
+                    await self._take_batch(machine, record, [stored.sequence, index])
+                else:
+                    machine.apply(record)
         if place.position > ledger.through:
             replies = machine.report.replies if machine.report else {}
             await ledger.commit(machine.take_report(), place.position)
             if replies:
                 await self._tell_news(machine, replies)
+
+    def _rule_on_memory(self, engine: Engine, records: list[Message], sequence: int) -> None:
+        guard, rulings = self._host.memory, self._ledger.rulings
+        rows = sum(len(record["t"]) for record in records if record["op"] == "batch")
+        sizes = {name: track_bytes(profile) for name, profile in engine.profiles.items()}
+        if guard.expect(rows, max(sizes.values(), default=0)):
+            self._host.measure_memory()
+        old, new = rulings.ceilings_at(sequence), guard.binding(engine, rows)
+        # Each ruling is kept until a snapshot is past it, so one stands for as long as it is about right.
+        if new.keys() - old.keys() or any(
+            abs(guard.ceiling(engine.profiles[name]) - most) * sizes[name] > guard.step
+            for name, most in old.items()
+            if name in sizes
+        ):
+            named = new.keys() | (old.keys() & sizes.keys() if guard.alert else set())
+            rulings.ceilings.append([sequence, {name: guard.ceiling(engine.profiles[name]) for name in sorted(named)}])
+
+    async def _take_batch(self, machine: Machine, record: Message, where: list[int]) -> None:
+        ledger, rulings, pacer = self._ledger, self._ledger.rulings, self._host.pacer
+        if where in rulings.set_aside:
+            machine.refuse(record)
+            if self.machine:
+                self._host.set_aside += len(record["t"])
+                text = "set aside %d measurement(s), input %d of partition %d: they ended several workers in a row"
+                log.error(text, len(record["t"]), where[0], self.number)
+        elif self.machine and where[0] <= rulings.careful_until:
+            async with pacer.alone():  # so that if this worker dies, no other input is blamed
+                rulings.trying = where
+                await ledger.commit(b"", ledger.through)
+                await pacer.apply_alone(machine, record)
+                rulings.trying = None
+                await ledger.commit(b"", ledger.through)
+        else:
+            await pacer.apply(machine, record)
 
     async def _tell_news(self, machine: Machine, replies: dict[str, bytes]) -> None:
         ledger, subject = self._ledger, self._host.layout.news_subject(self.number)
@@ -118,7 +177,8 @@ class Partition:
 
     async def _go_live(self, machine: Machine, cleanup: AsyncExitStack) -> None:
         async def answer(message: Msg) -> None:
-            await respond(self._broker, machine.engine, self._host.kernels, message)
+            engine = None if self._host.pacer.is_busy_with(machine) else machine.engine
+            await respond(self._broker, engine, self._host.kernels, message)
 
         async def unsubscribe() -> None:
             with suppress(*AWAY):

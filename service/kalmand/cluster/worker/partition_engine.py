@@ -1,20 +1,26 @@
 """A partition without I/O: messages of the journal in, a report out. Equal journals give equal reports."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from kalmand.cluster.formats import digest, join, squeeze, unseal
+from kalmand.cluster.refusals import refused_verdicts
 from kalmand.cluster.stream_reader import Stored
 from kalmand.config import Config, ConfigError
-from kalmand.daemon.inputs import apply_input, tracking_tables
+from kalmand.daemon.inputs import apply_input, batch_input, batch_of, process_within, tracking_tables
 from kalmand.daemon.monitoring import metrics
 from kalmand.daemon.monitoring.faults import FaultLog
 from kalmand.daemon.monitoring.logs import Complaints
 from kalmand.daemon.requests import confirmed_tracks
+from kalmand.daemon.senders import remember
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.profile import COUNTERS
 from kalmand.tracking.results import Results
-from kalmand_protocols import KalmandError, Message, decode, encode
+from kalmand_protocols import KalmandError, Message, decode, encode, unpack_array
 from kalmand_protocols.codec import decode_plain, new_packer
 
 _LONGEST_TICK = 5  # while no gateway was listening, tracks were not silent
@@ -30,6 +36,8 @@ class Place:
     topics: list[str] = field(default_factory=list)
     senders: dict[str, Message] = field(default_factory=dict)
     """For each gateway, the `number` of its last message and the `parts` of an unfinished record."""
+    numbers: dict[int, int] = field(default_factory=dict)
+    """For each acknowledged sender, the last of its messages that had rows here."""
 
 
 class Report:
@@ -38,6 +46,7 @@ class Report:
     def __init__(self) -> None:
         self.results: list[tuple[str, tuple[str, ...], bytes]] = []
         self.replies: dict[str, bytes] = {}
+        self.set_aside = 0
 
 
 class Machine:
@@ -46,6 +55,7 @@ class Machine:
         self.engine, self.place = engine, place
         self.report: Report | None = None
         """None while inputs that are answered already are replayed."""
+        self.ceilings: Mapping[str, int] = {}
         self._folder, self._complaints = folder, complaints
         self._settings = digest(tracking_tables(engine.config)) if engine is not None else ""
         self._counts: dict[str, int] = {}
@@ -73,8 +83,30 @@ class Machine:
         if message["number"] > sender["number"]:  # or else a retry of what was stored after all
             sender["number"] = message["number"]
             if (record := join(sender["parts"], message)) is not None:
-                inputs += map(decode, decode_plain(record)["inputs"])
+                inputs += self._without_repeats(decode_plain(record))
         return inputs
+
+    def _without_repeats(self, record: Message) -> list[Message]:
+        """A sender repeats what a gateway had not acknowledged when it died, some of which may have been stored."""
+        inputs = dict(enumerate(map(decode, record["inputs"])))
+        for index, sender, packed in record.get("origins", ()):
+            numbers, last = unpack_array(packed), self.place.numbers.get(sender, 0)
+            remember(self.place.numbers, {sender: max(last, int(numbers[-1]))})
+            if numbers[-1] <= last:
+                del inputs[index]
+            elif numbers[0] <= last:
+                inputs[index] = batch_input(batch_of(inputs[index]).take(np.flatnonzero(numbers > last)))
+        return list(inputs.values())
+
+    def refuse(self, record: Message) -> None:
+        """Verdicts for a batch that the Engine is not to see."""
+        if self.report and self.engine is not None:
+            with suppress(KalmandError):  # it fits no profile, and would have had none
+                for _, batch in self.engine.split(batch_of(record)):
+                    plan = self.engine.plans[next(iter(self.engine.routes(batch).values()))]
+                    self.report.set_aside += len(batch)
+                    if "gate" in self.place.topics and len(batch):
+                        self.report.results.append((f"gate/{plan.name}/", (), encode(refused_verdicts(plan, batch))))
 
     def apply(self, record: Message) -> None:
         """An input that fails does so for every owner, so going on without it keeps them equal."""
@@ -100,6 +132,8 @@ class Machine:
         counts = {name: new for name, count in self._counts.items() if (new := count - before.get(name, 0)) > 0}
         if counts.keys() & {"invalid", "refused"}:
             self._faults.update(profiles.values())
+        if report.set_aside:
+            counts["refused"] = counts.get("refused", 0) + report.set_aside
         return squeeze({"results": report.results, "replies": report.replies, "counts": counts, **self.summary()})
 
     def summary(self) -> Message:
@@ -123,7 +157,10 @@ class Machine:
         self._settings = digest(record["config"])
 
     def _apply(self, engine: Engine, record: Message) -> None:
-        gathered = apply_input(engine, record, self._folder)
+        if record["op"] == "batch":
+            gathered = [process_within(engine, batch_of(record), self.ceilings)]
+        else:
+            gathered = apply_input(engine, record, self._folder)
         if self.report is None:
             return
         for results in gathered:

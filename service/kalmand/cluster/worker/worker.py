@@ -21,6 +21,7 @@ from kalmand.cluster.worker.leases import Leases, Roll
 from kalmand.cluster.worker.ledger import Fenced
 from kalmand.cluster.worker.partition import Host, Partition
 from kalmand.config import Config
+from kalmand.daemon.memory import MemoryGuard, memory_limit
 from kalmand.daemon.monitoring import metrics
 from kalmand.daemon.monitoring.http import serving_http
 from kalmand.daemon.monitoring.logs import Complaints, log
@@ -48,6 +49,8 @@ class Worker:
         self._leases: Leases | None = None
         self._waiting_for: str | None = "starting"
         self._kernels = Kernels(config.folder)
+        self._memory = MemoryGuard(config.limits)
+        self._shared_limit: int | None = None
         self._takeovers = self._losses = self._workers = 0
         self._in_touch_at = self._claim_after = 0.0
 
@@ -83,15 +86,26 @@ class Worker:
         await self._warm_up(layout)
         gc.collect()
         gc.freeze()  # the compiler's objects would make each full collection a long pause
-        self._host = host = Host(self.name, self.config, self.broker, layout, self._kernels)
+        self._host = host = Host(
+            self.name, self.config, self.broker, layout, self._kernels, self._memory, self._measure_memory
+        )
         self._leases = leases = Leases(self.broker, layout)
         following = asyncio.create_task(self._follow_settings(layout))
         try:
             while True:
+                self._measure_memory()
                 await self._round(host, leases)
                 await asyncio.sleep(leases.seconds / _ROUNDS_A_LEASE)
         finally:
             await stop([following])
+
+    def _measure_memory(self) -> None:
+        """The limit is the one in this worker's own file, or else the gateways'."""
+        engines = [each.engine for each in self.partitions.values() if each.engine is not None]
+        if engines and not self.config.limits.memory and engines[0].config.limits.memory != self._shared_limit:
+            self._shared_limit = engines[0].config.limits.memory
+            self._memory.limit = memory_limit(engines[0].config.limits)
+        self._memory.measure([profile for engine in engines for profile in list(engine.profiles.values())])
 
     async def _find_cluster(self) -> Layout:
         name = self.config.cluster.name
@@ -204,7 +218,7 @@ class Worker:
         profiles: dict[tuple[str, ...], Profile] = {
             (name, *key): profile
             for key, engine in engines.items()
-            if engine is not None
+            if engine is not None and not (self._host and self._host.pacer.is_busy_with(held[key].machine))
             for name, profile in engine.profiles.items()
         }
         host, partition = self._host, ("partition",)
@@ -222,6 +236,9 @@ class Worker:
             ("broker_retries", "Calls to NATS that failed.", self.broker.retries),
         ):
             yield metrics.counter(name, text, (), [((), count)])
+        text, rows = "Refused because they kept ending workers.", host.set_aside if host else 0
+        yield metrics.counter("set_aside_measurements", text, (), [((), rows)])
+        yield from metrics.memory_metrics(self._memory)
         faults = (
             ((reason,), count) for reason, count in metrics.fault_counts(profiles.values()).items() if reason != "none"
         )

@@ -20,4 +20,5 @@ class FaultLog:
             if (count := total - before.get(reason, 0)) > 0:
                 is_limit = Fault[reason.upper()] >= Fault.ID_LENGTH
                 verdict = f"refused by limits.{reason}" if is_limit else f"invalid: {reason.replace('_', ' ')}"
+                verdict += " or limits.memory" if reason == "tracks" else ""
                 self._complaints.add(f"rows {reason}", f"{count} measurement(s) {verdict}", count)

@@ -5,8 +5,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
+from kalmand.daemon.memory import MemoryGuard
 from kalmand.daemon.monitoring.latency import Latencies
 from kalmand.daemon.persistence.store import Store
+from kalmand.daemon.transport.backlog import Backlog
 from kalmand.daemon.transport.ingest import Ingest
 from kalmand.tracking.profile import Profile
 from kalmand_protocols import STATUS_NAMES
@@ -16,7 +18,7 @@ Samples = Iterable[tuple[Sequence[str], float]]
 
 BAD_MESSAGE_REASONS = (
     *("frames", "topic", "msgpack", "not_a_map", "version", "missing_key", "type", "shape", "packed_array", "profile"),
-    *("message_bytes", "batch_rows", "nesting"),
+    *("message_bytes", "batch_rows", "nesting", "elements"),
 )
 
 
@@ -44,6 +46,7 @@ def input_metrics(ingest: Ingest, latencies: Latencies, faults: Mapping[str, int
     text = "Messages that could not be read, and rows that were invalid or refused."
     yield counter("bad_messages", text, ("reason",), (((reason,), count) for reason, count in bad.items()))
     yield counter("lost_messages", "Gaps in senders' seq.", (), [((), ingest.lost_messages)])
+    yield counter("repeated_messages", "Sent again, and not taken again.", (), [((), ingest.repeated_messages)])
     latency = HistogramMetricFamily(
         "kalmand_latency_seconds", "Time that messages spent in each stage.", labels=("stage",)
     )
@@ -52,6 +55,17 @@ def input_metrics(ingest: Ingest, latencies: Latencies, faults: Mapping[str, int
     yield latency
     lag = latencies.loop_lag
     yield HistogramMetricFamily("kalmand_event_loop_lag_seconds", "How late timers ran.", lag.buckets(), lag.total)
+
+
+def subscriber_metrics(backlog: Backlog) -> Iterator[Metric]:
+    yield gauge("slow_subscribers", "Subscribers that are not keeping up.", (), [((), backlog.slow)])
+    yield gauge("publish_queue_bytes", "Results that wait for slow subscribers.", (), [((), backlog.held)])
+    yield counter("cut_subscribers", "Subscribers cut off for being slow.", (), [((), backlog.cuts)])
+
+
+def memory_metrics(guard: MemoryGuard) -> Iterator[Metric]:
+    yield gauge("memory_limit_bytes", "limits.memory, or its default here.", (), [((), guard.limit)])
+    yield gauge("memory_used_bytes", "What counts against that limit.", (), [((), guard.used)])
 
 
 def fault_counts(profiles: Iterable[Profile]) -> dict[str, int]:

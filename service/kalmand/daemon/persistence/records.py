@@ -14,11 +14,12 @@ from pathlib import Path
 
 from kalmand_protocols import BadMessage, KalmandError, Message, decode
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _MARKER = b"\xf5KR\xf5"
 _COUNTS, _CHECKSUM = struct.Struct("<QI"), struct.Struct("<I")
 _HEAD = len(_MARKER) + _COUNTS.size + _CHECKSUM.size
+_RESIDENT_BYTES = 16 * 2**20
 _TITLE = re.compile(rb"kalmand (\w+) (\d{1,6})\n")
 
 
@@ -30,8 +31,8 @@ class Damaged(KalmandError):
         self.offset, self.is_tail = offset, is_tail
 
 
-def title(kind: str) -> bytes:
-    return f"kalmand {kind} {FORMAT_VERSION}\n".encode()
+def title(kind: str, version: int = FORMAT_VERSION) -> bytes:
+    return f"kalmand {kind} {version}\n".encode()
 
 
 def write_record(descriptor: int, number: int, payload: bytes | memoryview) -> int:
@@ -56,13 +57,14 @@ def read_records(path: Path, kind: str) -> Iterator[tuple[int, Message]]:
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         found = _TITLE.match(data[:64])
         if found is None or found[1] != kind.encode():
-            unfinished = title(kind).startswith(data[:64].rstrip(b"\0"))
+            begun = data[:64].rstrip(b"\0")
+            unfinished = any(title(kind, version).startswith(begun) for version in range(1, FORMAT_VERSION + 1))
             raise Damaged(path, 0, is_tail=unfinished and not _has_record_after(data, 0))
         if int(found[2]) > FORMAT_VERSION:
             raise KalmandError(
                 f"{path} has format {int(found[2])}, from a later release; this one reads up to {FORMAT_VERSION}"
             )
-        offset = found.end()
+        offset = released = found.end()
         while offset < len(data):
             record = _record_at(data, offset)
             if record is None:
@@ -73,6 +75,9 @@ def read_records(path: Path, kind: str) -> Iterator[tuple[int, Message]]:
                 raise Damaged(path, offset, is_tail=False) from None
             yield record[0], message
             offset += _HEAD + len(record[1])
+            if offset - released > _RESIDENT_BYTES:  # or the whole file would count as this process's memory
+                data.madvise(mmap.MADV_DONTNEED)
+                released = offset
 
 
 def _record_at(data: mmap.mmap, offset: int) -> tuple[int, bytes] | None:

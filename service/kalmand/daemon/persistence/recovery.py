@@ -6,10 +6,12 @@ from pathlib import Path
 
 from kalmand.config import Config, ConfigError
 from kalmand.daemon.inputs import apply_input
+from kalmand.daemon.memory import RestoreBudget, memory_limit, resident_bytes
 from kalmand.daemon.monitoring.logs import log
 from kalmand.daemon.persistence.folder import Folder
 from kalmand.daemon.persistence.records import Damaged, read_records
 from kalmand.daemon.persistence.snapshots import read_snapshot
+from kalmand.daemon.senders import Senders
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.state import restore_state
 from kalmand_protocols import BadMessage, KalmandError
@@ -19,6 +21,7 @@ from kalmand_protocols import BadMessage, KalmandError
 class Recovered:
     engine: Engine
     inputs: int = 0
+    senders: Senders = field(default_factory=Senders)
     generation: int = 0
     """The last one that the folder has used."""
     unusable: list[Path] = field(default_factory=list)
@@ -29,9 +32,10 @@ def recover(folder: Folder, config: Config) -> Recovered:
     snapshots, journals = folder.generations("snapshot"), folder.generations("journal")
     if not snapshots and not journals:
         return Recovered(Engine(config))
+    budget = RestoreBudget(memory_limit(config.limits), resident_bytes())
     try:
-        state, base = _newest_whole_snapshot(folder, snapshots, config)
-        _replay(folder, [generation for generation in journals if generation >= base], base, state, config.folder)
+        state, base = _newest_whole_snapshot(folder, snapshots, config, budget)
+        _replay(folder, [each for each in journals if each >= base], base, state, config.folder, budget)
         state.engine.reconfigure(config)
     except ConfigError as error:
         raise KalmandError(
@@ -50,7 +54,9 @@ def recover(folder: Folder, config: Config) -> Recovered:
     return state
 
 
-def _newest_whole_snapshot(folder: Folder, snapshots: list[int], config: Config) -> tuple[Recovered, int]:
+def _newest_whole_snapshot(
+    folder: Folder, snapshots: list[int], config: Config, budget: RestoreBudget
+) -> tuple[Recovered, int]:
     damaged, problems = [], []
     for generation in reversed(snapshots):
         path = folder.file("snapshot", generation)
@@ -58,18 +64,22 @@ def _newest_whole_snapshot(folder: Folder, snapshots: list[int], config: Config)
             header, records = read_snapshot(path)
             # The journal is replayed under the settings that it was written with.
             engine = Engine(Config.of(header["config"], config.folder))
-            restore_state(engine, records)
+            restore_state(engine, budget.checking(engine, records))
         except Damaged as error:
             damaged.append(path)
             problems.append(str(error))
         else:
             for problem in problems:
                 log.warning("%s; falling back to %s", problem, path.name)
-            return Recovered(engine, header["inputs"], unusable=damaged), generation
+            state = Recovered(engine, header["inputs"], unusable=damaged)
+            state.senders.restore(header.get("senders", {}))
+            return state, generation
     raise KalmandError("; ".join(problems) or "there are journals but no snapshot")
 
 
-def _replay(folder: Folder, journals: list[int], base: int, state: Recovered, config_folder: Path) -> None:
+def _replay(
+    folder: Folder, journals: list[int], base: int, state: Recovered, config_folder: Path, budget: RestoreBudget
+) -> None:
     for index, generation in enumerate(journals):
         path = folder.file("journal", generation)
         try:
@@ -88,10 +98,12 @@ def _replay(folder: Folder, journals: list[int], base: int, state: Recovered, co
                     state.unusable += [folder.file("journal", later) for later in journals[index:]]
                     return
                 state.inputs = number
+                state.senders.restore(record.get("senders", {}))
                 try:
                     apply_input(state.engine, record, config_folder)
                 except BadMessage:  # as it did the first time
                     continue
+                budget.check(state.engine)
         except Damaged as error:
             if not error.is_tail:
                 raise KalmandError(

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from kalmand.daemon.inputs import tracking_tables
 from kalmand.daemon.persistence.records import Damaged, read_records, title, write_all, write_record
+from kalmand.daemon.senders import Senders
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.state import export_state
 from kalmand_protocols import Message, encode
@@ -19,18 +20,21 @@ from kalmand_protocols import Message, encode
 _UNEXPECTED = 255
 
 
-def snapshot_records(engine: Engine, inputs: int) -> Iterator[Message]:
+def snapshot_records(engine: Engine, inputs: int, senders: Senders | None = None) -> Iterator[Message]:
     """`inputs` is how many the state has taken in."""
-    header = {"kind": "header", "inputs": inputs, "config": tracking_tables(engine.config)}
+    header: Message = {"kind": "header", "inputs": inputs, "config": tracking_tables(engine.config)}
+    header |= {"senders": senders.export()} if senders else {}
     return chain([header], export_state(engine), [{"kind": "end"}])
 
 
-def write_snapshot(path: Path, engine: Engine, inputs: int, parent: int | None = None) -> None:
+def write_snapshot(
+    path: Path, engine: Engine, inputs: int, senders: Senders | None = None, parent: int | None = None
+) -> None:
     """Stops early if the process `parent` is gone."""
     descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
     try:
         write_all(descriptor, title("snapshot"))
-        for number, record in enumerate(snapshot_records(engine, inputs)):
+        for number, record in enumerate(snapshot_records(engine, inputs, senders)):
             if parent is not None and os.getppid() != parent:
                 raise OSError(errno.ESRCH, "the daemon has gone")
             write_record(descriptor, number, encode(record))
@@ -61,7 +65,7 @@ def read_snapshot(path: Path) -> tuple[Message, Iterator[Message]]:
 class BackgroundSnapshot:
     """The child sees memory as it was at the fork. Pages are copied only as the daemon changes them."""
 
-    def __init__(self, path: Path, engine: Engine, inputs: int) -> None:
+    def __init__(self, path: Path, engine: Engine, inputs: int, senders: Senders | None = None) -> None:
         self.path, parent = path, os.getpid()
         with warnings.catch_warnings(action="ignore"):  # about threads, none of whose locks the child takes
             self._child = os.fork()
@@ -72,7 +76,7 @@ class BackgroundSnapshot:
                 signal.set_wakeup_fd(-1)
                 os.closerange(3, os.sysconf("SC_OPEN_MAX"))  # the ports and the lock must be free if the daemon dies
                 os.nice(5)
-                write_snapshot(path, engine, inputs, parent)
+                write_snapshot(path, engine, inputs, senders, parent)
                 code = 0
             except OSError as error:
                 code = error.errno or _UNEXPECTED

@@ -13,7 +13,7 @@ from kalmand.daemon.persistence.folder import Folder
 from kalmand.daemon.persistence.records import title, write_all, write_record
 from kalmand.daemon.persistence.recovery import Recovered
 from kalmand.daemon.persistence.snapshots import BackgroundSnapshot, write_snapshot
-from kalmand_protocols import Message
+from kalmand_protocols import KalmandError, Message
 from kalmand_protocols.codec import new_packer
 
 _RETRY_SECONDS = 5.0
@@ -29,7 +29,7 @@ class Store:
         """Why recent inputs would not survive a crash."""
         self.written_bytes = self.snapshots = 0
         self.snapshot_pause = 0.0
-        self._folder, self._engine = folder, state.engine
+        self._folder, self._engine, self._senders = folder, state.engine, state.senders
         self._inputs, self._generation = state.inputs, state.generation
         self._packer = new_packer(autoreset=False)
         self._journal: int | None = None
@@ -48,8 +48,12 @@ class Store:
             self._rotate()
         self.append({"op": "configure", "config": tracking_tables(self._engine.config)})
 
+    @property
+    def is_whole(self) -> bool:
+        """Every input so far would survive the death of the process."""
+        return not self._has_hole
+
     def append(self, record: Message) -> None:
-        """When this returns, the input survives the death of the process."""
         self._inputs += 1
         if self._journal is None:
             return
@@ -86,7 +90,10 @@ class Store:
             self._rotate()
 
     def close(self) -> None:
-        """A last snapshot, so that the next start, perhaps of a later release, has nothing to replay."""
+        """A last snapshot, so that the next start, perhaps of a later release, has nothing to replay.
+
+        Raises `KalmandError` if it cannot be written.
+        """
         if self._snapshot is not None:
             self._snapshot.abandon()
         self._close_journal()
@@ -97,11 +104,16 @@ class Store:
             self._folder.prune()
         except OSError as error:
             self._folder.remove_unfinished()
-            log.error("cannot write the last snapshot: %s", error.strerror)
+            is_whole = self.is_whole and not any(chore.exception() for chore in self._chores)
+            effect = "the next start replays the journal" if is_whole else "inputs since the disk failed are lost"
+            raise KalmandError(
+                f"cannot write the last snapshot in {self._folder.path}: {error.strerror}; {effect}"
+            ) from None
+        self._has_hole = False
 
     def _write_snapshot_now(self) -> None:
         path = self._folder.unfinished(self._generation)
-        write_snapshot(path, self._engine, self._inputs)
+        write_snapshot(path, self._engine, self._inputs, self._senders)
         path.rename(self._folder.file("snapshot", self._generation))
         self._folder.sync()
 
@@ -111,7 +123,8 @@ class Store:
         self._close_journal()
         try:
             self._open_journal()
-            self._snapshot = BackgroundSnapshot(self._folder.unfinished(self._generation), self._engine, self._inputs)
+            path = self._folder.unfinished(self._generation)
+            self._snapshot = BackgroundSnapshot(path, self._engine, self._inputs, self._senders)
         except OSError as error:
             self._snapshot_failed(error)
         self.snapshot_pause = time.monotonic() - self._rotated_at

@@ -3,7 +3,7 @@
 import ipaddress
 import os
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,8 @@ from zmq.auth.certs import load_certificate
 from zmq.utils import z85
 
 from kalmand.config import Config, ConfigError
-from kalmand.daemon.monitoring.logs import Complaints
+from kalmand.daemon.monitoring.logs import Complaints, log
+from kalmand.daemon.transport.connections import Connections, descriptor_of
 
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"
 
@@ -37,11 +38,27 @@ def _read_key(path: Path, key: str) -> tuple[bytes, bytes | None]:
     raise ConfigError(f"{key}: {path} is not a key file; `kalmand keygen` makes one")
 
 
-def _allowed(config: Config, key: str) -> frozenset[bytes]:
+def _key_files(config: Config, key: str) -> list[Path]:
     """Each entry is a `.key` file, or a folder of them."""
     paths = [config.folder / name for name in getattr(config.daemon, key)]
-    files = [file for path in paths for file in (sorted(path.glob("*.key")) if path.is_dir() else [path])]
-    return frozenset(_read_key(file, f"daemon.{key}")[0] for file in files)
+    return [file for path in paths for file in (sorted(path.glob("*.key")) if path.is_dir() else [path])]
+
+
+def _allowed(config: Config, key: str) -> frozenset[bytes]:
+    return frozenset(_read_key(file, f"daemon.{key}")[0] for file in _key_files(config, key))
+
+
+def keys_that_remain(keys: Keys, config: Config) -> Keys:
+    """The allow-lists as they are now. A file that is gone or spoiled allows nobody, and holds up no other change."""
+    found: dict[str, set[bytes]] = {"clients": set(), "read_only_clients": set()}
+    for key, allowed in found.items():
+        for file in _key_files(config, key):
+            try:
+                allowed.add(_read_key(file, f"daemon.{key}")[0])
+            except ConfigError as error:
+                log.warning("%s; going on without that key", error)
+    writers, readers = map(frozenset, found.values())
+    return replace(keys, writers=writers - readers, readers=readers)
 
 
 def load_keys(config: Config) -> Keys | None:
@@ -104,3 +121,41 @@ class Doorman:
                 self._complaints.add("key", f"refused the key {user!r} from {address.decode()} on {domain.decode()}")
             self.socket.send_multipart([version, request, b"200" if admitted else b"400", b"", user.encode(), b""])
         return False
+
+
+class Guests:
+    """Cuts off a socket's connections whose keys have lost their rights. ZeroMQ asks only when they open."""
+
+    def __init__(self, doorman: Doorman, connections: Connections, must_write: bool) -> None:
+        self._is_allowed = doorman.may_write if must_write else doorman.knows
+        self._connections = connections
+        self._cut: set[tuple[int, str]] = set()
+
+    def admits(self, frame: zmq.Frame) -> bool:
+        """Only a frame shows whose a connection is, so one that has sent none is cut off at its first."""
+        try:
+            user, descriptor = str(frame.get("User-Id")), descriptor_of(frame)
+        except zmq.ZMQError:  # ZeroMQ's own, for a subscriber that has gone
+            return True
+        users = self._connections.users
+        if not self._is_allowed(user):
+            self._turn_away(descriptor, user)
+            return False
+        if users.get(descriptor) != user:
+            self._connections.update()
+            if descriptor in users:
+                users[descriptor] = user
+        return True
+
+    def review(self) -> None:
+        self._connections.update()
+        self._cut = {(descriptor, user) for descriptor, user in self._cut if not self._is_allowed(user)}
+        for descriptor, user in list(self._connections.users.items()):
+            if user is not None and not self._is_allowed(user):
+                self._turn_away(descriptor, user)
+
+    def _turn_away(self, descriptor: int, user: str) -> None:
+        if (descriptor, user) not in self._cut:  # its last frames may outlast it, and the descriptor be another's
+            self._cut.add((descriptor, user))
+            log.warning("cut off the key %r at %s: it is no longer allowed", user, self._connections.peer(descriptor))
+            self._connections.cut(descriptor)

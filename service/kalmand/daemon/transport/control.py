@@ -9,7 +9,8 @@ import zmq
 from kalmand.config import Limits
 from kalmand.daemon.monitoring.logs import Complaints
 from kalmand.daemon.transport.access import Doorman
-from kalmand.daemon.transport.sockets import is_readable
+from kalmand.daemon.transport.backlog import Backlog
+from kalmand.daemon.transport.sockets import SNDMORE, is_readable, send
 from kalmand_protocols import KalmandError, Message, encode
 from kalmand_protocols.codec import check_nesting, decode_plain
 
@@ -22,9 +23,15 @@ _MOST_FRAMES, _MOST_AT_ONCE, _LONGEST_ERROR = 8, 32, 1000
 
 class ControlServer:
     def __init__(
-        self, socket: zmq.Socket[bytes], doorman: Doorman | None, answer: Answer, limits: Limits, complaints: Complaints
+        self,
+        socket: zmq.Socket[bytes],
+        backlog: Backlog,
+        doorman: Doorman | None,
+        answer: Answer,
+        limits: Limits,
+        complaints: Complaints,
     ) -> None:
-        self.limits = limits
+        self.limits, self.backlog = limits, backlog
         self._socket, self._doorman, self._answer, self._complaints = socket, doorman, answer, complaints
         self._open: set[asyncio.Task[None]] = set()
 
@@ -69,12 +76,14 @@ class ControlServer:
         except Exception:
             self._complaints.add("control", "a control request failed unexpectedly", trace=True)
             reply = encode({"ok": False, "error": "internal error; the daemon's log has the details", **echo})
-        self._socket.send_multipart([*frames[:-1], reply])  # a ROUTER drops, and never blocks
+        for frame in frames[:-1]:
+            send(self._socket, frame, SNDMORE)  # a ROUTER drops, and never blocks
+        self.backlog.send(frames[0], reply)
 
     def _open_request(self, payload: bytes) -> Message:
         if len(payload) > self.limits.message_bytes:
             raise KalmandError(f"the request is over {self.limits.message_bytes} bytes (limits.message_bytes)")
-        request = decode_plain(payload, self.limits.batch_rows)
+        request = decode_plain(payload, self.limits.batch_rows, self.limits.elements)
         check_nesting(request, self.limits.nesting)
         return request
 

@@ -5,21 +5,26 @@ from typing import Any
 
 import zmq
 
+from kalmand.daemon.transport.access import Guests
+from kalmand.daemon.transport.backlog import Backlog
 from kalmand.daemon.transport.sockets import SNDMORE, Frames, is_readable, send
 from kalmand.tracking.results import Results
 from kalmand_protocols import VERSION
 from kalmand_protocols.codec import new_packer
+from kalmand_protocols.delivery import ACK_TOPIC
 from kalmand_protocols.vocabulary import RESULT_KINDS
 
-_SYNC, _INPUT = b"sync/", "input/"
+_SYNC, _ACK, _INPUT = b"sync/", ACK_TOPIC.encode(), "input/"
 _FAMILIES = tuple(f"{kind}/".encode() for kind in (*RESULT_KINDS, "stats", "input"))
 _MOST_SUBSCRIPTIONS, _SUBSCRIPTIONS_AT_ONCE = 10_000, 1000
 _ROWS_A_MESSAGE = 8192
 
 
 class Publisher:
-    def __init__(self, socket: zmq.Socket[bytes], epoch: int) -> None:
+    def __init__(self, socket: zmq.Socket[bytes], epoch: int, backlog: Backlog, guests: Guests | None) -> None:
+        self.backlog, self.guests = backlog, guests
         self._socket, self._epoch = socket, epoch
+        self._listeners: set[bytes] = set()
         self._subscriptions: set[bytes] = set()
         self._wanted: dict[str, list[tuple[str, str]]] = {}
         self._sequence: dict[str, int] = {}
@@ -31,11 +36,17 @@ class Publisher:
         for _ in range(_SUBSCRIPTIONS_AT_ONCE):
             if not is_readable(self._socket):
                 return False
-            frame = self._socket.recv()
+            received = self._socket.recv(copy=False)
+            if self.guests:
+                self.guests.admits(received)
+            frame = received.bytes
             is_new, prefix = frame[:1] == b"\x01", frame[1:]
             if prefix.startswith(_SYNC) and is_new:
                 self._send(prefix, {"v": VERSION, "seq": 1, "epoch": self._epoch})
+                if prefix.startswith(_ACK) and len(self._listeners) < _MOST_SUBSCRIPTIONS:
+                    self._listeners.add(prefix)
             elif frame[:1] == b"\x00":
+                self._listeners.discard(prefix)
                 self._subscriptions.discard(prefix)
             elif is_new and any(family.startswith(prefix) or prefix.startswith(family) for family in _FAMILIES):
                 # Past the bound, encode everything rather than miss a subscriber.
@@ -43,6 +54,12 @@ class Publisher:
             self._wanted.clear()
             self.repeats_input = _INPUT.encode() in self._subscriptions or b"input" in self._subscriptions
         return True
+
+    def tell(self, topic: str, body: Mapping[str, Any]) -> bool:
+        """Send if someone subscribes to this very topic. It is not counted."""
+        if is_heard := topic.encode() in self._listeners:
+            self._send(topic.encode(), {"v": VERSION, "epoch": self._epoch, **body})
+        return is_heard
 
     def wants(self, topic: str) -> bool:
         name = topic.encode()
@@ -70,7 +87,7 @@ class Publisher:
             self.publish(topic, {name: column if name in whole else column[part] for name, column in columns.items()})
 
     def publish_input(self, received: list[Frames]) -> None:
-        whole = [(topic.decode(errors="replace"), payload) for topic, payload in received if payload is not None]
+        whole = [(topic.decode(errors="replace"), payload) for topic, payload, _ in received if payload is not None]
         self.publish(_INPUT, {"sensor": [sensor for sensor, _ in whole], "message": [payload for _, payload in whole]})
 
     def skip(self) -> None:
@@ -87,4 +104,4 @@ class Publisher:
         self._packer.pack(message)
         with self._packer.getbuffer() as payload:
             send(self._socket, topic, SNDMORE)
-            send(self._socket, payload, 0)
+            self.backlog.send(topic, payload)

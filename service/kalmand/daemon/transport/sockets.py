@@ -2,6 +2,8 @@
 
 import asyncio
 import os
+import socket as system
+import stat
 from collections.abc import Callable
 from typing import Any
 
@@ -9,17 +11,23 @@ import zmq
 from zmq.backend import Socket as Backend
 
 from kalmand.config import Config
+from kalmand.daemon.memory import memory_limit
 from kalmand.daemon.monitoring.logs import Complaints
 from kalmand.daemon.transport.access import Doorman, load_keys
+from kalmand.daemon.transport.connections import Connections
 from kalmand_protocols import KalmandError
+from kalmand_protocols.delivery import STAMP
 
-Frames = tuple[bytes, bytes | None]
-"""A topic and its payload; None when the message did not have exactly two frames."""
+Frames = tuple[bytes, bytes | None, bytes | None]
+"""A topic, its payload (None when the frames are not the protocol's), and its stamp if it is to be acknowledged."""
 
 # One drain becomes one batch, so these bound how long the loop is away from everything else.
 _DRAIN_MESSAGES, _DRAIN_BYTES = 1024, 64 * 1024
 _SUBSCRIPTION_BYTES, _REQUEST_QUEUE, _REPLY_QUEUE = 1024, 16, 8
 _LINGER_MS = 2000
+_KEEPALIVE = {"tcp_keepalive": 1, "tcp_keepalive_idle": 10, "tcp_keepalive_intvl": 5, "tcp_keepalive_cnt": 3}
+_SENDERS_SHARE, _PUBLISH_SHARE = 4, 8
+"""Of limits.memory: for what one sender has waiting, and for what waits for subscribers."""
 
 # The methods below pyzmq's Python layer, and plain integers for its enums: each saves about a microsecond a frame.
 _receive, send = Backend.recv, Backend.send
@@ -31,13 +39,17 @@ class Sockets:
         settings, keys = config.daemon, load_keys(config)
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self.doorman = Doorman(self._context, keys, complaints) if keys else None
-        # ZeroMQ hangs up on a larger frame without a word. Up to twice the limit, the refusal can name it.
-        largest = 2 * config.limits.message_bytes
+        memory, longest = memory_limit(config.limits), config.limits.message_bytes
+        self.publish_bytes = min(settings.publish_bytes, memory // _PUBLISH_SHARE)
+        # ZeroMQ counts its queues in messages, and a count cannot safely be changed later.
+        room = max(memory // _SENDERS_SHARE // longest, 2)
+        # It hangs up on a larger frame without a word. Up to twice the limit, the refusal can name it.
+        self._inlet_options = {"rcvhwm": min(settings.receive_queue, room), "maxmsgsize": 2 * longest}
         try:
-            self.measurements = self._bind(
-                zmq.SUB, "measurements", settings.measurements, rcvhwm=settings.receive_queue, maxmsgsize=largest
+            self.measurements, self.senders = self._bind(
+                zmq.SUB, "measurements", settings.measurements, **self._inlet_options
             )
-            self.results = self._bind(
+            self.results, self.subscribers = self._bind(
                 zmq.XPUB,
                 "results",
                 settings.results,
@@ -45,18 +57,36 @@ class Sockets:
                 maxmsgsize=_SUBSCRIPTION_BYTES,
                 xpub_verbose=1,
             )
-            self.control = self._bind(
-                zmq.ROUTER, "control", settings.control, rcvhwm=_REQUEST_QUEUE, sndhwm=_REPLY_QUEUE, maxmsgsize=largest
+            self.control, self.askers = self._bind(
+                zmq.ROUTER,
+                "control",
+                settings.control,
+                rcvhwm=min(_REQUEST_QUEUE, room),
+                sndhwm=_REPLY_QUEUE,
+                maxmsgsize=2 * longest,
             )
-            for endpoint in settings.connect:
-                _attach(self.measurements.connect, "connect to the sensor at", endpoint)
         except BaseException:
             self._context.destroy(0)
             raise
 
-    def _bind(self, kind: int, name: str, endpoint: str, **options: int) -> zmq.Socket[bytes]:
+    def connect(self, endpoint: str) -> tuple[zmq.Socket[bytes], Connections]:
+        """To a sensor that binds."""
+        socket = self._open(zmq.SUB, "measurements", endpoint, reconnect_ivl_max=1000, **self._inlet_options)
+        connections = Connections(socket)
+        _attach(socket.connect, "connect to the sensor at", endpoint)
+        return socket, connections
+
+    def _bind(self, kind: int, name: str, endpoint: str, **options: int) -> tuple[zmq.Socket[bytes], Connections]:
+        socket, what = self._open(kind, name, endpoint, **options), f"bind the {name} socket to"
+        connections = Connections(socket)
+        if endpoint.startswith("ipc://") and (reason := _why_taken(endpoint.removeprefix("ipc://"))):
+            raise KalmandError(f"cannot {what} {endpoint}: {reason}")
+        _attach(socket.bind, what, endpoint.replace("//localhost:", "//127.0.0.1:"))
+        return socket, connections
+
+    def _open(self, kind: int, name: str, endpoint: str, **options: int) -> zmq.Socket[bytes]:
         socket = self._context.socket(kind)
-        for option, value in {"linger": 0, "tcp_keepalive": 1, "ipv6": int("[" in endpoint), **options}.items():
+        for option, value in {"linger": 0, "ipv6": int("[" in endpoint), **_KEEPALIVE, **options}.items():
             setattr(socket, option, value)
         if self.doorman:
             socket.curve_server, socket.curve_secretkey, socket.zap_domain = (
@@ -64,13 +94,29 @@ class Sockets:
                 self.doorman.keys.secret,
                 name.encode(),
             )
-        _attach(socket.bind, f"bind the {name} socket to", endpoint.replace("//localhost:", "//127.0.0.1:"))
         return socket
 
     def close(self) -> None:
         """Gives queued results a moment to leave."""
+        for connections in (self.senders, self.subscribers, self.askers):
+            connections.close()
         self.results.close(_LINGER_MS)
         self._context.destroy(0)
+
+
+def _why_taken(path: str) -> str | None:
+    """ZeroMQ removes whatever is at the path, and binds in its place."""
+    try:
+        if not stat.S_ISSOCK(os.stat(path).st_mode):
+            return "there is a file at that path"
+        with system.socket(system.AF_UNIX) as probe:
+            probe.setblocking(False)
+            probe.connect(path)
+    except BlockingIOError:
+        pass  # it listens, and is busy
+    except OSError:
+        return None
+    return "Address already in use"
 
 
 def _attach(action: Callable[[str], object], what: str, endpoint: str) -> None:
@@ -85,22 +131,28 @@ def is_readable(socket: zmq.Socket[bytes]) -> bool:
     return bool(int(Backend.get(socket, _EVENTS)) & _POLLIN)
 
 
-def drain(socket: zmq.Socket[bytes]) -> tuple[list[Frames], bool]:
+def drain(socket: zmq.Socket[bytes], admits: Callable[[zmq.Frame], bool] | None = None) -> tuple[list[Frames], bool]:
     """What is waiting, up to a bound, and whether there may be more. It never waits to fill a batch."""
     messages: list[Frames] = []
     size = 0
     try:
-        while len(messages) < _DRAIN_MESSAGES and size < _DRAIN_BYTES:
+        for _ in range(_DRAIN_MESSAGES):
             frame: Any = _receive(socket, NOBLOCK, False)
-            topic, payload = frame.bytes, None
+            topic, payload, stamp = frame.bytes, None, None
             if frame.more:
                 frame = _receive(socket, NOBLOCK, False)
-                payload = None if frame.more else frame.bytes
-                size += len(frame)
-                while frame.more:
+                payload = frame.bytes
+                size += len(payload)
+                if frame.more:
                     frame = _receive(socket, NOBLOCK, False)
+                    payload, stamp = (None, None) if frame.more or len(frame) != STAMP.size else (payload, frame.bytes)
+                    while frame.more:
+                        frame = _receive(socket, NOBLOCK, False)
+            if admits is None or admits(frame):
+                messages.append((topic, payload, stamp))
             size += len(topic)
-            messages.append((topic, payload))
+            if size >= _DRAIN_BYTES:
+                break
     except zmq.Again:
         return messages, False
     return messages, True
@@ -119,10 +171,12 @@ class Reader:
         self.resume()
 
     def resume(self) -> None:
+        self._is_paused = False
         self._loop.add_reader(self._descriptor, self._signalled)
         self._again = self._again or self._loop.call_soon(self._run)
 
     def pause(self) -> None:
+        self._is_paused = True
         self._loop.remove_reader(self._descriptor)
         if self._again:
             self._again.cancel()
@@ -139,5 +193,5 @@ class Reader:
         except Exception:
             self._complaints.add("internal", "an unexpected error; the daemon goes on", trace=True)
             more = True
-        if more:
-            self._again = self._loop.call_soon(self._run)
+        if more and not self._is_paused:
+            self._again = self._again or self._loop.call_soon(self._run)

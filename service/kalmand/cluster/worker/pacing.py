@@ -1,0 +1,80 @@
+"""Computing in short turns, so that the event loop renews the leases however slow a batch is.
+
+Results do not depend on how a batch is cut. A scan cannot be cut, so one that may be slow runs in a thread.
+"""
+
+import asyncio
+import time
+from contextlib import AbstractAsyncContextManager
+
+from kalmand.cluster.worker.partition_engine import Machine
+from kalmand.daemon.inputs import batch_input, batch_of
+from kalmand.daemon.warming import in_background
+from kalmand_protocols import Batch, KalmandError, Message
+
+_TURN_SECONDS, _REST_SECONDS = 0.02, 0.001
+_FIRST_ROWS, _MOST_ROWS = 8, 4096
+
+
+class Pacer:
+    """One for each worker."""
+
+    def __init__(self) -> None:
+        self._rows: dict[str, int] = {}
+        """By profile: how many fit in a turn."""
+        self._worked = 0.0
+        self._turn = asyncio.Lock()
+        self._in_thread: Machine | None = None
+
+    def is_busy_with(self, machine: Machine | None) -> bool:
+        """If so, nothing else may look at its Engine."""
+        return machine is not None and machine is self._in_thread
+
+    def alone(self) -> AbstractAsyncContextManager[None]:
+        return self._turn
+
+    async def apply(self, machine: Machine, record: Message) -> None:
+        """Other partitions get their turns in between."""
+        batch, done = batch_of(record), -1
+        while done < len(batch):
+            async with self._turn:
+                done = await self._take_turn(machine, batch, max(done, 0))
+
+    async def apply_alone(self, machine: Machine, record: Message) -> None:
+        """Within `alone`."""
+        batch, done = batch_of(record), -1
+        while done < len(batch):
+            done = await self._take_turn(machine, batch, max(done, 0))
+
+    async def _take_turn(self, machine: Machine, batch: Batch, first: int) -> int:
+        """Returns the next row."""
+        profile = _profile_of(machine, batch)
+        most, begun = self._rows.get(profile, _FIRST_ROWS), time.perf_counter()
+        is_whole = batch.id is None or len(batch) <= most
+        part = batch if is_whole and not first else batch.take(slice(first, first + most))
+        if len(part) > most:
+            self._in_thread = machine
+            try:
+                await in_background(lambda: machine.apply(batch_input(part)))
+            finally:
+                self._in_thread = None
+        else:
+            machine.apply(batch_input(part))
+        spent = time.perf_counter() - begun
+        if spent > _TURN_SECONDS:
+            self._rows[profile] = min(max(int(len(part) * _TURN_SECONDS / spent), 1), most)
+        elif spent < _TURN_SECONDS / 2 and len(part) >= most:
+            self._rows[profile] = min(2 * most, _MOST_ROWS)
+        self._worked += spent
+        if self._worked > _TURN_SECONDS:
+            self._worked = 0.0
+            await asyncio.sleep(_REST_SECONDS)
+        return first + len(part)
+
+
+def _profile_of(machine: Machine, batch: Batch) -> str:
+    sensor = batch.sensor if isinstance(batch.sensor, str) else batch.sensor[0]
+    try:
+        return "" if machine.engine is None else machine.engine.route(sensor, batch.geodetic, batch.width)
+    except KalmandError:
+        return ""
