@@ -96,7 +96,7 @@ def decode_plain(payload: bytes, max_rows: int = 2**31 - 1, max_elements: int | 
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         if "max_array_len" in str(error) and max_rows < len(payload):
             raise BadMessage("batch_rows", f"a column has more than {max_rows} rows (limits.batch_rows)") from None
-        if "max_map_len" in str(error):
+        if "max_map_len" in str(error) and max_elements is not None and max_rows < size:
             raise BadMessage(
                 "elements", "a map has more keys than a column may have rows (limits.batch_rows)"
             ) from None

@@ -36,9 +36,9 @@ class WorkerProcess(DaemonProcess):
 class Rig:
     """`tables` are those of the configuration file; `extra` goes into the servers' own."""
 
-    def __init__(self, folder, servers=1, extra=None, **tables):
+    def __init__(self, folder, servers=1, extra=None, program=None, **tables):
         self.folder, self.path = folder, folder / "kalmand.toml"
-        self.servers = Servers(folder, servers, extra)
+        self.servers = Servers(folder, servers, extra, program)
         small = {"journal_bytes": 2**25, "results_bytes": 2**25}
         self.tables = {**tables, "cluster": {"servers": self.servers.urls, **small, **tables.get("cluster", {})}}
         self.workers, self._started = [], []
