@@ -22,8 +22,9 @@ from benchmarks.harness import Figure, report, speedup
 from benchmarks.workload import SIGMA, TRACKS, Fleet, Q
 from kalmand.daemon.monitoring.latency import BOUNDS
 from kalmand.daemon.transport.sockets import SNDMORE, is_readable, send
+from kalmand_clients import Control, Publisher
 from kalmand_protocols import encode
-from tests.support import DaemonProcess
+from tests.support import DaemonProcess, wait_until
 
 _LAST = b"the last one"
 _IDS_WITHIN = 70_000  # bytes: a drain is at most 64 KiB
@@ -125,6 +126,33 @@ def throughput() -> Iterator[Figure]:
             )
 
 
+def acknowledgement() -> Iterator[Figure]:
+    """From a Publisher's first send until the daemon, with a journal, has taken the last row."""
+
+    def cost(acknowledged: bool, is_single: bool) -> float:
+        if is_single:
+            messages = [msgpack.unpackb(payload) for payload in ours.singles(3)]
+        else:
+            messages = [batch.to_message() for _ in range(50) for batch in ours.fleet.sweep()]
+        rows = len(messages) if is_single else 50 * TRACKS
+        with Control(ours.server.control, timeout=60) as control:
+            due = control.status()["received"] + rows
+            with Publisher(ours.server.measurements, "bench", acknowledged=acknowledged) as publisher:
+                publisher.connect()
+                begun = time.perf_counter()
+                for message in messages:
+                    publisher.send(**message)
+            wait_until(lambda: control.status()["received"] == due, 60)
+            return (time.perf_counter() - begun) / rows
+
+    with tempfile.TemporaryDirectory() as state, rig("--state-dir", state) as ours:
+        ours.listener.unsubscribe(b"estimate/")
+        ours.listener.unsubscribe(b"gate/")
+        for name, is_single in (("batches", False), ("single measurements", True)):
+            trials = (partial(cost, acknowledged, is_single) for acknowledged in (True, False))
+            yield speedup(f"acknowledged {name}, against plain", *trials, at_least=0.8)
+
+
 def _total_buckets(server: DaemonProcess) -> np.ndarray:
     return np.array(
         [server.metric("kalmand_latency_seconds_bucket", stage="total", le=repr(bound)) for bound in BOUNDS]
@@ -160,6 +188,7 @@ def latency() -> Iterator[Figure]:
 
 def figures() -> Iterator[Figure]:
     yield from throughput()
+    yield from acknowledgement()
     yield from latency()
 
 
