@@ -13,9 +13,9 @@ from kalmand_protocols.errors import BadMessage
 Floats = NDArray[np.float64]
 _SEQUENCES, _NUMBERS = (list, tuple, np.ndarray), (int, float, np.number)
 WIDEST_ROW = 64
-_MOST_FILLED = 2**24
+_MOST_FILLED, _NARROW = 2**21, 16
 _PLAIN = frozenset((int, float, bool, type(None)))
-_COARSE_TIME = 1e8
+COARSE_TIME = 1e8
 """From here on float32 has steps of 8 s, and of 128 s for today's Unix time."""
 FLOAT32_TIME = "'t' is a Unix time in float32, which has steps of minutes; send it as float64"
 
@@ -45,7 +45,7 @@ def is_coarse_time(t: Any) -> bool:
     if isinstance(t, dict) and t.get("dtype") in ("<f4", ">f4"):
         t = unpack_array(t)
     is_single = isinstance(t, np.ndarray | np.floating) and t.dtype.kind == "f" and t.dtype.itemsize == 4
-    return is_single and bool(t.size) and bool(np.mean(np.abs(t) > _COARSE_TIME) > 0.5)
+    return is_single and bool(t.size) and bool(np.mean(np.abs(t) > COARSE_TIME) > 0.5)
 
 
 def numbers(key: str, values: Any, absent: float = np.nan) -> tuple[Floats, list[int]]:
@@ -63,7 +63,7 @@ def numbers(key: str, values: Any, absent: float = np.nan) -> tuple[Floats, list
     if not shape:
         raise BadMessage("type", f"'{key}' must be a number, not {type(values).__name__}")
     usual = Counter(_shape(value) for value in values if value is not None).most_common(1)[0][0]
-    is_huge = len(values) * math.prod(usual) > _MOST_FILLED and math.prod(usual) > WIDEST_ROW
+    is_huge = len(values) * math.prod(usual) > _MOST_FILLED and math.prod(usual) > _NARROW
     if any(side > WIDEST_ROW for side in usual) or len(usual) > 2 or is_huge:
         raise BadMessage("shape", f"the rows of '{key}' have the shape {list(usual)}")
     array = np.full((len(values), *usual), np.nan)

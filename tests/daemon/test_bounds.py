@@ -1,8 +1,10 @@
 """Memory, queues and the size of messages stay within their limits, whatever legal input comes."""
 
 import resource
+import shutil
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 
 import msgpack
@@ -11,12 +13,14 @@ import psutil
 import pytest
 import zmq
 
-from kalmand import Config, ConfigError
+from kalmand import Config, ConfigError, Engine
 from kalmand.daemon.memory import allowed_bytes
 from kalmand_clients import Control, Publisher, Subscriber
 from kalmand_protocols import encode
+from tests.daemon.test_recovery import recovered
 from tests.daemon.wire import Wire
 from tests.support import wait_until
+from tests.tracking.scenes import assert_same_results
 
 MB = 10**6
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -222,3 +226,20 @@ def test_each_limit_at_ten_times_its_size_under_a_memory_cap(serve, tmp_path):
         assert control.status()["received"] > 3_000_000 and "limits.memory" in control.status()["alerts"][0]
     assert peak_memory(daemon) < 1.15 * memory and "Traceback" not in daemon.log
     assert daemon.stop() == 0
+
+
+async def test_a_slow_batch_holds_up_no_query_and_no_change_overtakes_it(daemon, monkeypatch, tmp_path):
+    running, process = await daemon(daemon={"state_dir": str(tmp_path), "snapshot_interval": 0.1}), Engine.process
+    monkeypatch.setattr(Engine, "process", lambda engine, batch: time.sleep(0.1) or process(engine, batch))
+    async with Wire(running.config.daemon, "gate/") as wire:
+        await wire.send({"id": ["a", "b"] * 25_000, "t": list(range(50_000)), "z": [0] * 50_000})
+        await wire.receive("gate/")
+        assert (await wire.ask({"op": "status"}))["received"] < 50_000
+        assert (await wire.ask({"op": "drop", "id": "a"}))["dropped"] == 1
+        assert (await wire.ask({"op": "status"}))["received"] == 50_000
+        monkeypatch.undo()
+        running.store._disk.submit(int).result()  # no file is being removed
+        as_if_killed = shutil.copytree(tmp_path, tmp_path / "copy", ignore=shutil.ignore_patterns("*.tmp"))
+    restored = recovered(as_if_killed, running.config)
+    assert restored.profiles["line"].serial == 50_000
+    assert_same_results(restored.snapshot(), running.engine.snapshot())

@@ -103,9 +103,9 @@ class Acknowledged:
         outlet.listen()
         reached = max(outlet.acknowledged.pop(self._sender, 0), self._read_answers())
         outlet.acknowledged.clear()
-        for _ in range(min(reached - self._acknowledged, len(self._kept))):
-            self._bytes -= len(self._kept.popleft()[1])
-            self._acknowledged, self._handed_over = self._acknowledged + 1, max(self._handed_over - 1, 0)
+        if (count := min(reached - self._acknowledged, len(self._kept))) > 0:
+            self._bytes -= sum(len(self._kept.popleft()[1]) for _ in range(count))
+            self._acknowledged, self._handed_over = self._acknowledged + count, max(self._handed_over - count, 0)
             self._repeat_at = now + _REPEAT_SECONDS
         is_overdue = now > self._repeat_at and self._handed_over == len(self._kept)
         if outlet.link.connections != self._connections or is_overdue:

@@ -1,7 +1,7 @@
 """The daemon: one Engine behind the sockets, with its journal."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AsyncExitStack
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from prometheus_client.core import Metric
 
 from kalmand.config import Config
 from kalmand.daemon.inputs import apply_input, process_within, received_input, tracking_tables
-from kalmand.daemon.memory import MemoryGuard, memory_limit
+from kalmand.daemon.memory import MemoryGuard, memory_limit, track_bytes
 from kalmand.daemon.monitoring import metrics
 from kalmand.daemon.monitoring.faults import FaultLog
 from kalmand.daemon.monitoring.logs import log
@@ -20,17 +20,20 @@ from kalmand.daemon.persistence.store import Store
 from kalmand.daemon.requests import AboutMoment, AboutTrack, confirmed_tracks, describe_profiles, read_only_answer
 from kalmand.daemon.server import Front
 from kalmand.daemon.transport.ingest import Delivery
+from kalmand.daemon.turns import Turns
 from kalmand.daemon.warming import in_background, warm_up
 from kalmand.estimation.options import parse
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.profile import COUNTERS
 from kalmand.tracking.results import Results
-from kalmand_protocols import BadMessage, Message
+from kalmand_protocols import BadMessage, Batch, Message
 
 __all__ = ["Daemon"]
 
 # A process that was suspended has not been listening, so its tracks have not been silent.
 _LONGEST_TICK = 5.0
+# Filters with large tracks are slow ones, so this many bytes of tracks are the first guess at a slice of a batch.
+_BYTES_AT_ONCE = 2**27
 
 
 class Daemon(Front):
@@ -41,7 +44,9 @@ class Daemon(Front):
         super().__init__(config, self.engine.route, read_config)
         self.store: Store | None = None
         self.memory = MemoryGuard(config.limits)
-        self._ticked_at, self._owes_receipts = 0.0, False
+        self._turns = Turns(self._process, self._first_guess, self._catch_up, self.complaints)
+        self._ticked_at = self._publishing = 0.0
+        self._owes_receipts = self._is_tick_due = False
         self._faults = FaultLog(self.complaints)
 
     async def start(self, cleanup: AsyncExitStack) -> None:
@@ -58,6 +63,7 @@ class Daemon(Front):
             self.ingest.senders = state.senders
             cleanup.callback(self._acknowledge, {})
             cleanup.callback(self.store.close)
+        cleanup.callback(self._turns.finish)
         self.memory.measure(self.engine.profiles.values())
         self.ingest.configure(self.engine.route, self.config.limits)
         self._ticked_at = time.monotonic()
@@ -71,22 +77,37 @@ class Daemon(Front):
         return state
 
     def take(self, delivery: Delivery) -> float:
-        publishing, batches, senders = 0.0, delivery.batches, delivery.senders
+        self._publishing, batches, senders = 0.0, delivery.batches, delivery.senders
         ceilings = self.memory.ceilings(self.engine, sum(map(len, batches)))
         if self.store and (batches or senders.seq or senders.numbers):
             self.store.append(received_input(batches, ceilings, senders.export()))
-        for batch in batches:
-            try:
-                results = process_within(self.engine, batch, ceilings)
-            except BadMessage as error:
-                self.ingest.refuse(str(batch.sensor).encode(), error)
-                continue
-            begun = time.perf_counter()
-            self.publisher.publish_results(results)
-            publishing += time.perf_counter() - begun
+        self._turns.add(batches, ceilings)
+        if self._turns.is_busy:
+            self.inlets.pause()
         if senders.numbers:
             self._acknowledge(senders.numbers)
-        return publishing
+        return self._publishing
+
+    def _process(self, batch: Batch, ceilings: Mapping[str, int]) -> None:
+        try:
+            results = process_within(self.engine, batch, ceilings)
+        except BadMessage as error:
+            self.ingest.refuse(str(batch.sensor).encode(), error)
+            return
+        begun = time.perf_counter()
+        self.publisher.publish_results(results)
+        self._publishing += time.perf_counter() - begun
+
+    def _first_guess(self, batch: Batch) -> tuple[str, int]:
+        name = self.engine.route(
+            batch.sensor if isinstance(batch.sensor, str) else batch.sensor[0], batch.geodetic, batch.width
+        )
+        return name, _BYTES_AT_ONCE // track_bytes(self.engine.profile(name))
+
+    def _catch_up(self) -> None:
+        self.inlets.resume()
+        self.pulse(second_has_passed=False)
+        self.publisher.read_subscriptions()
 
     def _acknowledge(self, numbers: dict[int, int]) -> None:
         """While the disk fails, senders keep their messages."""
@@ -98,13 +119,14 @@ class Daemon(Front):
 
     def pulse(self, second_has_passed: bool) -> None:
         self.memory.measure(self.engine.profiles.values())
-        if second_has_passed:
-            now = time.monotonic()
+        self._is_tick_due |= second_has_passed
+        if self._is_tick_due and not self._turns.is_busy:
+            now, self._is_tick_due = time.monotonic(), False
             self._apply({"op": "advance", "seconds": min(now - self._ticked_at, _LONGEST_TICK)})
             self._ticked_at = now
             self._faults.update(self.engine.profiles.values())
         if self.store:
-            self.store.maintain()
+            self.store.maintain(may_snapshot=not self._turns.is_busy)
             self._acknowledge({})
 
     def _apply(self, record: Message) -> list[Results]:
@@ -132,9 +154,11 @@ class Daemon(Front):
                 }
             case "drop":
                 track = parse(AboutTrack, request)
+                await self._turns.wait()
                 return {"dropped": len(self._apply({"op": "drop", **track.model_dump()}))}
             case "refine":
                 moment = parse(AboutMoment, request)
+                await self._turns.wait()
                 self._apply({"op": "refine", **moment.model_dump()})
                 return self.engine.refine(moment.id, moment.t, moment.profile)
             case "reload":
@@ -143,6 +167,7 @@ class Daemon(Front):
 
     async def adopt(self, config: Config) -> None:
         await in_background(lambda: warm_up(Engine(config)))
+        await self._turns.wait()
         self.engine.reconfigure(config)
         self.engine.warm()
         self.ingest.configure(self.engine.route, config.limits)

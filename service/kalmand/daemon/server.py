@@ -166,7 +166,7 @@ class Front(ABC):
                 settings.http,
             )
             await self._beat()
-            self.inlets.resume()
+            self.pulse(second_has_passed=False)
             await take_the_rest(self.inlets, self.ingest, self._look_after_sockets)
             self.receipts.send(is_last=True)
             self.inlets.close()

@@ -30,7 +30,7 @@ async def take_the_rest(inlets: Inlets, ingest: Ingest, look_after_sockets: Call
         now = time.monotonic()
         if messages != ingest.messages or inlets.is_behind:
             messages, heard_at = ingest.messages, now
-        if pausing != ingest.pausing_messages:
+        if pausing != ingest.pausing_messages or (pausing and inlets.is_paused):
             pausing, pausing_until = ingest.pausing_messages, now + _PAUSING_QUIET_SECONDS
         if now > pausing_until and now > heard_at + _QUIET_SECONDS:
             return

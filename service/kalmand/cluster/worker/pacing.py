@@ -9,19 +9,19 @@ from contextlib import AbstractAsyncContextManager
 
 from kalmand.cluster.worker.partition_engine import Machine
 from kalmand.daemon.inputs import batch_input, batch_of
+from kalmand.daemon.turns import Pace
 from kalmand.daemon.warming import in_background
 from kalmand_protocols import Batch, KalmandError, Message
 
 _TURN_SECONDS, _REST_SECONDS = 0.02, 0.001
-_FIRST_ROWS, _MOST_ROWS = 8, 4096
+_FIRST_ROWS = 8
 
 
 class Pacer:
     """One for each worker."""
 
     def __init__(self) -> None:
-        self._rows: dict[str, int] = {}
-        """By profile: how many fit in a turn."""
+        self._pace = Pace(_TURN_SECONDS)
         self._worked = 0.0
         self._turn = asyncio.Lock()
         self._in_thread: Machine | None = None
@@ -49,7 +49,7 @@ class Pacer:
     async def _take_turn(self, machine: Machine, batch: Batch, first: int) -> int:
         """Returns the next row."""
         profile = _profile_of(machine, batch)
-        most, begun = self._rows.get(profile, _FIRST_ROWS), time.perf_counter()
+        most, begun = self._pace.rows.setdefault(profile, _FIRST_ROWS), time.perf_counter()
         is_whole = batch.id is None or len(batch) <= most
         part = batch if is_whole and not first else batch.take(slice(first, first + most))
         if len(part) > most:
@@ -61,10 +61,7 @@ class Pacer:
         else:
             machine.apply(batch_input(part))
         spent = time.perf_counter() - begun
-        if spent > _TURN_SECONDS:
-            self._rows[profile] = min(max(int(len(part) * _TURN_SECONDS / spent), 1), most)
-        elif spent < _TURN_SECONDS / 2 and len(part) >= most:
-            self._rows[profile] = min(2 * most, _MOST_ROWS)
+        self._pace.learn(profile, len(part), spent)
         self._worked += spent
         if self._worked > _TURN_SECONDS:
             self._worked = 0.0

@@ -67,8 +67,8 @@ class Store:
         except OSError as error:
             self._fail("write the journal", error)
 
-    def maintain(self) -> None:
-        """Call often, and between inputs."""
+    def maintain(self, may_snapshot: bool = True) -> None:
+        """Call often. `may_snapshot` says that the Engine has taken all that was appended."""
         now, settings = time.monotonic(), self.settings
         for chore in [chore for chore in self._chores if chore.done()]:
             self._chores.remove(chore)
@@ -80,6 +80,8 @@ class Store:
             self._later(partial(os.fsync, self._journal))
         if self._snapshot is not None:
             self._collect_snapshot(self._snapshot)
+        elif not may_snapshot:
+            return
         elif self.problem:
             if now - self._rotated_at >= _RETRY_SECONDS:
                 self._rotate()

@@ -16,7 +16,7 @@ from kalmand.daemon.senders import Senders
 from kalmand.daemon.transport.sockets import Frames
 from kalmand_protocols import NOT_GIVEN, BadMessage, Batch, Fault, Message
 from kalmand_protocols.codec import check_nesting, decode_plain, unpack_array
-from kalmand_protocols.columns import FLOAT32_TIME, is_coarse_time
+from kalmand_protocols.columns import COARSE_TIME, FLOAT32_TIME, is_coarse_time
 from kalmand_protocols.delivery import STAMP
 
 Route = Callable[[str, bool, int], str]
@@ -81,7 +81,9 @@ class Ingest:
             delivery.received.append(frames)
             try:
                 message = self._open(topic, payload, limits, heard)
-                fault, sent = self._time_fault(topic, payload, message.get("t")), message.get("sent")
+                t, sent = message.get("t"), message.get("sent")
+                is_fine = type(t) is float and (t < COARSE_TIME or topic in self._precise)
+                fault = 0 if is_fine else self._time_fault(topic, payload, t)
                 if type(sent) is float or type(sent) is int:
                     delivery.sent_times.append(sent)
                     fault = Fault.DELAY if sent < oldest else fault
@@ -149,7 +151,7 @@ class Ingest:
         if type(t) is list and t:
             t = t[0]
         if type(t) is float:
-            if topic in self._precise or not t > 1e8:
+            if topic in self._precise or not t > COARSE_TIME:
                 return 0
             if t % 8 or not _FLOAT32_T.search(payload):
                 if len(self._precise) >= _MOST_REMEMBERED:

@@ -44,6 +44,10 @@ class Inlets:
         return any(inlet.is_behind for inlet in self._inlets) or self._is_paused
 
     @property
+    def is_paused(self) -> bool:
+        return self._is_paused
+
+    @property
     def has_input(self) -> bool:
         """Only after subscribing, or it throws that input away."""
         return any(is_readable(inlet.socket) for inlet in self._inlets)

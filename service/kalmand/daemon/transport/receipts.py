@@ -8,7 +8,7 @@ from kalmand.daemon.transport.inlets import Inlets
 from kalmand.daemon.transport.publishing import Publisher
 from kalmand_protocols.delivery import ACK_TOPIC, notice
 
-_GATHER_SECONDS = 0.004
+_GATHER_SECONDS = 0.002
 _SUBSCRIBE_SECONDS, _NOTICE_SECONDS = 1.0, 0.05
 
 
@@ -25,17 +25,22 @@ class Receipts:
         self._unheard: dict[int, float] = {}
         """When each sender that does not listen is next due a notice."""
         self._timer: asyncio.TimerHandle | None = None
+        self._sent_at = 0.0
 
     def add(self, numbers: dict[int, int]) -> None:
         """The last safe message of each sender."""
         if numbers:
             remember(self._owed, numbers)
-            self._timer = self._timer or asyncio.get_running_loop().call_later(_GATHER_SECONDS, self.send)
+            if time.monotonic() > self._sent_at + _GATHER_SECONDS:
+                self.send()
+            elif self._timer is None:
+                self._timer = asyncio.get_running_loop().call_later(_GATHER_SECONDS, self.send)
 
     def send(self, is_last: bool = False) -> None:
         if self._timer:
             self._timer.cancel()
         self._timer, now, noticed = None, time.monotonic(), []
+        self._sent_at = now
         self._publisher.read_subscriptions()
         if len(self._unheard) > MOST_SENDERS:
             self._unheard.clear()
