@@ -25,7 +25,7 @@ services:
       - --log-format=json
     ports: ["127.0.0.1:7701-7704:7701-7704"]
     volumes: ["state:/var/lib/kalmand", "kernels:/var/cache/kalmand"]
-    stop_grace_period: 30s
+    stop_grace_period: 90s
 
   console:
     <<: *kalmand

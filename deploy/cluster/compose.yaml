@@ -22,7 +22,7 @@ x-kalmand: &kalmand
   security_opt: ["no-new-privileges:true"]
   # A snapshot passes through /tmp, so that is a volume of each container and not memory.
   volumes: ["./kalmand.toml:/etc/kalmand/cluster/kalmand.toml:ro", "kernels:/var/cache/kalmand", /tmp]
-  stop_grace_period: 30s
+  stop_grace_period: 90s
   depends_on: [nats-0, nats-1, nats-2]
 
 services:

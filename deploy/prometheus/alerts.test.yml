@@ -119,3 +119,30 @@ tests:
           - exp_labels: { severity: critical, instance: a }
             exp_annotations:
               summary: a cannot write its state; a restart now would lose tracks
+
+  - interval: 1m
+    input_series:
+      - { series: 'kalmand_memory_used_bytes{instance="a"}', values: 900x20 }
+      - { series: 'kalmand_memory_used_bytes{instance="b"}', values: 700x20 }
+      - { series: 'kalmand_memory_limit_bytes{instance="a"}', values: 1000x20 }
+      - { series: 'kalmand_memory_limit_bytes{instance="b"}', values: 1000x20 }
+    alert_rule_test:
+      - alertname: KalmandMemoryHigh
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations:
+              summary: a is near limits.memory, at which it refuses new tracks
+
+  - interval: 1m
+    input_series:
+      - { series: 'kalmand_slow_subscribers{instance="a"}', values: 1x20 }
+      - { series: 'kalmand_slow_subscribers{instance="b"}', values: 0x20 }
+      - { series: 'kalmand_cut_subscribers_total{instance="b"}', values: 3x20 }
+    alert_rule_test:
+      - alertname: KalmandSubscriberSlow
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, instance: a }
+            exp_annotations:
+              summary: A subscriber of a does not keep up; the log has its address

@@ -69,3 +69,16 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} cannot write its state; a restart now would lose tracks"
+
+      - alert: KalmandMemoryHigh
+        expr: kalmand_memory_used_bytes / kalmand_memory_limit_bytes > 0.8
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is near limits.memory, at which it refuses new tracks"
+
+      - alert: KalmandSubscriberSlow
+        expr: kalmand_slow_subscribers > 0 or increase(kalmand_cut_subscribers_total[5m]) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "A subscriber of {{ $labels.instance }} does not keep up; the log has its address"

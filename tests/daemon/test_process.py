@@ -40,7 +40,8 @@ def test_replay_at_full_speed_gives_what_run_gives(serve):
 def test_sigterm_drains_flushes_and_exits_zero_and_clients_see_the_next_epoch(serve):
     daemon = serve("--filter", "kalman", "--lag", 5, "--log-format", "json")
     with Subscriber(daemon.results, ["smoothed/"]) as subscriber, Publisher(daemon.measurements, "a\nb") as publisher:
-        publisher.send(id="a", t=0)
+        with pytest.warns(UserWarning, match="no position"):
+            publisher.send(id="a", t=0)
         for k in range(500):
             publisher.send(id="a", t=k, z=[k])
         assert daemon.stop() == 0

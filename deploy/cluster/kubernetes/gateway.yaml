@@ -10,7 +10,7 @@ spec:
       labels: { app: kalmand-gateway }
       annotations: { prometheus.io/scrape: "true", prometheus.io/port: "7704" }
     spec:
-      terminationGracePeriodSeconds: 30
+      terminationGracePeriodSeconds: 90
       securityContext: { runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001 }
       containers:
         - name: gateway

@@ -180,11 +180,11 @@ class _Builder:
         try:
             config = (await self._broker.js.stream_info(name)).config
         except NotFoundError:
-            had_sizes = self._needs_sizes
+            had_sizes, replicas = self._needs_sizes, self._replicas  # another partition may change them meanwhile
             try:
                 await create()
             except APIError as error:
-                if error.err_code == _NOT_CLUSTERED and not has_replicas and self._replicas > 1:
+                if error.err_code == _NOT_CLUSTERED and not has_replicas and replicas > 1:
                     self._replicas = 1  # a lone server
                 elif error.err_code == _NEEDS_SIZE and not had_sizes:
                     self._needs_sizes = True

@@ -116,12 +116,14 @@ class Gateway(Front):
     async def _drain(self) -> None:
         """Wait for the verdicts on what was taken."""
         self._dispatcher.flush()
-        deadline = time.monotonic() + _DRAIN_SECONDS
+        deadline, stored = time.monotonic() + _DRAIN_SECONDS, sum(journal.stored_rows for journal in self.journals)
         while time.monotonic() < deadline and any(
             journal.waiting_rows or (journal.position > relay.through and relay.has_worker)
             for journal, relay in zip(self.journals, self.relays, strict=True)
         ):
             await asyncio.sleep(0.01)
+            if stored < (stored := sum(journal.stored_rows for journal in self.journals)):
+                deadline = time.monotonic() + _DRAIN_SECONDS
         if rows := sum(journal.waiting_rows for journal in self.journals):
             raise KalmandError(f"stopped with {rows} measurement(s) that NATS has not acknowledged")
 

@@ -1,5 +1,6 @@
 """A bound in bytes on what a socket holds for peers that do not read. ZeroMQ's own bound counts messages."""
 
+import time
 from collections import Counter
 
 import zmq
@@ -11,6 +12,7 @@ from kalmand.daemon.transport.sockets import is_readable, send
 _MARKS = 32
 _SLOW_FROM, _SLOWEST = 10, 100
 _MOST_STREAMS = 4096
+_LETTING_GO_SECONDS = 0.2
 
 
 class Backlog:
@@ -20,6 +22,7 @@ class Backlog:
         self, socket: zmq.Socket[bytes], connections: Connections, limit: int, who: str, complaints: Complaints
     ) -> None:
         self.held = self.cuts = 0
+        self._cut_at = 0.0
         self._socket, self._connections, self._limit = socket, connections, limit
         self._who, self._complaints = who, complaints
         self._unmarked: Counter[bytes] = Counter()
@@ -57,8 +60,13 @@ class Backlog:
             if self._slowness[each] == _SLOW_FROM:
                 text = f"the {self._who} at {self._connections.peer(each)} is slow, and will lose messages"
                 self._complaints.add(f"slow {self._who}", text)
-        if self.held > self._limit and blocked:
-            self._cut(max(blocked, key=self._slowness.__getitem__))
+        # ZeroMQ takes a moment to let go of what it held for the last one, which must not be laid to another.
+        is_letting_go = time.monotonic() < self._cut_at + _LETTING_GO_SECONDS
+        if blocked and self.held > self._limit * (2 if is_letting_go else 1):
+            worst, self._cut_at = max(self._slowness[each] for each in blocked), time.monotonic()
+            for each in blocked:
+                if self._slowness[each] == worst:
+                    self._cut(each)
 
     def _cut(self, descriptor: int) -> None:
         peer = self._connections.peer(descriptor)
@@ -67,5 +75,3 @@ class Backlog:
         text = f"cut off the slow {self._who} at {peer}: {self.held / 1e6:,.0f} MB were waiting (daemon.publish_bytes)"
         self._complaints.add(f"cut {self._who}", text)
         del self._slowness[descriptor]
-        # Another cut takes another mark's worth, by when ZeroMQ has let go of what this peer held.
-        self._marks = self._marks[len(self._marks) // _MARKS + 1 :]

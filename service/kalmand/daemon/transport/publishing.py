@@ -58,7 +58,7 @@ class Publisher:
     def tell(self, topic: str, body: Mapping[str, Any]) -> bool:
         """Send if someone subscribes to this very topic. It is not counted."""
         if is_heard := topic.encode() in self._listeners:
-            self._send(topic.encode(), {"v": VERSION, "epoch": self._epoch, **body})
+            self._send(topic.encode(), {"v": VERSION, "seq": 1, "epoch": self._epoch, **body})
         return is_heard
 
     def wants(self, topic: str) -> bool:
