@@ -10,11 +10,13 @@ import pytest
 from kalmand import Batch, Engine
 from kalmand.cluster.gateway.gateway import Gateway
 from kalmand.cluster.local import Servers
+from kalmand.cluster.worker.ledger import Ledger
 from kalmand.cluster.worker.worker import Worker
 from kalmand.daemon import memory
 from kalmand_clients import AsyncControl, AsyncPublisher, Control, Publisher, Subscriber
 from kalmand_clients.sending import acknowledged
 from tests.cluster.rig import PATIENCE, Rig, WorkerProcess, eventually
+from tests.cluster.test_fencing import holds
 from tests.cluster.test_operation import assert_state, running, send, steps, verdicts
 from tests.daemon.test_delivery import SETTINGS, streaming, unbroken_run
 from tests.support import wait_until
@@ -29,7 +31,7 @@ main(sys.argv[1:])
 """
 
 
-@pytest.mark.parametrize("is_scan", [False, True], ids=["batch", "scan"])
+@pytest.mark.parametrize("is_scan", [False, pytest.param(True, marks=pytest.mark.soak)], ids=["batch", "scan"])
 async def test_a_worker_keeps_its_lease_through_an_input_that_takes_longer(broker, config, monkeypatch, is_scan):
     process, expired = Engine.process, []
     monkeypatch.setattr(Engine, "process", lambda engine, batch: time.sleep(len(batch) / 400) or process(engine, batch))
@@ -45,6 +47,22 @@ async def test_a_worker_keeps_its_lease_through_an_input_that_takes_longer(broke
     assert len(expired) > 10 and not any(expired)
 
 
+async def test_only_an_input_that_an_owner_was_lost_on_is_set_aside(broker, layout):
+    async def successor():
+        await (ledger := Ledger(broker, layout.results(0), "any")).take_over(holds)
+        return ledger
+
+    await (await successor()).commit(b"answered", 5)
+    assert not (await successor()).rulings.careful_until
+    careful = await successor()
+    assert careful.rulings.careful_until > 5 and not careful.rulings.set_aside
+    careful.rulings.trying = [6, 1]
+    await careful.commit(b"", 5)
+    await (await successor()).commit(b"answered", 7)
+    assert (await successor()).rulings.set_aside == [[6, 1]]
+
+
+@pytest.mark.soak
 def test_an_input_that_keeps_killing_its_worker_is_set_aside_with_verdicts(tmp_path):
     with Rig(tmp_path, defaults=SETTINGS, cluster={"partitions": 1, "lease": 1.0}) as rig:
         gateway, worker = rig.add_gateway(), WorkerProcess(tmp_path, "frail", "--config", rig.path)
