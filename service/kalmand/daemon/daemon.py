@@ -1,14 +1,15 @@
 """The daemon: one Engine behind the sockets, with its journal."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AsyncExitStack
 from pathlib import Path
 
 from prometheus_client.core import Metric
 
 from kalmand.config import Config
-from kalmand.daemon.inputs import apply_input, batch_input, tracking_tables
+from kalmand.daemon.inputs import apply_input, process_within, received_input, tracking_tables
+from kalmand.daemon.memory import MemoryGuard, memory_limit, track_bytes
 from kalmand.daemon.monitoring import metrics
 from kalmand.daemon.monitoring.faults import FaultLog
 from kalmand.daemon.monitoring.logs import log
@@ -18,6 +19,8 @@ from kalmand.daemon.persistence.recovery import Recovered, recover
 from kalmand.daemon.persistence.store import Store
 from kalmand.daemon.requests import AboutMoment, AboutTrack, confirmed_tracks, describe_profiles, read_only_answer
 from kalmand.daemon.server import Front
+from kalmand.daemon.transport.ingest import Delivery
+from kalmand.daemon.turns import Turns
 from kalmand.daemon.warming import in_background, warm_up
 from kalmand.estimation.options import parse
 from kalmand.tracking.engine import Engine
@@ -29,6 +32,8 @@ __all__ = ["Daemon"]
 
 # A process that was suspended has not been listening, so its tracks have not been silent.
 _LONGEST_TICK = 5.0
+# Filters with large tracks are slow ones, so this many bytes of tracks are the first guess at a slice of a batch.
+_BYTES_AT_ONCE = 2**27
 
 
 class Daemon(Front):
@@ -38,7 +43,10 @@ class Daemon(Front):
         self.engine = Engine(config)
         super().__init__(config, self.engine.route, read_config)
         self.store: Store | None = None
-        self._ticked_at = 0.0
+        self.memory = MemoryGuard(config.limits)
+        self._turns = Turns(self._process, self._first_guess, self._catch_up, self.complaints)
+        self._ticked_at = self._publishing = 0.0
+        self._owes_receipts = self._is_tick_due = False
         self._faults = FaultLog(self.complaints)
 
     async def start(self, cleanup: AsyncExitStack) -> None:
@@ -52,7 +60,11 @@ class Daemon(Front):
             cleanup.callback(folder.close)
             state = await in_background(lambda: self._recover(folder))
             self.engine, self.store = state.engine, Store(folder, state, self.config.daemon)
+            self.ingest.senders = state.senders
+            cleanup.callback(self._acknowledge, {})
             cleanup.callback(self.store.close)
+        cleanup.callback(self._turns.finish)
+        self.memory.measure(self.engine.profiles.values())
         self.ingest.configure(self.engine.route, self.config.limits)
         self._ticked_at = time.monotonic()
 
@@ -64,29 +76,58 @@ class Daemon(Front):
                 profile.table[name][:] = 0
         return state
 
-    def take(self, batches: list[Batch]) -> float:
-        publishing = 0.0
-        for batch in batches:
-            if self.store:
-                self.store.append(batch_input(batch))
-            try:
-                results = self.engine.process(batch)
-            except BadMessage as error:
-                self.ingest.refuse(str(batch.sensor).encode(), error)
-                continue
-            begun = time.perf_counter()
-            self.publisher.publish_results(results)
-            publishing += time.perf_counter() - begun
-        return publishing
+    def take(self, delivery: Delivery) -> float:
+        self._publishing, batches, senders = 0.0, delivery.batches, delivery.senders
+        ceilings = self.memory.ceilings(self.engine, sum(map(len, batches)))
+        if self.store and (batches or senders.seq or senders.numbers):
+            self.store.append(received_input(batches, ceilings, senders.export()))
+        self._turns.add(batches, ceilings)
+        if self._turns.is_busy:
+            self.inlets.pause()
+        if senders.numbers:
+            self._acknowledge(senders.numbers)
+        return self._publishing
+
+    def _process(self, batch: Batch, ceilings: Mapping[str, int]) -> None:
+        try:
+            results = process_within(self.engine, batch, ceilings)
+        except BadMessage as error:
+            self.ingest.refuse(str(batch.sensor).encode(), error)
+            return
+        begun = time.perf_counter()
+        self.publisher.publish_results(results)
+        self._publishing += time.perf_counter() - begun
+
+    def _first_guess(self, batch: Batch) -> tuple[str, int]:
+        name = self.engine.route(
+            batch.sensor if isinstance(batch.sensor, str) else batch.sensor[0], batch.geodetic, batch.width
+        )
+        return name, _BYTES_AT_ONCE // track_bytes(self.engine.profile(name))
+
+    def _catch_up(self) -> None:
+        self.inlets.resume()
+        self.pulse(second_has_passed=False)
+        self.publisher.read_subscriptions()
+
+    def _acknowledge(self, numbers: dict[int, int]) -> None:
+        """While the disk fails, senders keep their messages."""
+        if self.store and not self.store.is_whole:
+            self._owes_receipts = self._owes_receipts or bool(numbers)
+        else:
+            self.receipts.add(self.ingest.senders.numbers if self._owes_receipts else numbers)
+            self._owes_receipts = False
 
     def pulse(self, second_has_passed: bool) -> None:
-        if second_has_passed:
-            now = time.monotonic()
+        self.memory.measure(self.engine.profiles.values())
+        self._is_tick_due |= second_has_passed
+        if self._is_tick_due and not self._turns.is_busy:
+            now, self._is_tick_due = time.monotonic(), False
             self._apply({"op": "advance", "seconds": min(now - self._ticked_at, _LONGEST_TICK)})
             self._ticked_at = now
             self._faults.update(self.engine.profiles.values())
         if self.store:
-            self.store.maintain()
+            self.store.maintain(may_snapshot=not self._turns.is_busy)
+            self._acknowledge({})
 
     def _apply(self, record: Message) -> list[Results]:
         """Journalled only if it worked, but before anything of it is published."""
@@ -103,7 +144,7 @@ class Daemon(Front):
     async def answer(self, request: Message) -> Message:
         match request["op"]:
             case "status":
-                alerts = [self.store.problem] if self.store and self.store.problem else []
+                alerts = list(filter(None, (self.store and self.store.problem, self.memory.alert)))
                 received = sum(profile.serial for profile in self.engine.profiles.values())
                 return {
                     **self.status(),
@@ -113,9 +154,11 @@ class Daemon(Front):
                 }
             case "drop":
                 track = parse(AboutTrack, request)
+                await self._turns.wait()
                 return {"dropped": len(self._apply({"op": "drop", **track.model_dump()}))}
             case "refine":
                 moment = parse(AboutMoment, request)
+                await self._turns.wait()
                 self._apply({"op": "refine", **moment.model_dump()})
                 return self.engine.refine(moment.id, moment.t, moment.profile)
             case "reload":
@@ -124,9 +167,11 @@ class Daemon(Front):
 
     async def adopt(self, config: Config) -> None:
         await in_background(lambda: warm_up(Engine(config)))
+        await self._turns.wait()
         self.engine.reconfigure(config)
         self.engine.warm()
         self.ingest.configure(self.engine.route, config.limits)
+        self.memory.limit = memory_limit(config.limits)
         if self.store:
             self.store.settings = config.daemon
             self.store.append({"op": "configure", "config": tracking_tables(config)})
@@ -142,5 +187,6 @@ class Daemon(Front):
         yield from super().collect_metrics()
         yield from metrics.input_metrics(self.ingest, self.latencies, metrics.fault_counts(profiles.values()))
         yield from tracking_metrics({(name,): profile for name, profile in profiles.items()})
+        yield from metrics.memory_metrics(self.memory)
         if self.store:
             yield from metrics.store_metrics(self.store)
