@@ -32,9 +32,8 @@ class Learned:
     """Of targets that were in view."""
     births: Tally
     """Of detections that no track explained."""
-    roughness: float
-    """The log of the factor by which its residuals are larger in the mean square than the noise would make them."""
-    roughness_weight: float
+    roughness: Tally
+    """Its squared residuals, less what the tracks and the noise account for. A target's parts take turns to show."""
     speeds: Tally
     """The logarithms of those of its well-known tracks."""
     residual: Tally

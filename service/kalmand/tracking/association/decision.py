@@ -21,7 +21,7 @@ from kalmand_protocols import Batch, Fault
 from kalmand_protocols.vocabulary import NOT_GIVEN
 
 _LEAST_CLUTTER_KEPT, _OLDEST_CLUTTER = 400, 300
-_SILENT_INTERVALS, _FASTEST, _ROUGH = 4.0, 4.5, 1.5
+_SILENT_INTERVALS, _FASTEST = 4.0, 4.5
 # A partial sensor whose noise is not given: the first guess as a multiple of the default, what that counts for, and
 # how many of its readings are only listened to.
 _FIRST_PARTIAL_NOISE, _FIRST_WORTH, _LISTENED_TO = 30.0, 5.0, 30.0
@@ -54,7 +54,6 @@ def decide(profile: Profile, scan: Batch, sensor: int, t: float) -> Decision:
     if sensor not in profile.scan_settings:
         profile.scan_settings[sensor] = _settings(plan, own)
     scanner, slots, site = profile.scanners[sensor], profile.storage.by_age(), _site(scan, own)
-    scan = _roughened(scan, own, scanner, record) if plan.filter.estimates_noise else scan
     positions, noises = profile.locate(scan)
     is_known = bool(
         own.noise_given
@@ -102,15 +101,6 @@ def decide(profile: Profile, scan: Batch, sensor: int, t: float) -> Decision:
     return Decision(
         scan, sensor, faults, positions, noises, verdicts, owners, slots, *of_tracks, seeds, looks, is_known
     )  # type: ignore[call-arg]
-
-
-def _roughened(scan: Batch, sensor: SensorPlan, scanner: Scanner, record: np.void) -> Batch:
-    """A filter finds the noise of the usual detection. Where many are far worse, it is told the total as sigma."""
-    factor = math.exp(scanner.learned["roughness"][0])
-    if factor < _ROUGH or sensor.noise_given or scan.sigma is not None or scan.cov is not None or scan.z is None:
-        return scan
-    pooled = np.where(record["noise"]["variance"] > 0, record["noise"]["variance"], record["variance"])
-    return replace(scan, sigma=np.tile(np.sqrt(factor * pooled[: scan.z.shape[1]]), (len(scan), 1)))
 
 
 def _joined(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:

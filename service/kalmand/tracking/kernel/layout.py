@@ -82,6 +82,9 @@ class Track:
     views: Views
     extent: Annotated[float, "f4"]
     extras: Annotated[float, "f4"]
+    companion: Short
+    """The sensor, plus one, that last saw something lasting beside it; and `updates` then."""
+    companion_at: int
     twin: int
     """`born` of the track that may be the same target, and for how many scans it has looked so."""
     twin_scans: Annotated[float, "f4"]

@@ -30,14 +30,14 @@ from kalmand.tracking.association.kernel.scan import (
     track_of,
 )
 from kalmand.tracking.association.kernel.surroundings import cover_at, note_cover
-from kalmand.tracking.kernel.layout import VIEWS, Table, Track, newest_of
+from kalmand.tracking.kernel.layout import VIEWS, Table, Track, newest_of, sensor_in
 
 FREEDOM = 5.0
 """Of the Student's t that a residual follows. Its tails are what lets a track keep its target through a maneuver."""
 _HIDES, _HIDES_IN_A_GAP, _RETURNS, _FIRST_SIGHT = 0.02, 0.3, 0.08, 0.5
 _ENDS_YOUNG, _ENDS, _ENDS_UNSEEN = 0.15, 0.002, 0.001
 """The chance a scan that a target ends: over its hits, at least, and more with each miss in a row."""
-_FAR_OUT = 25.0
+_FAR_OUT, _ANOTHER_ASPECT = 25.0, 10.0
 _ENDS_LOST, _WELL_KNOWN = 0.3, 10
 _MOST_COUNTED, MEMORY = 1_000_000, 500.0
 
@@ -118,7 +118,9 @@ def weigh_track(table: Table, scan: Scan, detections: Tree, index: int) -> None:
         own = peak * student(d, squared, FREEDOM) * (squared <= settings_at(scan.settings).gate)
         apart, noise = x * x + y * y, variance_of(d, found)
         unknown, known = density_of_extras(scan, track, apart, noise) if not scan.is_partial else (0.0, 0.0)
-        weights[k] = detected * (own + known) * up  # its only detection may be of another part
+        # Its only detection may be of another part, above all when this sensor has not seen it yet.
+        is_new_view = view_of(track, scan.sensor) < 0 and not sensor_in(table, scan.sensor).measure
+        weights[k] = detected * (own + known + unknown * (_ANOTHER_ASPECT if is_new_view else 1.0)) * up
         share = detected * (unknown + known) * min(up, 1.0)
         by_detection(scan, scan.extras)[j] += detected * known * min(up, 1.0)
         if share > by_detection(scan, scan.host_shares)[j]:

@@ -7,13 +7,14 @@ track counts them, and takes its size from how far out they are.
 import math
 
 from kalmand.jit.decorators import inline, kernel
+from kalmand.tracking.association.kernel.points import student
 from kalmand.tracking.association.kernel.scan import Scan, settings_at
 from kalmand.tracking.kernel.layout import Track
 
 HITS_KEPT = 80.0
-_FIRST_RATE, _DECADES, _LARGEST = 0.05, 10.0, 5000.0
-"""Fresh detections a hit; twice the range of sizes, in e-folds; and the largest squared, in variances of the noise."""
-_GIVEN_COUNT, _CHANCE_COUNT, _REACH = 20.0, 1.0, 9.0
+_FIRST_RATE, _FIRST_SIZE = 0.05, 16.0
+"""Fresh detections a hit, and their spread in variances of the noise."""
+_GIVEN_COUNT, _CHANCE_COUNT, _REACH = 20.0, 1.5, 6.0
 
 
 @inline
@@ -29,7 +30,8 @@ def size_of(scan: Scan, track: Track) -> tuple[float, float]:
 def density_of_extras(scan: Scan, track: Track, squared: float, noise: float) -> tuple[float, float]:
     """At this squared distance from it: were its size unknown, and by the size that it has shown."""
     d, (variance, count) = scan.dimensions, size_of(scan, track)
-    unknown = _FIRST_RATE / (_DECADES * (math.pi * (squared + 4.0 * noise)) ** (0.5 * d)) * (squared < _LARGEST * noise)
+    first = _FIRST_SIZE * noise
+    unknown = _FIRST_RATE * student(d, squared / first, 2.0) / (2.0 * math.pi * first) ** (0.5 * d)
     known = math.exp(-0.5 * squared / (variance + noise)) / (2.0 * math.pi * (variance + noise)) ** (0.5 * d)
     return unknown, count / HITS_KEPT * known
 

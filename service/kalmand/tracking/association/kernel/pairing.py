@@ -51,8 +51,9 @@ from kalmand.tracking.scanners import LOOKS, Seed
 
 Integers = NDArray[np.int64]
 _FIRST_DETECTION, _MOST_DETECTION, _FIRST_BIRTHS, _LEAST_BIRTHS = 0.8, 0.98, 0.1, 0.002
-_HITS_AN_EXTRA, _MOST_MORE_HITS, _UNCONFIRMED, _ALONE, _WORTH_OF_A_PART = 5.0, 20.0, 4.0, 5, 2.0
-_ROUGHEST, _ROUGHNESS_MEMORY = 50.0, 100.0
+_HITS_AN_EXTRA, _MOST_MORE_HITS, _ALONE, _WORTH_OF_A_PART = 5.0, 20.0, 5, 2.0
+_BESIDE, _LATELY, _HITS_ALONE = 900.0, 12, 80.0
+_ROUGHEST, _ROUGHNESS_MEMORY = 9.0, 50.0
 _WORTH_TAKING, _WORTH_TAKING_PARTIAL, _WORTH_KEEPING = 0.25, 0.7, 0.05
 
 
@@ -149,15 +150,26 @@ def beside_host(table: Table, scan: Scan, j: int, seed: Seed, births: float) -> 
         share *= 1.0 + (point.vx**2 + point.vy**2) / blur
         note_extra(track, squared, _WORTH_OF_A_PART * share / (share + births * clutter), scan.dimensions)
     more = min(_HITS_AN_EXTRA * size_of(scan, track)[1], _MOST_MORE_HITS) * nearness(scan, track, squared, noise)
-    return more * (_UNCONFIRMED if best_other_view(scan, track) > 0.5 else 1.0)
+    if seed.hits < LOOKS or squared > _BESIDE * noise or best_other_view(scan, track) < 0.5:
+        return more
+    # Another sensor has the target in view, and so can say whether there are two.
+    is_borne_out = track.companion != scan.sensor + 1 and track.updates - track.companion_at < _LATELY
+    is_borne_out, track.companion, track.companion_at = (
+        is_borne_out and track.companion > 0,
+        scan.sensor + 1,
+        track.updates,
+    )
+    return 0.0 if is_borne_out else _HITS_ALONE
 
 
 @kernel
 def learn_roughness(scan: Scan, index: int, j: int) -> None:
-    learned, squared = learned_at(scan.learned), residual_of(scan, index, j)
-    learned.roughness_weight = min(learned.roughness_weight + 1.0, _ROUGHNESS_MEMORY)
-    step = (min(squared / scan.dimensions, _ROUGHEST) - 1.0) / (learned.roughness_weight + 10.0)
-    learned.roughness = min(max(learned.roughness + step, 0.0), math.log(_ROUGHEST))
+    point, found, d = point_in(scan.tracks, index), point_in(scan.detections, j), scan.dimensions
+    expected = variance_of(d, point) + variance_of(d, found)
+    excess = expected * (min(residual_of(scan, index, j) / d, _ROUGHEST) - 1.0)
+    # In the mean of the sharpest: a track that is unsure of its place says little.
+    weight = (variance_of(d, found) / expected) ** 2
+    count(learned_at(scan.learned).roughness, weight * (scan.roughness + excess), weight, _ROUGHNESS_MEMORY)
 
 
 @kernel
@@ -294,6 +306,10 @@ def pair_scan(
     )
     scan.detections = read_points(scan, kind, axes, positions, noises, vector_at(0, 0))
     scan.tracks = read_points(scan, kind, axes, states, covariances, ahead)
+    scan.roughness = max(rate(learned.roughness, 0.0, 2.0), 0.0) if is_noise_known else 0.0
+    for j in range(n):
+        point_in(scan.detections, j).xx += scan.roughness
+        point_in(scan.detections, j).yy += scan.roughness * (scan.dimensions - 1)
     births = min(max(rate(learned.births, _FIRST_BIRTHS, 20.0), _LEAST_BIRTHS), 0.5)
     survey(scan, kind, site)
     weigh(table, scan, clutter, clutter_count, births)

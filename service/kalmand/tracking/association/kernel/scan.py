@@ -43,6 +43,8 @@ class Scan:
     """A number for each sensor: whether it still scans."""
     site: Triple
     detection_probability: float
+    roughness: float
+    """A variance that is added to every detection's."""
     height_range: float
     """Over which the scan's detections are spread."""
     detection_count: int

@@ -39,11 +39,12 @@ from kalmand.tracking.scanners import LOOKS, Seed
 _DECADES = 10.0
 """Twice the range, in e-folds, over which an unknown length is spread."""
 _KNOWN_FREEDOM, _BENDING = 5.0, 0.08
+_WILDEST = 20.0
 _SURVIVES, _FAINTEST = 0.95, 1e-4
 _CLUTTER_PERSISTS, _LEAST_PERSISTENCE, _FIRST_SCANS = 0.2, 0.02, 10.0
 _FAST, _FAST_ONES = 16.0, 0.02
 """A squared speed, over the usual, beyond which targets are rare; and how rare."""
-_LEAST_HITS, _MOST_MISSES = 3, 2
+_LEAST_HITS, _LEAST_TO_JUDGE_NOISE, _MOST_MISSES = 3, 4, 2
 
 
 @inline
@@ -78,8 +79,8 @@ def fit(scan: Scan, seed: Seed, found: Point) -> tuple[float, float]:
     scale = share * (first + seed.squares / r) / (first + seed.freedom)
     bent = _BENDING**2 * dot(moved, moved) * scan.is_noise_known
     judged, peak = distance(d, x, y, scale * found.xx + bent, scale * found.xy, scale * found.yy + bent)
-    density = up * peak * student(d, judged, first + seed.freedom) * (judged <= rule.gate)
-    return density, judged * r * scale / share
+    density = up * peak * student(d, judged, first + seed.freedom) * (judged <= min(rule.gate, 50.0))
+    return density, min(judged, _WILDEST) * r * scale / share
 
 
 @kernel
@@ -143,7 +144,10 @@ def is_ripe(scan: Scan, seed: Seed, more_hits: float) -> bool:
     rule = settings_at(scan.settings)
     if rule.confirm_hits:
         return seed.hits >= rule.confirm_hits
-    return seed.existence >= rule.confirm_at and seed.hits >= _LEAST_HITS + more_hits
+    return (
+        seed.existence >= rule.confirm_at
+        and seed.hits >= (_LEAST_HITS if scan.is_noise_known else _LEAST_TO_JUDGE_NOISE) + more_hits
+    )
 
 
 @kernel

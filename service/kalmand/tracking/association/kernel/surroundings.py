@@ -17,7 +17,7 @@ from kalmand.tracking.association.kernel.scan import (
 )
 from kalmand.tracking.scanners import RINGS, SECTORS
 
-_NEIGHBOURS = 8
+_NEIGHBOURS, _FEWEST = 8, 3
 _FEW_ARE_SPREAD = 100.0
 """Until there are that many, the clutter is taken to cover so many times their area."""
 _SHARE_OF_A_CROWD, _LEAST_DENSITY = 0.3, 1e-8
@@ -42,6 +42,9 @@ def map_clutter(scan: Scan, detections: Tree, clutter: Address, count: int) -> N
             weight += clutter_in(clutter, numbers[k]).weight
         spread = 1.0 if found == _NEIGHBOURS else _FEW_ARE_SPREAD
         density = weight / (scans * volume(d, spread * max(squares[found - 1], finest))) if found else 0.0
+        for k in range(_FEWEST if found > _FEWEST else 0):  # clutter that keeps to one spot
+            weight = clutter_in(clutter, numbers[k]).weight + (weight if k else -1.0)
+            density = max(density, weight / (scans * volume(d, max(squares[_FEWEST], finest))))
         if nearest(detections, point.ground, numbers, squares) == _NEIGHBOURS:  # a burst is not yet in the past
             density = max(
                 density, _SHARE_OF_A_CROWD * (_NEIGHBOURS - 2) / volume(d, max(squares[_NEIGHBOURS - 1], finest))
