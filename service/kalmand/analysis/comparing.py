@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from kalmand.analysis.smoothing import plan_for, rows_by_track
 from kalmand.config import Config
 from kalmand.estimation.evaluation import BoundSensor, residuals
+from kalmand.estimation.models.sensors.radar import guesses_position
 from kalmand.estimation.numerics.geodesy import FLATTENING, SEMI_MAJOR_AXIS
 from kalmand.estimation.parts import Floats
 from kalmand.tracking.engine import Engine
@@ -119,14 +120,16 @@ def _prediction_errors(engine: Engine, plan: Plan, batch: Batch, candidates: NDA
             expected[index] = profile.read(np.array([slot]), t=float(batch.t[row]))[1][0]
     sample = batch.take(rows)
     assert sample.z is not None
-    errors = np.full(len(rows), np.nan)
+    errors, senders = np.full(len(rows), np.nan), np.broadcast_to(np.array(sample.sensor, object), len(rows))
     if plan.axes and len(rows):
         located = profile.locate(sample)[0]
         if sample.geodetic:
             located[np.isnan(sample.z[:, 2]), 2] = np.nan
+        for name in set(senders):
+            if guesses_position(plan.sensors.get(name, plan.default_sensor).model):
+                located[senders == name] = np.nan
         errors = _distances(expected[:, : plan.axes], located, plan.geodetic)
     if np.isnan(errors).all() and not plan.geodetic:  # no sensor gives a position, so compare in what is measured
-        senders = np.broadcast_to(np.array(sample.sensor, object), len(rows))
         for name in set(senders):
             sensor, own = BoundSensor(plan.sensors.get(name, plan.default_sensor).model), senders == name
             own &= np.isfinite(sample.z).all(axis=1) & (sample.z.shape[1] == sensor.model.size)

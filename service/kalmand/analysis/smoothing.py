@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from kalmand.analysis.densities import DensityReader, smooths_densities
 from kalmand.analysis.whole_track import Stored, TrackReader
 from kalmand.estimation.evaluation import residuals, transitions
 from kalmand.estimation.parts import Floats
@@ -66,6 +67,8 @@ def smooth(engine: Engine, batch: Batch, method: Method = "rts") -> Smoothed:
         if method == "least-squares":
             smoothed, converged = problem.least_squares()
             result.converged &= converged
+        elif isinstance(reader, DensityReader):
+            smoothed = reader.smoothed
         elif len(stored.observations):
             smoothed = _shifted(_METHODS[method](problem.as_filtered()), stored.forward.filtered.state)
         else:
@@ -82,32 +85,41 @@ def smooth_at(engine: Engine, batch: Batch, t: float, each: bool = False) -> Col
     `through` is the time of the last measurement taken in. With `each` there is a row for every later measurement.
     """
     plan, tables = plan_for(engine, batch), []
-    reader, ids = _reader(plan, "rts"), batch.id or []
+    reader = DensityReader(plan, t, each) if smooths_densities(plan) else _reader(plan, "rts")
     for stored in _stored(reader, batch, np.empty(len(batch), np.uint8)):
-        whole, at, offset = stored.forward, stored.entries["t"], np.zeros_like(stored.forward.filtered.state)
-        if len(stored.observations):
-            whole, offset = kalman(_Problem(reader, stored).as_filtered()), whole.filtered.state
-        edges = [*np.flatnonzero(stored.starts).tolist(), len(at)]
-        for first, end in pairwise(edges):
-            if at[first] <= t <= at[end - 1]:
-                point = first + int(np.argmin(abs(at[first:end] - t)))
-                predicted, filtered = (Estimates(x[:end], P[:end]) for x, P in (whole.predicted, whole.filtered))
-                x, P = interval.fixed_point(Forward(predicted, filtered, whole.cross[:end]), point)
-                shown = slice(None) if each else slice(-1, None)
-                places = np.full(len(x[shown]), point)
-                found = reader.present(stored, places, Estimates(x[shown] + offset[point], P[shown]))
-                table = {
-                    "id": [ids[stored.rows[point]]] * len(places),
-                    "t": at[places],
-                    "through": at[point:end][shown],
-                }
-                tables.append(table | _state_columns(plan.names, found))
+        for point, through, refined in _refinements(reader, stored, t):
+            shown, at = slice(None) if each else slice(-1, None), stored.entries["t"]
+            places = np.full(len(through[shown]), point)
+            found = reader.present(stored, places, Estimates(refined.state[shown], refined.cov[shown]))
+            table = {
+                "id": [(batch.id or [])[stored.rows[point]]] * len(places),
+                "t": at[places],
+                "through": through[shown],
+            }
+            tables.append(table | _state_columns(plan.names, found))
     if not tables:
         known = batch.t[np.isfinite(batch.t)]
         span = f"; the recording runs from {known.min():.15g} to {known.max():.15g}" if len(known) else ""
         raise KalmandError(f"no track covers t = {t:.15g}{span}")
     joined = {name: np.concatenate([table[name] for table in tables]) for name in tables[0] if name != "id"}
     return {"id": [name for table in tables for name in table["id"]], **joined}
+
+
+def _refinements(reader: TrackReader, stored: Stored, t: float) -> Iterator[tuple[int, Floats, Estimates]]:
+    """For each stretch that covers t: its nearest entry, the times from there on, and the state after each."""
+    whole, at, offset = stored.forward, stored.entries["t"], np.zeros_like(stored.forward.filtered.state)
+    if len(stored.observations) and not isinstance(reader, DensityReader):
+        whole, offset = kalman(_Problem(reader, stored).as_filtered()), whole.filtered.state
+    for first, end in pairwise([*np.flatnonzero(stored.starts).tolist(), len(at)]):
+        if at[first] <= t <= at[end - 1]:
+            point = first + int(np.argmin(abs(at[first:end] - t)))
+            if isinstance(reader, DensityReader):
+                count, refined = reader.refinements[point]
+                yield point, at[point : point + count], refined
+                continue
+            predicted, filtered = (Estimates(x[:end], P[:end]) for x, P in (whole.predicted, whole.filtered))
+            refined = interval.fixed_point(Forward(predicted, filtered, whole.cross[:end]), point)
+            yield point, at[point:end], _shifted(refined, offset[point])
 
 
 def plan_for(engine: Engine, batch: Batch) -> Plan:
@@ -141,6 +153,8 @@ def _reader(plan: Plan, method: str) -> TrackReader:
         raise KalmandError(f"least-squares smoothing starts from one of {', '.join(_GAUSSIAN)}, not from {name!r}")
     if method not in ("rts", "least-squares") and not plain:
         raise KalmandError(f"{method} needs one of {', '.join(_KALMAN)} without options; rts also works with {name!r}")
+    if smooths_densities(plan):
+        return DensityReader(plan)
     return TrackReader(plan, observations=plain or method == "least-squares")
 
 

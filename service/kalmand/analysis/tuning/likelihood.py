@@ -16,15 +16,20 @@ from kalmand.estimation.parts import Floats
 _NUDGE = 1e-5
 _ENOUGH_GAIN = 1e-4
 """In log likelihood, where a move of one standard error costs a half."""
+_GAIN_A_RESIDUAL = 1e-11  # a short recording is cheap to fit to every printed digit
 _LONGEST_LOG_STEP, _HALVINGS = 2.0, 20
 
 
 def fit_likelihood(task: Task, first: Floats) -> Fit:
-    point = task.point_of(first)
-    here = task.residuals(point)
-    task.require_enough(here.count)
-    rounds, gain = 0, np.inf
-    while gain > _ENOUGH_GAIN and rounds < MOST_ROUNDS:
+    task.require_enough(task.residuals(task.point_of(first)).count)
+    point, here, rounds, gain = maximise(task, task.point_of(first))
+    return task.answer(point, _slopes(task, point, here)[1], rounds, gain <= _ENOUGH_GAIN)
+
+
+def maximise(task: Task, point: Floats) -> tuple[Floats, Residuals, int, float]:
+    """The best point and its residuals, the rounds that it took, and what the last of them gained."""
+    here, rounds, gain = task.residuals(point), 0, np.inf
+    while len(point) and gain > min(_ENOUGH_GAIN, _GAIN_A_RESIDUAL * here.count) and rounds < MOST_ROUNDS:
         rounds += 1
         task.progress(f"round {rounds}: log likelihood {here.log_likelihood:.2f}")
         score, information = _slopes(task, point, here)
@@ -36,14 +41,14 @@ def fit_likelihood(task: Task, first: Floats) -> Fit:
         step = np.linalg.lstsq((information + np.diag(ridge)) / np.outer(scale, scale), score / scale)[0] / scale
         better, there = _climb(task, point, step, here)
         point, here, gain = better, there, there.log_likelihood - here.log_likelihood
-    return task.answer(point, _slopes(task, point, here)[1], rounds, gain <= _ENOUGH_GAIN)
+    return point, here, rounds, gain
 
 
 def _slopes(task: Task, point: Floats, here: Residuals) -> tuple[Floats, Floats]:
     counts = np.isfinite(here.whitened)
     w, sigma = here.whitened[counts], here.sigma[counts]
     by_mean, by_spread = np.empty((2, len(point), len(w)))
-    for index, nudge in enumerate(_NUDGE * np.where(task.is_noise | (point == 0), 10.0, np.abs(point))):
+    for index, nudge in enumerate(_NUDGE * np.where(task.is_noise | (point == 0), 1.0, np.abs(point))):
         there = task.residuals(point + nudge * np.eye(len(point))[index])
         ratio = there.sigma[counts] / sigma
         by_mean[index] = np.nan_to_num(there.whitened[counts] * ratio - w) / nudge

@@ -48,7 +48,11 @@ def _tables(tuning: Tuning) -> list[list[list[str]]]:
     windows = [["window ending at t", *tuning.estimates]]
     for t, fit in tuning.windows:
         windows.append([f"{t:.14g}", *(f"{a:.4g} ± {b:.2g}" for a, b in zip(fit.values, fit.errors, strict=True))])
-    return [windows, estimates, checks] if tuning.windows else [estimates, checks]
+    ratios = [
+        ["against 0", "likelihood ratio"],
+        *([f"{name} = 0", f"{each:.3g}"] for name, each in tuning.against_zero.items()),
+    ]
+    return [table for table in (windows, estimates, ratios, checks) if len(table) > 1]
 
 
 def summary(tuning: Tuning) -> list[str]:
@@ -78,6 +82,10 @@ def page(tuning: Tuning, source: str) -> str:
         _autocorrelation_chart("After", tuning.after, height),
         "<h2>NIS</h2><p>After tuning. A filter that knows its error keeps 95% of the blocks inside the band.</p>",
         _nis_chart(tuning),
+        "<h2>Ambiguity</h2><p>The log likelihood along each unknown, with the others at their estimates. The line is its "
+        "mean over recordings, if the fit is the truth; the orange dots are this recording's. One sharp peak means a "
+        "sure estimate. A second peak is another answer that a fit may find.</p>",
+        *(_ambiguity_chart(tuning, name) for name in tuning.estimates),
         f"<h2>Tracks</h2><p>The longest, up to {_MOST_TRACKS}. Maneuvers are thick and orange.</p>",
         *_track_charts(tuning),
     ]
@@ -116,6 +124,14 @@ def _nis_chart(tuning: Tuning) -> str:
     chart = Chart(title, "seconds from the start", "NIS a component", span(x), span(0 * low, high, nis), width=930)
     chart.band(x, low, high)
     chart.line(x, nis, "data")
+    return chart.html()
+
+
+def _ambiguity_chart(tuning: Tuning, name: str) -> str:
+    found = tuning.ambiguity(name)
+    chart = Chart(name, name, "log likelihood", span(found.values), span(found.expected, found.observed))
+    chart.line(found.values, found.expected, "data")
+    chart.line(np.repeat(found.values, 2), np.column_stack([found.observed, found.observed * np.nan]).ravel(), "marked")
     return chart.html()
 
 

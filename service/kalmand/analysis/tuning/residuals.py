@@ -12,7 +12,6 @@ from kalmand.estimation.parts import Floats
 from kalmand_protocols import Status
 
 LAGS = 40
-_KINEMATIC = ("constant-velocity", "constant-acceleration", "singer", "coordinated-turn")
 
 
 @dataclass(frozen=True)
@@ -73,8 +72,6 @@ def residuals_of(subject: Subject, sample: Sample) -> Residuals:
     width = max(plan.widest_sensor, 2 * motion.axes if sample.batch.velocity is not None else 0)
     _, _, verdicts = run_plan(replace(plan, filter=residual_probe(motion, width)), sample.batch)
     whitened, sigma = verdicts.extra[:, :width], verdicts.extra[:, width:]
-    # A kinematic model's prior is no claim about the target, so the measurements that replace it do not count.
-    starting = motion.size // motion.axes if motion.name in _KINEMATIC else 0
     broke_down = (verdicts.status != Status.ACCEPTED) & (sample.age > 0)
-    counts = (sigma > 0) & (~sample.wild & ~broke_down & (sample.age >= starting))[:, None]
+    counts = (sigma > 0) & (~sample.wild & ~broke_down & (sample.age >= subject.starting))[:, None]
     return Residuals(np.where(counts, whitened, np.nan), np.where(counts, sigma, np.nan))

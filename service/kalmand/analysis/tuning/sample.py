@@ -58,9 +58,46 @@ def self_tuning_plan(subject: Subject, unknowns: list[Unknown]) -> Plan:
     return free.plan(filter="auto")
 
 
-def screen(subject: Subject, unknowns: list[Unknown], batch: Batch) -> tuple[Sample, Floats]:
-    """The sample, and first values for the unknowns: what a self-tuning filter found for those not given."""
-    assert batch.id is not None
+@dataclass(frozen=True)
+class Screening:
+    """The rows of a batch by track and time, and what was made of each."""
+
+    batch: Batch
+    rows: NDArray[np.intp]
+    status: NDArray[np.uint8]
+    unjudged: NDArray[np.bool_]
+    """At the head of a stretch, where a wild point would pass unseen."""
+
+    def sample(self) -> Sample:
+        assert self.batch.id is not None
+        stretch, wild = np.cumsum(self.status == Status.STARTED), self.status == Status.REJECTED
+        numbered = replace(self.batch.take(self.rows), id=list(map(str, stretch.tolist())))
+        sample = Sample(_weightless(numbered, wild), stretch, wild, [self.batch.id[row] for row in self.rows])
+        return sample.take(np.flatnonzero(~self.unjudged))
+
+    def reviewed(self, fitted: Subject) -> "Screening":
+        """Take back what the fitted filter finds no fault with, at a gate that a clean recording passes whole."""
+        gate = fitted.plan().settings.gate
+        if gate == "off" or not len(self.rows):
+            return self
+        plan = fitted.plan(gate=1 - max((1 - gate) / len(self.rows), 1e-12))
+        verdict, places = run_plan(plan, self.batch.take(self.rows))[2].status, np.arange(len(self.rows))
+        is_good, their_stretch = verdict == Status.ACCEPTED, np.cumsum(verdict == Status.STARTED)
+        last_used = np.maximum.accumulate(np.where(self.status == Status.REJECTED, 0, places))
+        goes_on = is_good & (their_stretch == their_stretch[np.append(0, last_used[:-1])])
+        status = np.where(goes_on, Status.ACCEPTED, self.status).astype(np.uint8)
+        starts = status == Status.STARTED
+        stretch, age = np.cumsum(starts), places - np.maximum.accumulate(places * starts)
+        doubts = (age > 0) & (age < 2 * _UNJUDGED) & ~is_good
+        is_sound = ~np.isin(stretch, stretch[doubts]) & (np.bincount(stretch)[stretch] >= 2 * _UNJUDGED)
+        return replace(self, status=status, unjudged=self.unjudged & ~is_sound & (age < _UNJUDGED))
+
+    def equals(self, other: "Screening") -> bool:
+        return np.array_equal(self.status, other.status) and np.array_equal(self.unjudged, other.unjudged)
+
+
+def screen(subject: Subject, unknowns: list[Unknown], batch: Batch) -> tuple[Screening, Floats]:
+    """Also first values for the unknowns: what a self-tuning filter found for those not given."""
     plan = self_tuning_plan(subject, unknowns)
     profile, results, verdicts = run_plan(plan, batch)
     rows = np.flatnonzero(verdicts.status <= Status.REJECTED)
@@ -68,16 +105,16 @@ def screen(subject: Subject, unknowns: list[Unknown], batch: Batch) -> tuple[Sam
     rows = rows[np.argsort(tracks, kind="stable")]
     stretch = np.cumsum(verdicts.status[rows] == Status.STARTED)
     order = np.lexsort((batch.t[rows], stretch))
-    rows, stretch = rows[order], stretch[order]
-    wild = verdicts.status[rows] == Status.REJECTED
-    numbered = replace(batch.take(rows), id=list(map(str, stretch.tolist())))
-    sample = Sample(_weightless(numbered, wild), stretch, wild, [batch.id[row] for row in rows])
+    rows, stretch, unjudged = rows[order], stretch[order], np.zeros(len(rows), bool)
+    age = np.arange(len(rows)) - np.searchsorted(stretch, stretch)
+    used = np.where(verdicts.status[rows] == Status.REJECTED, Status.REJECTED, Status.ACCEPTED)
     if plan.settings.filter == "auto" and plan.settings.gate != "off" and not plan.geodetic:
         is_long = np.bincount(stretch, minlength=1)[stretch] >= _LONG_STRETCH
         goes_on = (np.diff(np.sort(tracks)) == 0) & (np.abs(np.diff(batch.t[rows])) <= plan.settings.timeout)
         was_given_up = np.isin(stretch, stretch[:-1][goes_on & (np.diff(stretch) > 0)])
-        sample = sample.take(np.flatnonzero(~(is_long | was_given_up) | (sample.age >= _UNJUDGED)))
-    return sample, np.array([_first_value(unknown, profile, results) for unknown in unknowns], float)
+        unjudged = (is_long | was_given_up) & (age < _UNJUDGED)
+    screening = Screening(batch, rows, np.where(age == 0, Status.STARTED, used).astype(np.uint8), unjudged)
+    return screening, np.array([_first_value(unknown, profile, results) for unknown in unknowns], float)
 
 
 def _weightless(batch: Batch, wild: NDArray[np.bool_]) -> Batch:

@@ -2,17 +2,19 @@
 
 import os
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from kalmand.analysis.tuning.evidence import Ambiguity, ambiguity, ratios_against_zero
 from kalmand.analysis.tuning.fitting import Fit, Progress, Task
 from kalmand.analysis.tuning.likelihood import fit_likelihood
 from kalmand.analysis.tuning.residuals import Residuals, Whiteness, residuals_of
 from kalmand.analysis.tuning.sample import Sample, screen
-from kalmand.analysis.tuning.unknowns import Subject, Unknown, find_unknowns, suit_prior
+from kalmand.analysis.tuning.units import suit_units
+from kalmand.analysis.tuning.unknowns import Subject, Unknown, find_unknowns
 from kalmand.analysis.tuning.whitening import fit_whitening
 from kalmand.config import Config
 from kalmand.estimation.options import unknown_name
@@ -20,7 +22,9 @@ from kalmand.tracking.engine import Engine
 from kalmand_protocols import Batch, KalmandError
 
 METHODS = {"likelihood": fit_likelihood, "whitening": fit_whitening}
-_VAGUE, _WHITE_LEVEL = 0.25, 0.01
+_WHITE_LEVEL, _MOST_REVIEWS = 0.01, 3
+# The likelihood ratio that a true 0 passes one time in twenty. A noise cannot be negative, which halves its chances.
+_CHANCE_RATIO, _CHANCE_RATIO_OF_NOISE = 3.841, 2.706
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class Tuning:
     after: Whiteness
     windows: list[tuple[float, Fit]]
     """For a fit over the last N measurements: the time of each window's end, and its fit."""
+    against_zero: dict[str, float] = field(default_factory=dict)
+    """The likelihood ratio, 2 log Λ, of each unknown that lies within ten standard errors of 0."""
 
     @property
     def estimates(self) -> dict[str, tuple[float, float]]:
@@ -47,15 +53,23 @@ class Tuning:
     @property
     def cautions(self) -> list[str]:
         found = [] if self.fit.converged else [f"the fit had not settled after {self.fit.rounds} rounds"]
-        for unknown, (value, error) in zip(self.unknowns, self.estimates.values(), strict=True):
-            if unknown.power and error > _VAGUE * value:
-                found.append(f"{unknown.name} cannot be told from 0 in these data: the rest of the noise hides it")
+        for unknown in self.unknowns:
+            chance = _CHANCE_RATIO_OF_NOISE if unknown.power else _CHANCE_RATIO
+            if self.against_zero.get(unknown.name, chance) < chance:
+                reason = "the rest of the noise hides it" if unknown.power else "the model fits as well without it"
+                found.append(f"{unknown.name} cannot be told from 0 in these data: {reason}")
         if self.after.p_value < _WHITE_LEVEL:
             found.append(
                 "the residuals are still not white, so no constant noise suits this model and the standard errors are "
                 "too small. For targets that maneuver, the filter auto does better"
             )
         return found
+
+    def ambiguity(self, name: str) -> Ambiguity:
+        if name not in self.estimates:
+            raise unknown_name("unknown", name, self.estimates)
+        task = Task(self.subject, self.unknowns, self.sample, lambda _: None)
+        return ambiguity(task, self.fit, list(self.estimates).index(name))
 
     def tables(self, folder: Path) -> dict[str, Any]:
         """The given configuration with the fitted values, for a file in `folder`."""
@@ -64,7 +78,8 @@ class Tuning:
         own = tables.setdefault("profiles", {}).setdefault(name, {})
         if "filter" not in self.config.profile(name).model_fields_set:
             own["filter"] = "kalman"
-        if "initial_speed" in rounded.settings["model"]:
+        rounded.settings["model"].update(rounded.written)
+        if rounded.written:
             own["model"] = rounded.settings["model"]
         for unknown in self.unknowns:
             group, owner, key = unknown.key[:3]
@@ -115,20 +130,28 @@ def tune(
         )
     given = Subject.of(config, profile, routes)
     subject, unknowns = find_unknowns(given, batch, unknown, known)
-    suit_prior(subject, batch)
+    subject, unknowns = suit_units(subject, unknowns, batch)
+    given, guessed = replace(subject, tables=given.tables), [each for each in unknowns if not each.given]
     progress("looking for wild points")
-    sample, first = screen(subject, unknowns, batch)
+    screening, first = screen(subject.at(guessed, np.array([each.guess for each in guessed])), unknowns, batch)
+    sample = screening.sample()
     task, windows = Task(subject, unknowns, sample, progress), []
     task.require_enough(len(sample.wild) * subject.plan().widest_sensor)
     if not np.nansum(task.residuals(task.point_of(first)).whitened ** 2) and (sample.age > 2).any():
         raise KalmandError("the measurements never leave their prediction, so there is no noise to fit")
     if window is None:
         fit = METHODS[method](task, first)
-        if not task.is_noise.all() and (sample.wild.any() or sample.stretch[-1] > len(set(sample.tracks))):
-            # Wrong dynamics make good points look wild, so look again with the right ones.
-            task = replace(task, sample=screen(subject.at(unknowns, fit.values), unknowns, batch)[0])
+        if sample.wild.any() or sample.stretch[-1] > len(set(sample.tracks)):
+            # Wrong guesses make good points look wild, so look again with the fitted values.
+            screening = screen(subject.at(unknowns, fit.values), unknowns, batch)[0]
+        for review in range(_MOST_REVIEWS):
+            earlier, screening = screening, screening.reviewed(subject.at(unknowns, fit.values))
+            if review and screening.equals(earlier):
+                break
+            task = replace(task, sample=screening.sample())
             fit = METHODS[method](task, fit.values)
     else:
+        sample = screening.reviewed(subject.at(unknowns, first)).sample()
         by_time = np.argsort(sample.batch.t, kind="stable")
         for end in reversed(range(len(by_time), min(window, len(by_time)) - 1, -max(window // 2, 1))):
             task = replace(task, sample=sample.take(np.sort(by_time[max(end - window, 0) : end])))
@@ -138,4 +161,5 @@ def tune(
     tuned = subject.at(unknowns, fit.values)
     residuals = residuals_of(tuned, task.sample)
     before, after = residuals_of(given, task.sample).whiteness(task.sample), residuals.whiteness(task.sample)
-    return Tuning(config, tuned, method, unknowns, fit, task.sample, residuals, before, after, windows)
+    ratios = ratios_against_zero(task, fit)
+    return Tuning(config, tuned, method, unknowns, fit, task.sample, residuals, before, after, windows, ratios)

@@ -4,7 +4,7 @@ import copy
 import json
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,6 @@ from kalmand.estimation.options import unknown_name
 from kalmand.estimation.parts import Floats
 from kalmand.tracking.plan import Plan, SensorPlan, plan_profile
 from kalmand_protocols import Batch, KalmandError
-
-_USUAL_SPEEDS = 0.01, 500.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +38,12 @@ class Subject:
     profile: str
     tables: dict[str, Any]
     folder: Path
+    vague: dict[str, Any] = field(default_factory=dict)
+    """Keys of the model that make its prior say nothing, while fitting."""
+    written: dict[str, Any] = field(default_factory=dict)
+    """And those for the result, where the default prior does not suit the data."""
+    starting: int = 0
+    """How many first measurements of a track only replace such a prior."""
 
     @classmethod
     def of(cls, config: Config, profile: str, sensors: Collection[str]) -> "Subject":
@@ -66,7 +70,8 @@ class Subject:
         return self.tables["profiles"][self.profile]  # type: ignore[no-any-return]
 
     def plan(self, **changes: Any) -> Plan:
-        tables = {**self.tables, "profiles": {self.profile: {**self.settings, **changes}}}
+        model = {**self.vague, **self.settings["model"]}
+        tables = {**self.tables, "profiles": {self.profile: {**self.settings, "model": model, **changes}}}
         return plan_profile(Config.of(tables, self.folder), self.profile)
 
     def at(self, unknowns: Iterable[Unknown], values: Floats) -> "Subject":
@@ -85,21 +90,6 @@ class Subject:
 
 def sensor_of(plan: Plan, name: str) -> SensorPlan:
     return plan.sensors.get(name, plan.default_sensor)
-
-
-def suit_prior(subject: Subject, batch: Batch) -> None:
-    """Give the constant-velocity model a prior on speed that suits data in units far from metres and seconds."""
-    plan = subject.plan()
-    is_direct = all(sensor.model.measure is None for sensor in plan.sensors.values())
-    if plan.filter.motion.name != "constant-velocity" or plan.geodetic or batch.z is None or not is_direct:
-        return
-    tracks = np.unique(np.array(batch.id, object), return_inverse=True)[1]
-    order = np.lexsort((batch.t, tracks))
-    with np.errstate(all="ignore"):
-        speeds = np.abs(np.diff(batch.z[order], axis=0)).max(axis=1) / np.diff(batch.t[order])
-    speeds = speeds[(np.diff(tracks[order]) == 0) & np.isfinite(speeds) & (speeds > 0)]
-    if len(speeds) and not _USUAL_SPEEDS[0] < (speed := float(np.median(speeds))) < _USUAL_SPEEDS[1]:
-        subject.settings["model"].setdefault("initial_speed", float(f"{10 * speed:.1g}"))
 
 
 def find_unknowns(

@@ -14,8 +14,8 @@ from scipy.optimize import lsq_linear
 
 from kalmand.analysis.tuning.fitting import HIDDEN, MOST_ROUNDS, Fit, Task
 from kalmand.analysis.tuning.residuals import LAGS
+from kalmand.analysis.tuning.units import observed, one_step
 from kalmand.analysis.tuning.unknowns import sensor_of
-from kalmand.estimation.adaptation.residual_probe import step_matrices
 from kalmand.estimation.parts import Floats
 from kalmand_protocols import KalmandError
 
@@ -77,12 +77,7 @@ def _matrices(task: Task, point: Floats, dt: float, seen: NDArray[np.intp]) -> t
     """F, Q, H and R, for the states that the measurements depend on."""
     plan, name = task.subject_at(point).plan(), task.sample.batch.sensor
     motion, sensor = plan.filter.motion, sensor_of(plan, name if isinstance(name, str) else name[0])
-    F, Q = np.empty((2, motion.size, motion.size))
-    dynamics = motion.bind()
-    step_matrices()(dynamics.address, dt, np.zeros(motion.size), F, Q)
-    H = np.eye(motion.size)
-    if sensor.model.measure is not None:
-        H = np.asarray(sensor.model.parameters)[1:].reshape(sensor.model.size, -1)
+    (F, Q), H = one_step(plan, dt), observed(sensor.model, motion.size)
     matters = H[seen].any(axis=0)
     for _ in range(motion.size):
         matters |= F[matters].any(axis=0)

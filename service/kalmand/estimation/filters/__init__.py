@@ -34,10 +34,13 @@ FILTERS = {
     "particle": "density.particle:build",
     "grid": "density.grid:build",
 }
+_SEEK_THE_STATE = ("iterated-ekf", "least-squares", "conditional-mode", "particle")
 
 
 def build_filter(problem: Problem) -> Filter:
     if problem.filter not in FILTERS:
         raise unknown_name(problem.where.removesuffix("options") + "filter", problem.filter, FILTERS)
     built: Filter = resolve_name(f"{__name__}.{FILTERS[problem.filter]}")(problem)
+    if problem.motion.earth_centred and problem.filter not in _SEEK_THE_STATE:
+        return resolve_name(f"{__name__}.kalman.relinearising:relinearising")(built)  # type: ignore[no-any-return]
     return built

@@ -4,21 +4,36 @@ The fixed-lag smoother runs it afresh over each window. The forward recursion th
 numerically unstable.
 """
 
-from kalmand.estimation.interface import Setup, Window, call_link, call_moments
-from kalmand.estimation.numerics.linalg import add_congruent, add_scaled, cholesky, divide, transform
-from kalmand.jit.decorators import kernel
-from kalmand.jit.memory import Matrix, Vector, integers_at, matrix, vector, vector_at
+from kalmand.estimation.interface import Setup, Step, Window, call_link, call_moments
+from kalmand.estimation.numerics.linalg import add_congruent, add_scaled, cholesky, copy, divide, transform
+from kalmand.jit.decorators import kernel, view
+from kalmand.jit.memory import Matrix, Vector, address_of, integers_at, matrix, matrix_at, vector, vector_at
+
+
+@view
+def step_in(setup: Setup, window: Window, k: int) -> Step:
+    """From estimate k to the next; for the last, a step of no length."""
+    count, size, following = window.count, setup.estimate_size, min(k + 1, window.count - 1)
+    estimates, t = integers_at(window.estimates, count), vector_at(window.times, count)
+    before, after = vector_at(estimates[k], size), vector_at(estimates[following], size)
+    return before, after, t[k], t[following] - t[k], vector_at(window.boosts, count)[following]
+
+
+@kernel
+def keep_if_wanted(k: int, x: Vector, P: Matrix, states: Vector, covariances: Matrix) -> None:
+    """For a smoother that gives as many of a window's first estimates as there is room for, one below another."""
+    n = len(x)
+    if k * n < len(states):
+        copy(x, vector_at(address_of(states) + 8 * n * k, n))
+        copy(P, matrix_at(address_of(covariances) + 8 * n * n * k, n, n))
 
 
 @kernel
 def smoother_gain(setup: Setup, window: Window, k: int, x: Vector, P: Matrix, C: Matrix) -> None:
     """The gain C of the step from estimate k to k + 1. The prediction for k + 1 is subtracted from x and P."""
-    n, count = setup.size, window.count
-    estimates, t = integers_at(window.estimates, count), vector_at(window.times, count)
-    before, after = vector_at(estimates[k], setup.estimate_size), vector_at(estimates[k + 1], setup.estimate_size)
+    n = setup.size
     x_next, P_next, cross, L = vector(n), matrix(n, n), matrix(n, n), matrix(n, n)
-    boost = vector_at(window.boosts, count)[k + 1]
-    call_link(setup.link, (setup, (before, after, t[k], t[k + 1] - t[k], boost), x_next, P_next, cross))
+    call_link(setup.link, (setup, step_in(setup, window, k), x_next, P_next, cross))
     cholesky(P_next, L)
     divide(cross, L, C)
     add_scaled(-1.0, x_next, x)

@@ -12,6 +12,7 @@ from pydantic import Field
 
 from kalmand.estimation.filters.adapting import imm_steps
 from kalmand.estimation.models import build_motion
+from kalmand.estimation.models.motion.kinematic import KINEMATIC
 from kalmand.estimation.options import NonNegative, Options, Probability
 from kalmand.estimation.parts import Filter, Floats, Motion, Problem, Request
 from kalmand.jit.memory import Block
@@ -57,6 +58,9 @@ def build(problem: Problem) -> Filter:
     for mode, motion in enumerate(motions):
         layout.update({f"state_{mode}": (motion.size,), f"covariance_{mode}": (motion.size, motion.size)})
     first = motions[0]
+    tables = [problem.model, *(each for each in options.models or () if isinstance(each, dict))]
+    has_prior = problem.geodetic or any("initial_speed" in table for table in tables)
+    rules = {"floor": floor, "reseed": reseed, "guesses_speed": first.name in KINEMATIC and not has_prior}
     return Filter(
         replace(
             first,
@@ -70,7 +74,7 @@ def build(problem: Problem) -> Filter:
         imm_steps.update,
         imm_steps.moments,
         imm_steps.link,
-        parameters=lambda: _bind(motions, initial=initial, transition=transition, floor=floor, reseed=reseed),
+        parameters=lambda: _bind(motions, initial=initial, transition=transition, **rules),
         describe=imm_steps.describe,
         columns={"mode_probability": (count,)},
         labels={"modes": labels},

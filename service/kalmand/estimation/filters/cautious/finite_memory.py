@@ -2,6 +2,8 @@
 
 Each measurement starts a Kalman filter from a vague prior. The oldest one is published, and ends when it is N
 measurements old. All are linearised at its estimate. Unlike subtracting old information, this is stable, and allows Q.
+
+A nonlinear model holds only near its estimate, so there a filter starts no vaguer than the model's own prior.
 """
 
 import math
@@ -38,13 +40,14 @@ def build(problem: Problem) -> Filter:
     n, widest = motion.size, max(sensor.size for sensor in problem.sensors)
     if window * widest < n:
         raise problem.refuse(f"cannot find {n} states from a window of {window} measurements")
+    prior = np.diag(motion.prior_cov)
     return gaussian_filter(
         motion,
         {"younger": (window - 1, n * (n + 1)), "younger_count": ()},
         predict=predict,
         update=update,
         link=None,
-        parameters=np.maximum(np.diag(motion.prior_cov), 1.0),
+        parameters=VAGUE * np.maximum(prior, 1.0) if motion.linear else prior.copy(),
     )
 
 
@@ -83,8 +86,8 @@ def update(setup: Setup, estimate: Vector, observation: Observation, innovation:
     fresh, count, first = vector(n * (n + 1)), int(estimate[last]) + 1, 1
     fill(fresh, 0.0)
     for i in range(n):
-        variance = min(covariance_of(setup, estimate)[i, i], vector_at(setup.parameters, n)[i])
-        fresh[i], covariance_of(setup, fresh)[i, i] = at[i], VAGUE * variance
+        variance, ceiling = covariance_of(setup, estimate)[i, i], vector_at(setup.parameters, n)[i]
+        fresh[i], covariance_of(setup, fresh)[i, i] = at[i], min(VAGUE * variance, max(ceiling, variance))
     if count == last // len(fresh):
         count, first = count - 1, 0
         move_bytes(address_of(estimate), address_of(member(setup, estimate, 1)), 8 * len(fresh) * count)

@@ -1,8 +1,10 @@
 """Schmidt's ε: the Kalman gain plus ε H⁺ R S⁻¹, which leans towards the newest measurement.
 
 The gain comes from the Kalman filter's own covariance. The published one is that of the gain really used.
+Where a nonlinear sensor is flat, H⁺ is without bound, so it is damped by how much H changes within the noise.
 """
 
+import math
 from typing import Annotated
 
 import numpy as np
@@ -23,6 +25,7 @@ from kalmand.estimation.models.sensors.residuals import linearised_residual
 from kalmand.estimation.numerics.linalg import (
     add_congruent,
     add_scaled,
+    add_symmetric_product,
     cholesky,
     copy,
     divide,
@@ -33,6 +36,8 @@ from kalmand.estimation.options import Options
 from kalmand.estimation.parts import Filter, Problem
 from kalmand.jit.decorators import kernel, view
 from kalmand.jit.memory import Matrix, Vector, address_of, matrix, matrix_at, vector, vector_at
+
+_PROBES = (-2.0, -0.76, 0.76, 2.0)  # standard deviations; no period divides them all
 
 
 class EpsilonOptions(Options):
@@ -69,6 +74,29 @@ def predict(setup: Setup, before: Vector, t: float, dt: float, boost: float, aft
 
 
 @kernel
+def add_bending(observation: Observation, x: Vector, H: Matrix, HHt: Matrix) -> None:
+    """Add the mean square change of H over the states at which one measurement alone might put the target."""
+    m, n = H.shape
+    L, R_root, reach, moved, change, y = matrix(m, m), matrix(m, m), matrix(m, m), vector(n), matrix(m, n), vector(m)
+    cholesky(HHt, L)
+    cholesky(noise(observation), R_root)
+    divide(R_root, L, reach)
+    for k in range(m):
+        for share in _PROBES:
+            for j in range(n):
+                moved[j] = x[j]
+                for i in range(m):
+                    moved[j] += share * H[i, j] * reach[k, i]
+            linearised_residual(observation, moved, y, change)
+            add_scaled(-1.0, H, change)
+            for i in range(m):
+                for j in range(n):
+                    if not math.isfinite(change[i, j]):  # beyond what the sensor can see
+                        change[i, j] = H[i, j]
+            add_symmetric_product(1.0 / len(_PROBES), change, change, HHt)
+
+
+@kernel
 def update(setup: Setup, estimate: Vector, observation: Observation, innovation: Innovation) -> None:
     x, P, kalman_P = mean_of(setup, estimate), covariance_of(setup, estimate), kalman_covariance_of(setup, estimate)
     n, m, R = setup.size, observation.size, noise(observation)
@@ -80,6 +108,8 @@ def update(setup: Setup, estimate: Vector, observation: Observation, innovation:
         return
     share, numerator, K, unused = matrix(m, m), matrix(n, m), matrix(n, m), vector(n)
     multiply_transposed(H, H, S)
+    if observation.measure:
+        add_bending(observation, x, H, S)
     cholesky(S, L)
     divide(R, L, share)  # R (H Hᵀ)⁻¹
     innovation_covariance(kalman_P, H, R, numerator, S)

@@ -32,6 +32,8 @@ class Cloud:
     state_noise: bool
     spare: Address
     misfits: Address
+    chosen: Address
+    parents: Address
 
 
 cloud_at = record_at(Cloud)
@@ -87,6 +89,17 @@ def jitter(random: Vector, scale: float, root: Matrix, x: Vector) -> None:
 
 
 @kernel
+def draw(weights: Vector, offset: float, chosen: Vector) -> None:
+    """Indices, by systematic sampling."""
+    passed, source, parent = 0.0, 0, 0
+    for k in range(len(chosen)):
+        while passed < (k + offset) / len(chosen) and source < len(weights):
+            parent = source if weights[source] else parent
+            passed, source = passed + weights[source], source + 1
+        chosen[k] = parent
+
+
+@kernel
 def resample(setup: Setup, estimate: Vector, roughening: float) -> None:
     """The cloud shrinks as much as the jitter spreads it, so its mean and covariance stay."""
     weights, particles, random = weights_of(setup, estimate), particles_of(setup, estimate), extra_of(setup, estimate)
@@ -94,12 +107,10 @@ def resample(setup: Setup, estimate: Vector, roughening: float) -> None:
     x, old, L = mean_of(setup, estimate), matrix_at(cloud_at(setup.parameters).spare, count, n), matrix(n, n)
     cholesky(covariance_of(setup, estimate), L)
     copy(particles, old)
-    offset, kept, passed, source, parent = uniform(random), math.sqrt(1.0 - roughening**2), 0.0, 0, 0
+    kept, chosen = math.sqrt(1.0 - roughening**2), vector_at(cloud_at(setup.parameters).chosen, count)
+    draw(weights, uniform(random), chosen)
     for k in range(count):
-        while passed < (k + offset) / count and source < count:
-            parent = source if weights[source] else parent
-            passed, source = passed + weights[source], source + 1
         for i in range(n):
-            particles[k, i] = x[i] + kept * (old[parent, i] - x[i])
+            particles[k, i] = x[i] + kept * (old[int(chosen[k]), i] - x[i])
         jitter(random, roughening, L, row(particles, k))
     fill(weights, 1.0 / count)

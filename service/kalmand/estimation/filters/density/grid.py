@@ -1,11 +1,13 @@
 """The whole density of one or two states: Fokker–Planck between measurements, and Bayes or Kushner at them."""
 
 import math
+from dataclasses import replace
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
+from kalmand.estimation.filters.density.backward_lattice import link, smooth
 from kalmand.estimation.filters.density.cloud import row, weighted_moments
 from kalmand.estimation.filters.density.fokker_planck import step
 from kalmand.estimation.filters.density.lattice import (
@@ -29,6 +31,7 @@ from kalmand.estimation.filters.density.lattice import (
     take_logs,
     whitening_axes,
 )
+from kalmand.estimation.filters.density.parents import bind_parents, is_gaussian
 from kalmand.estimation.gaussian import covariance_of, gaussian_filter, judge, mean_of
 from kalmand.estimation.interface import MOST_COMPONENTS, Innovation, Observation, Setup, noise
 from kalmand.estimation.models.sensors.residuals import linearised_residual, residual
@@ -46,7 +49,7 @@ from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import Block, Matrix, Vector, matrix, matrix_at, vector, vector_at
 
 _SIDES = {1: 257, 2: 49}
-_MOST_POINTS, _MOST_ZOOMS = 2**16, 40
+_MOST_POINTS, _MOST_ZOOMS, _MOST_PIECES = 2**16, 40, 32
 _RESOLVED = 0.6  # of the likelihood's power, when a cell is a little under its width
 _WEAK = 0.05  # Kushner's equation is a limit: the variance of h must be this small beside R
 
@@ -81,7 +84,7 @@ def build(problem: Problem) -> Filter:
         logs=np.zeros(count),
     )
     columns: dict[str, tuple[int, ...]] = {"skewness": (n,), "kurtosis": (n,)}
-    return gaussian_filter(
+    built = gaussian_filter(
         motion,
         {"frame": (2, 3), "masses": (count,)},
         start=start,
@@ -92,6 +95,15 @@ def build(problem: Problem) -> Filter:
         columns=columns,
         tabulated=tuple(columns),
     )
+    if is_gaussian(problem):
+        return built
+    # Going back costs the square of the points, so two states take whole steps.
+    pieces, size = (
+        min(int(lattice["substeps"]), _MOST_PIECES) if n == 1 else 1,
+        sum(map(math.prod, built.layout.values())),
+    )
+    lattice.set(parents=bind_parents(n, count, count), pieces=pieces, between=np.zeros((pieces, size)))
+    return replace(built, link=link, smooth=smooth)
 
 
 @kernel

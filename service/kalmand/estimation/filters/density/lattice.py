@@ -30,6 +30,10 @@ class Lattice:
     spreads: Address
     values: Address
     logs: Address
+    parents: Address
+    pieces: int
+    between: Address
+    """For smoothing: an estimate for each of the pieces that a step is cut into."""
 
 
 lattice_at = record_at(Lattice)

@@ -5,11 +5,13 @@ powers of its likelihood instead, with the cloud resampled and roughened between
 """
 
 import math
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
+from kalmand.estimation.filters.density.backward_simulation import MOST_PARENTS, link, smooth
 from kalmand.estimation.filters.density.cloud import (
     Cloud,
     cloud_at,
@@ -21,6 +23,7 @@ from kalmand.estimation.filters.density.cloud import (
     weighted_moments,
     weights_of,
 )
+from kalmand.estimation.filters.density.parents import bind_parents, is_gaussian
 from kalmand.estimation.gaussian import covariance_of, extra_of, gaussian_filter, judge, mean_of
 from kalmand.estimation.interface import (
     MOST_COMPONENTS,
@@ -52,6 +55,7 @@ from kalmand.jit.memory import (
 
 _COLLAPSE, _STAGE_SHARE, _MOST_STAGES = 0.1, 0.4, 60  # shares of the particles that still count
 _LIGHT_ROUGHENING = 0.02
+_PARTICLES_A_PATH, _FEWEST_PATHS, _MOST_PATHS = 4, 50, 1000  # of the smoother
 
 Share = Annotated[float, Field(ge=0, le=1)]
 
@@ -83,9 +87,15 @@ def build(problem: Problem) -> Filter:
         state_noise=motion.name == "python",
         spare=np.zeros(count * max(n, MOST_COMPONENTS)),
         misfits=np.zeros(count),
+        chosen=np.zeros(count),
     )
     extra: dict[str, tuple[int, ...]] = {"random": (), "weights": (count,), "particles": (count, n)}
-    return gaussian_filter(motion, extra, start=start, predict=predict, update=update, parameters=cloud)
+    built = gaussian_filter(motion, extra, start=start, predict=predict, update=update, parameters=cloud)
+    if is_gaussian(problem):
+        return built
+    paths = int(np.clip(count // _PARTICLES_A_PATH, _FEWEST_PATHS, _MOST_PATHS))
+    cloud.set(parents=bind_parents(n, min(count, MOST_PARENTS), paths))
+    return replace(built, link=link, smooth=smooth)
 
 
 @kernel

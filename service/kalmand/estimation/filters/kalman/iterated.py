@@ -38,7 +38,7 @@ class LeastSquaresOptions(IteratedOptions):
 class Search:
     rule: Address
     rate: Address
-    """These two make it a `moment_steps.Matching` too."""
+    """With a rate, these two are all that `moment_steps` reads of a `Matching`."""
     iterations: int
     tolerance: float
     startup: int

@@ -1,7 +1,7 @@
 """The Kalman filter. With a nonlinear model or sensor it linearises at its estimate, which makes it the EKF."""
 
 from kalmand.estimation.filters.cautious.fading import GuardOptions, guarded_filter
-from kalmand.estimation.filters.kalman import coupled_axes, iterated
+from kalmand.estimation.filters.kalman import coupled_axes
 from kalmand.estimation.filters.kalman.separable import separable_filter
 from kalmand.estimation.gaussian import gaussian_filter
 from kalmand.estimation.parts import Filter, Problem
@@ -14,6 +14,4 @@ def build(problem: Problem) -> Filter:
         return separable_filter(problem.motion)
     if problem.motion.name == "constant-velocity":
         return gaussian_filter(problem.motion, predict=coupled_axes.predict, update=coupled_axes.update)
-    if problem.motion.earth_centred:  # a satellite's second fix lies too far from its first to linearise there
-        return iterated.build(problem)
     return gaussian_filter(problem.motion)

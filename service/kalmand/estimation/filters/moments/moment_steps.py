@@ -16,7 +16,15 @@ from kalmand.estimation.filters.moments.expectation import (
 )
 from kalmand.estimation.gaussian import covariance_of, gaussian_filter, mean_of
 from kalmand.estimation.interface import Innovation, Observation, Setup, Step, call_linearise, dynamics_at, noise
-from kalmand.estimation.models.motion.nonlinear import add_noise, add_transpose, is_flow, model_at, square_in
+from kalmand.estimation.models.motion.nonlinear import (
+    add_noise,
+    add_transpose,
+    has_state_noise,
+    is_flow,
+    model_at,
+    square_in,
+    steps_within,
+)
 from kalmand.estimation.numerics.integrator import DERIVATIVE, integrate
 from kalmand.estimation.numerics.linalg import (
     add_congruent,
@@ -30,7 +38,7 @@ from kalmand.estimation.numerics.linalg import (
     set_identity,
     transform,
 )
-from kalmand.estimation.parts import Filter, Kernel, Problem
+from kalmand.estimation.parts import Filter, Problem
 from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import (
     Address,
@@ -50,6 +58,7 @@ class Matching:
     rule: Address
     rate: Address
     """Of the moments of a continuous model; 0 to apply the rule to whole steps."""
+    state_noise: bool
 
 
 class Passage:
@@ -65,16 +74,34 @@ passage_at, new_passage = record_at(Passage), on_stack(Passage)
 
 
 def matching_filter(problem: Problem, rule: Block, continuous: bool = True) -> Filter:
-    """With `continuous`, the moments of a continuous model follow differential equations."""
-    rate = moment_rate if continuous and is_flow(problem.motion) else None
-    changes: dict[str, Any] = {} if problem.motion.linear else {"predict": predict, "link": link}
+    """With `continuous`, or noise that depends on the state, a flow's moments follow differential equations."""
+    motion = problem.motion
+
+    def bind() -> Block:
+        state_noise = has_state_noise(motion)
+        rate = moment_rate if is_flow(motion) and (continuous or state_noise) else None
+        return Block(Matching, rule=rule, rate=DERIVATIVE.address(rate), state_noise=state_noise)
+
+    changes: dict[str, Any] = {} if motion.linear else {"predict": predict, "link": link}
     if any(sensor.measure and not sensor.linear for sensor in problem.sensors):
         changes["update"] = update
-    return gaussian_filter(problem.motion, parameters=lambda: bind_matching(rule, rate), **changes)
+    return gaussian_filter(motion, parameters=bind, **changes)
 
 
-def bind_matching(rule: Block | None, rate: Kernel | None) -> Block:
-    return Block(Matching, rule=rule, rate=DERIVATIVE.address(rate))
+@kernel
+def add_expected_noise(rule: Rule, subject: Address, x: Vector, L: Matrix, t: float, scale: float, P: Matrix) -> None:
+    """P += scale · E[G Q Gᵀ]"""
+    n, g = len(x), new_integrand()
+    D, Omega, column = matrix(n, n), matrix(n, n), vector(n)
+    g.kind, g.subject, g.t = NOISE, subject, t
+    for index in range(model_at(dynamics_at(subject).parameters).noises):
+        g.column = index
+        expect(rule, g, x, L, column, D, Omega)
+        if not (rule.count or rule.spread_share or rule.bias_share):  # only the mean is of second order
+            sample(g, x, column)
+        add_outer(scale, column, P)
+        add_symmetric_product(scale, D, D, P)
+        add_scaled(scale, Omega, P)
 
 
 @kernel
@@ -84,7 +111,7 @@ def moment_rate(context: Address, t: float, y: Vector, rate: Vector) -> None:
     dynamics, rule, g = dynamics_at(passage.dynamics), rule_at(passage.rule), new_integrand()
     model, n = model_at(dynamics.parameters), dynamics.size
     x, P_rate = vector_at(address_of(y), n), square_in(rate, n, 0)
-    L, D, Omega, column = matrix(n, n), matrix(n, n), matrix(n, n), vector(n)
+    L, D, Omega = matrix(n, n), matrix(n, n), matrix(n, n)
     cholesky(square_in(y, n, 0), L)
     g.kind, g.subject, g.t = RATE, passage.dynamics, t
     expect(rule, g, x, L, vector_at(address_of(rate), n), D, Omega)
@@ -93,17 +120,10 @@ def moment_rate(context: Address, t: float, y: Vector, rate: Vector) -> None:
         divide(P_rate, L, D)
         multiply_transposed(square_in(y, n, 1), D, square_in(rate, n, 1))
     add_transpose(P_rate)
-    if not model.G:
+    if model.G:
+        add_expected_noise(rule, passage.dynamics, x, L, t, passage.boost, P_rate)
+    else:
         add_noise(dynamics, x, t, passage.boost, P_rate)
-        return
-    for index in range(model.noises):
-        g.kind, g.column = NOISE, index
-        expect(rule, g, x, L, column, D, Omega)
-        if not (rule.count or rule.spread_share or rule.bias_share):  # only the mean is of second order
-            sample(g, x, column)
-        add_outer(passage.boost, column, P_rate)
-        add_symmetric_product(passage.boost, D, D, P_rate)
-        add_scaled(passage.boost, Omega, P_rate)
 
 
 @kernel
@@ -114,6 +134,33 @@ def add_if_positive(Omega: Matrix, S: Matrix) -> None:
     add_scaled(1.0, Omega, total)
     if cholesky(total, L) or not cholesky(S, L):
         copy(total, S)
+
+
+@kernel
+def step_by_step(setup: Setup, t: float, dt: float, boost: float, x: Vector, P: Matrix, cross: Matrix) -> None:
+    """In place, for a discrete model whose noise depends on the state: each step's noise needs the spread before it."""
+    rule, model, n = (
+        rule_at(matching_at(setup.parameters).rule),
+        model_at(dynamics_at(setup.dynamics).parameters),
+        len(x),
+    )
+    L, D, Omega, slope, earlier = matrix(n, n), matrix(n, n), matrix(n, n), matrix(n, n), matrix(n, n)
+    before, g = vector(n), new_integrand()
+    count, length = steps_within(model, dt, x)
+    for k in range(count):
+        g.kind, g.subject, g.t, g.dt = STEP, setup.dynamics, t + k * length, length
+        copy(x, before)
+        cholesky(P, L)
+        expect(rule, g, before, L, x, D, Omega)
+        fill(P, 0.0)
+        add_expected_noise(rule, setup.dynamics, before, L, g.t, boost * (length if model.per_second else 1.0), P)
+        add_symmetric_product(1.0, D, D, P)
+        add_if_positive(Omega, P)
+        if len(cross):
+            multiply_transposed(D, L, earlier)
+            divide(earlier, L, slope)
+            copy(cross, earlier)
+            multiply_transposed(earlier, slope, cross)
 
 
 @kernel
@@ -139,6 +186,13 @@ def carry(
         copy(square_in(y, n, 0), P_next)
         if len(cross):
             copy(square_in(y, n, 1), cross)
+        return
+    if matching.state_noise:
+        copy(x, x_next)
+        copy(P, P_next)
+        if len(cross):
+            copy(P, cross)
+        step_by_step(setup, t, dt, boost, x_next, P_next, cross)
         return
     L, D, Omega, g = matrix(n, n), matrix(n, n), matrix(n, n), new_integrand()
     call_linearise(dynamics.linearise, (dynamics, x, t, dt, x_next, D, Omega))

@@ -10,6 +10,8 @@ from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import Matrix, Vector, matrix
 
 UNKNOWN_POSITION_SIGMA = 1e4
+KINEMATIC = ("constant-velocity", "constant-acceleration", "singer", "coordinated-turn")
+"""The models that take `KinematicOptions`. Their prior is no claim about a target."""
 
 
 class KinematicOptions(Options):

@@ -16,7 +16,7 @@ from kalmand.estimation.numerics.linalg import (
     multiply,
     set_identity,
 )
-from kalmand.estimation.parts import Floats, Motion
+from kalmand.estimation.parts import Floats, Motion, bound
 from kalmand.jit.decorators import kernel, view
 from kalmand.jit.memory import (
     Address,
@@ -64,6 +64,12 @@ def bind_discrete(f: Block, Q: Floats, step: float | None, per_second: bool, G: 
 def is_flow(motion: Motion) -> bool:
     """Whether the parameters of its `Dynamics` are a continuous `Model`."""
     return motion.propagate is flow
+
+
+def has_state_noise(motion: Motion) -> bool:
+    """Whether it is a `Model` with a G. This compiles the model."""
+    model = bound(motion.parameters) if motion.propagate in (flow, steps) else None
+    return isinstance(model, Block) and bool(model["G"])
 
 
 def _root(Q: Floats) -> Floats:
@@ -148,17 +154,24 @@ def linearise_flow(dynamics: Dynamics, x: Vector, t: float, dt: float, x_next: V
 
 
 @kernel
+def steps_within(model: Model, dt: float, x: Vector) -> tuple[int, float]:
+    """Their number and length. If they are too many there are none, and x becomes NaN."""
+    count = whole_steps(dt, model.step)
+    if count > _MOST_STEPS:
+        fill(x, math.nan)
+        count = 0
+    return count, model.step if model.step else dt
+
+
+@kernel
 def linearise_steps(dynamics: Dynamics, x: Vector, t: float, dt: float, x_next: Vector, F: Matrix, Q: Matrix) -> None:
     """F and Q have no rows when they are not wanted."""
     model, n = model_at(dynamics.parameters), dynamics.size
-    f, count, length = function_at(model.f), whole_steps(dt, model.step), model.step if model.step else dt
-    before, A, earlier = vector(n), matrix(n, n), matrix(n, n)
+    f, before, A, earlier = function_at(model.f), vector(n), matrix(n, n), matrix(n, n)
     copy(x, x_next)
     set_identity(F)
     fill(Q, 0.0)
-    if count > _MOST_STEPS:
-        fill(x_next, math.nan)
-        return
+    count, length = steps_within(model, dt, x_next)
     for k in range(count):
         copy(x_next, before)
         evaluate(f, before, t + k * length, length, x_next)

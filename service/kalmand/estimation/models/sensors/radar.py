@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from kalmand.estimation.interface import Observation, noise
-from kalmand.estimation.numerics.linalg import add_congruent, fill
+from kalmand.estimation.models.motion.kinematic import UNKNOWN_POSITION_SIGMA
+from kalmand.estimation.numerics.linalg import add_congruent, copy, fill
 from kalmand.estimation.options import Options
 from kalmand.estimation.parts import Request, SensorModel
 from kalmand.jit.decorators import kernel
@@ -33,6 +34,8 @@ class RadarOptions(Options):
 class Radar:
     axes: int
     quantity: Annotated[NDArray[np.int64], "4i8"]
+    reach: float
+    """The range at which a track starts when none is measured."""
 
 
 radar_at = record_at(Radar)
@@ -51,12 +54,21 @@ def build(request: Request) -> SensorModel:
         len(quantities),
         measure,
         locate,
-        Block(Radar, axes=request.axes, quantity=quantities),
+        Block(Radar, axes=request.axes, quantity=quantities, reach=UNKNOWN_POSITION_SIGMA),
         angles=tuple(index for index, quantity in enumerate(quantities) if quantity in (AZIMUTH, ELEVATION)),
         sigma=tuple(_DEFAULT_SIGMA[quantity] for quantity in quantities),
         site=(east, north, up),
         sees_altitude=ELEVATION in quantities,
     )
+
+
+def guesses_position(model: SensorModel) -> bool:
+    """Whether it is a radar, or begins with one, that lacks range or azimuth."""
+    if model.locate is None or not isinstance(model.parameters, Block):
+        return False
+    record = model.parameters.array[0]
+    quantities = (record["radar"] if "radar" in record.dtype.names else record)["quantity"][: model.size]
+    return not {RANGE, AZIMUTH} <= set(quantities.tolist())
 
 
 @kernel
@@ -100,8 +112,29 @@ def measure(observation: Observation, x: Vector, z: Vector, H: Matrix) -> None:
 
 
 @kernel
+def guess_the_rest(observation: Observation, x: Vector, P: Matrix, polar: Vector, spread: Matrix) -> bool:
+    """Stand in for a missing range or azimuth, with a wide spread. False if the prior says where to look instead."""
+    radar, p, variance, is_centred = radar_at(observation.parameters), vector(3), 0.0, True
+    copy(observation.offset, p)
+    for j in range(radar.axes):
+        variance, is_centred = variance + P[j, j], is_centred and x[j] == 0.0
+        for i in range(3):
+            p[i] += observation.rotation[i, j] * x[j]
+    covers_site = p[0] * p[0] + p[1] * p[1] + p[2] * p[2] <= 1.1 * variance
+    if not (variance > 0.0 and (covers_site or (is_centred and variance >= UNKNOWN_POSITION_SIGMA**2))):
+        return False
+    if math.isnan(polar[RANGE]):
+        polar[RANGE] = min(math.sqrt(variance), radar.reach)
+        spread[RANGE, RANGE] = polar[RANGE] ** 2
+    if math.isnan(polar[AZIMUTH]):  # the mean squares of a ring about one of its points
+        polar[AZIMUTH], spread[AZIMUTH, AZIMUTH] = _DEGREES * math.atan2(p[0], p[1]), 0.5 * _DEGREES**2
+        spread[RANGE, RANGE] += 1.5 * polar[RANGE] ** 2
+    return True
+
+
+@kernel
 def locate(observation: Observation, x: Vector, P: Matrix) -> bool:
-    """The position and its covariance from one look. False without both range and azimuth."""
+    """The position and its covariance from one look."""
     radar = radar_at(observation.parameters)
     polar, spread = vector(3), matrix(3, 3)
     polar[RANGE], polar[AZIMUTH], polar[ELEVATION] = np.nan, np.nan, 0.0
@@ -113,7 +146,7 @@ def locate(observation: Observation, x: Vector, P: Matrix) -> bool:
             b = radar.quantity[observation.component[j]]
             if a != RANGE_RATE and b != RANGE_RATE:
                 polar[a], spread[a, b] = observation.z[i], noise(observation)[i, j]
-    if math.isnan(polar[RANGE] + polar[AZIMUTH]):
+    if math.isnan(polar[RANGE] + polar[AZIMUTH]) and not guess_the_rest(observation, x, P, polar, spread):
         return False
     distance, azimuth, elevation = polar[RANGE], polar[AZIMUTH] / _DEGREES, polar[ELEVATION] / _DEGREES
     east, north, level, up = math.sin(azimuth), math.cos(azimuth), math.cos(elevation), math.sin(elevation)

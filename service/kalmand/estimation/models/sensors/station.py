@@ -21,6 +21,7 @@ from kalmand.jit.memory import Block, Matrix, Vector, record_at, vector
 # The Earth rotation angle is linear in UT1, for which UTC stands here: 0.004° at worst.
 _TURNS_A_DAY, _TURNS_AT_J2000, _J2000 = 1.00273781191135448, 0.7790572732640, 946_728_000.0
 _RATE = math.tau * _TURNS_A_DAY / 86400
+_LOW_ORBIT_RANGE = 2e6
 
 
 class StationOptions(RadarOptions):
@@ -66,6 +67,7 @@ def build(request: Request) -> SensorModel:
         epoch=_J2000 if options.sidereal_time is None else 0.0,
         site=[(radius + altitude) * level, (radius * squash + altitude) * up],
     )
+    model.parameters.set(reach=_LOW_ORBIT_RANGE)
     station.array["radar"] = model.parameters.array
     return replace(model, measure=measure, locate=locate, parameters=station)
 
