@@ -3,9 +3,10 @@ import tomllib
 
 import numpy as np
 import pytest
+from statsmodels.datasets import nile
 from statsmodels.tsa.statespace.mlemodel import MLEModel
 
-from kalmand import Batch
+from kalmand import Batch, Engine
 from kalmand.analysis.tuning import report, tune
 from kalmand.cli.main import main
 from kalmand.config import Config
@@ -100,9 +101,11 @@ def test_whitening_on_mehras_five_states():
     model = {"name": "linear", "F": F.tolist(), "G": G.tolist(), "H": H.tolist(), "Q": ["q1", "q2", "q3"]}
     model["parameters"] = {"q1": 0.25, "q2": 0.5, "q3": 0.75}
     config = configured(model=model, sigma=[0.4**0.5, 0.6**0.5])
-    tunings = [tune(one_track(simulate(F, G, H, 1, 950, seed)), config, method="whitening") for seed in range(12)]
+    tunings = [tune(one_track(simulate(F, G, H, 1, 950, seed)), config, method="whitening") for seed in range(30)]
     variances = np.array([each.fit.values ** [1, 1, 1, 2, 2] for each in tunings])
-    assert (np.abs(variances.mean(axis=0) - 1) < 1 - np.array([0.25, 0.5, 0.75, 0.4, 0.6])).all()
+    errors = np.array([each.fit.errors * [1, 1, 1, 2, 2] for each in tunings])  # of a variance of 1
+    bias, mean_error = np.abs(variances.mean(axis=0) - 1), np.sqrt(np.mean(errors**2, axis=0) / len(errors))
+    assert (bias < 3 * mean_error).all() and (bias < 0.1).all(), (bias, mean_error)
     assert np.mean([each.after.outside_fraction for each in tunings]) < 0.07
     assert np.median([each.after.p_value for each in tunings]) > 0.3
     assert np.mean([each.before.outside_fraction for each in tunings]) > 0.07
@@ -124,6 +127,72 @@ def test_any_scale_and_wild_points(scale):
     t, _, z = wander(2, 1500, q=0.3, sigma=4, irregular=True)
     z[[0, 400, 900]] += 1e5
     assert_within_errors(tune(one_track(z * scale, t)), q=0.3 * scale**2, sigma=4 * scale)
+
+
+LEVEL = {"name": "linear", "F": [[1]], "H": [[1]]}
+
+
+@pytest.mark.parametrize("unit", [1, 1e-7, 1e8])
+def test_the_nile_gives_its_published_variances_in_any_unit(unit):
+    """Durbin and Koopman's 1469.1 and 15099."""
+    z = nile.load().data["volume"].to_numpy()[:, None]
+    tuning = tune(one_track(z * unit, np.arange(100.0)), configured(model=LEVEL))
+    np.testing.assert_allclose((tuning.fit.values / [unit**2, unit]) ** [1, 2], [1469.1, 15099], rtol=2e-4)
+    assert len(tuning.sample.wild) == 100 and not tuning.sample.wild.any() and not tuning.cautions
+    constant = -99 / 2 * (np.log(2 * np.pi * np.var(z, ddof=1)) + 1) - np.log(100) / 2
+    free = tuning.residuals.log_likelihood + 99 * np.log(unit)
+    assert tuning.against_zero["q"] == pytest.approx(2 * (free - constant), abs=0.01)
+    assert tuning.against_zero["q"] > 30
+    found = Engine(tuning.tables(tuning.config.folder)).process(one_track(z * unit, np.arange(100.0))).verdicts
+    assert found.status_names.count("rejected") == 0
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "constant-velocity",
+        "constant-acceleration",
+        "singer",
+        {"name": "linear", "A": [[0, 1], [0, 0]], "G": [0, 1], "H": [1, 0]},
+    ],
+)
+def test_no_unit_changes_the_fit_and_no_clean_row_is_dropped(model):
+    t, _, z = wander(7, 2000, axes=1, q=0.3, sigma=4)
+    tunings = {unit: tune(one_track((z + 5e4) * unit, t), configured(model=model)) for unit in (1, 3e-6, 7e5)}
+    for unit, tuning in tunings.items():
+        np.testing.assert_allclose(tuning.fit.values / [unit**2, unit], tunings[1].fit.values, rtol=1e-3)
+        assert len(tuning.sample.wild) == 2000 and not tuning.sample.wild.any() and tuning.sample.stretch[-1] == 1
+
+
+def test_only_the_wild_rows_are_dropped_even_from_bad_guesses():
+    z = simulate(np.eye(1), 30 * np.eye(1), np.eye(1), 100**2, 500, 8)
+    z[[100, 101, 350]] += 3000
+    tuning = tune(one_track(z), configured(model=LEVEL, q=1e-3, sigma=0.1))
+    assert np.flatnonzero(tuning.sample.wild).tolist() == [100, 101, 350]
+    assert_within_errors(tuning, sigma=100)
+
+
+def test_a_true_zero_is_told_from_0_about_one_time_in_twenty():
+    noise = np.random.default_rng(9).normal(size=(30, 100, 1))
+    cautions = [" ".join(tune(one_track(z), configured(model=LEVEL)).cautions) for z in noise]
+    assert sum("q cannot be told from 0" not in each for each in cautions) <= 3
+    model = {**OSCILLATOR, "B": [[0], ["b"]], "u": [1], "parameters": {"a0": 0.8, "a1": -1.0, "b": 0.3}}
+    for drive, is_doubted in ((0.0, True), (0.4, False)):
+        tuning = tune(one_track(oscillation(500, drive=np.array([0, drive]))), configured(model=model), unknown=["b"])
+        value, error = tuning.estimates["b"]
+        assert any("b cannot be told from 0" in each for each in tuning.cautions) == is_doubted
+        assert tuning.against_zero["b"] == pytest.approx((value / error) ** 2, rel=0.1)
+
+
+def test_the_ambiguity_function_has_its_closed_form():
+    n, model = 5000, {"name": "linear", "F": "a", "H": 1, "initial_covariance": 2, "parameters": {"a": 0.3}}
+    z = simulate(0.6 * np.eye(1), np.eye(1), np.eye(1), 0, n, 10)
+    tuning = tune(one_track(z), configured(model=model, sigma=1e-4), known=["sigma"])
+    (q, _), (a, _) = tuning.estimates.values()
+    by_a, by_q = tuning.ambiguity("a"), tuning.ambiguity("q")
+    np.testing.assert_allclose(by_a.expected, -n * (by_a.values - a) ** 2 / (2 * (1 - a**2)), rtol=0.01, atol=1e-6)
+    ratio = q / by_q.values
+    np.testing.assert_allclose(by_q.expected, -n / 2 * (ratio - 1 - np.log(ratio)), rtol=0.01, atol=1e-6)
 
 
 def test_each_sensor_is_fitted():
@@ -164,7 +233,7 @@ def test_the_command_writes_a_profile_that_runs(recording, tmp_path):
     assert "standard error" in run_command("tune", recording, "--out", out, "--report", page)
     assert tomllib.loads(run_command("tune", recording)) == tomllib.loads(out.read_text())
     assert np.nanmean(run_table("run", recording, "--config", out)["nis"]) == pytest.approx(2, rel=0.03)
-    assert page.read_text().count("<svg") == 4
+    assert page.read_text().count("<svg") == 6
     assert not re.search(r"src=|href=|url\(", page.read_text())
 
 

@@ -82,9 +82,9 @@ def page(tuning: Tuning, source: str) -> str:
         _autocorrelation_chart("After", tuning.after, height),
         "<h2>NIS</h2><p>After tuning. A filter that knows its error keeps 95% of the blocks inside the band.</p>",
         _nis_chart(tuning),
-        "<h2>Ambiguity</h2><p>The log likelihood along each unknown, with the others at their estimates. The line is its "
-        "mean over recordings, if the fit is the truth; the orange dots are this recording's. One sharp peak means a "
-        "sure estimate. A second peak is another answer that a fit may find.</p>",
+        "<h2>Ambiguity</h2><p>The log likelihood along each unknown, with the others at their estimates. The line "
+        "is its mean over recordings, if the fit is the truth; the orange dots are this recording's. One sharp peak "
+        "means a sure estimate. A second peak is another answer that a fit may find.</p>",
         *(_ambiguity_chart(tuning, name) for name in tuning.estimates),
         f"<h2>Tracks</h2><p>The longest, up to {_MOST_TRACKS}. Maneuvers are thick and orange.</p>",
         *_track_charts(tuning),

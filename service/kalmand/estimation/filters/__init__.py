@@ -24,7 +24,7 @@ FILTERS = {
     "h-infinity": "cautious.h_infinity:build",
     "linearized": "kalman.linearized:build",
     "ekf": "kalman.standard:build",
-    "iterated-ekf": "kalman.iterated:build",
+    "iterated-ekf": "kalman.filter_smoother:build",
     "least-squares": "kalman.iterated:build_least_squares",
     "conditional-mode": "moments.conditional_mode:build",
     "ukf": "moments.unscented:build",

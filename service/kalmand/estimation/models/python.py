@@ -1,5 +1,6 @@
 """A user's own model or sensor: functions from a Python file, and numbers from the configuration."""
 
+from functools import cache
 from typing import Annotated
 
 import numpy as np
@@ -97,7 +98,7 @@ def _sensor(request: Request, file: PythonFile, name: str, x: Floats, options: F
     if any(place >= size for place in angles):
         raise request.refuse(f"angles = {options.angles}: {name} returns {size} numbers, counted from 0")
     return SensorModel(
-        size, functions.measure, parameters=lambda: _bind(file, name, options, len(x), angles), angles=angles
+        size, functions.measure, parameters=cache(lambda: _bind(file, name, options, len(x), angles)), angles=angles
     )
 
 

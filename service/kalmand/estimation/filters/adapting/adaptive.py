@@ -8,6 +8,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from kalmand.estimation.adaptation.first_speed import guessed_speed, loosen_speed
 from kalmand.estimation.adaptation.online_noise import (
     FIRST_MEMORY,
     METHODS,
@@ -79,6 +80,7 @@ class Rules:
     window: float
     bound: float
     width: int
+    guessed_speed: float
 
 
 rules_at, progress_at = record_at(Rules), record_at(Progress)
@@ -108,6 +110,7 @@ def _filter(problem: Problem, options: AdaptiveOptions, keeps_given: bool) -> Fi
         window=options.window,
         bound=options.bound,
         width=width,
+        guessed_speed=guessed_speed(problem, problem.motion),
     )
     extra: dict[str, tuple[int, ...]] = {
         "progress": (_PROGRESS_SIZE,),
@@ -215,6 +218,7 @@ def update(setup: Setup, estimate: Vector, observation: Observation, innovation:
     if rules.finds_r and not (rules.keeps_given and observation.noise_given):
         row = sensor_row(sensors, observation)
         rescale_noise(observation, sensors, row, R)
+    loosen_speed(rules.guessed_speed, setup.axes, observation, x, P)
     linearised_residual(observation, x, y, H)
     innovation_covariance(P, H, R, PHt, S)
     used = judge(y, S, observation.threshold, innovation, L)

@@ -10,9 +10,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from kalmand.estimation.adaptation.first_speed import guessed_speed
 from kalmand.estimation.filters.adapting import imm_steps
 from kalmand.estimation.models import build_motion
-from kalmand.estimation.models.motion.kinematic import KINEMATIC
 from kalmand.estimation.options import NonNegative, Options, Probability
 from kalmand.estimation.parts import Filter, Floats, Motion, Problem, Request
 from kalmand.jit.memory import Block
@@ -58,9 +58,8 @@ def build(problem: Problem) -> Filter:
     for mode, motion in enumerate(motions):
         layout.update({f"state_{mode}": (motion.size,), f"covariance_{mode}": (motion.size, motion.size)})
     first = motions[0]
-    tables = [problem.model, *(each for each in options.models or () if isinstance(each, dict))]
-    has_prior = problem.geodetic or any("initial_speed" in table for table in tables)
-    rules = {"floor": floor, "reseed": reseed, "guesses_speed": first.name in KINEMATIC and not has_prior}
+    tables = [each for each in options.models or () if isinstance(each, dict)]
+    rules = {"floor": floor, "reseed": reseed, "guessed_speed": guessed_speed(problem, first, *tables)}
     return Filter(
         replace(
             first,

@@ -2,6 +2,7 @@
 
 import math
 
+from kalmand.estimation.adaptation.first_speed import loosen_speed
 from kalmand.estimation.diagnostics.gate import widening
 from kalmand.estimation.gaussian import apply_gain, innovation_covariance, propagate_gaussian
 from kalmand.estimation.interface import Innovation, Observation, Setup, Step, dynamics_at, noise
@@ -24,7 +25,6 @@ from kalmand.jit.memory import (
 _LEAST_PROBABILITY = 1e-300
 _HEARD_AT_THE_GATE = 0.01
 """However unlikely a model has become, the gate must let in the measurement that shows its turn has come."""
-_LOOSE, _CONTRADICTED = 3.0**2, 4.0**2
 
 
 class Mode:
@@ -47,8 +47,7 @@ class Modes:
     transition: Address
     floor: float
     reseed: bool
-    guesses_speed: bool
-    """The prior on the speed is a default, in units that the data may not have."""
+    guessed_speed: float
 
 
 mode_at, modes_at = record_at(Mode), record_at(Modes)
@@ -174,31 +173,6 @@ def link(setup: Setup, step: Step, x_next: Vector, P_next: Matrix, cross: Matrix
 
 
 @kernel
-def loosen_speed(mode: Mode, axes: int, observation: Observation, x: Vector, P: Matrix) -> None:
-    """Let a track's first two positions set its velocity, where a guessed prior would overrule them.
-
-    It does so when the noise, itself a guess, hides all that the prior lets the target move; and when a position that
-    must be believed contradicts it.
-    """
-    prior, column = matrix_at(mode.prior_cov, mode.size, mode.size), vector(len(x))
-    for i in range(observation.size):
-        a = observation.component[i]
-        v = axes + a
-        if a >= axes or x[v] != 0.0 or not P[a, v] > 0.0 or not 0.99 * prior[v, v] <= P[v, v] <= 2.0 * prior[v, v]:
-            continue
-        r, miss, allowed = noise(observation)[i, i], (observation.z[i] - x[a]) ** 2, P[a, v] ** 2 / P[v, v]
-        wanted = 0.0 if observation.noise_given else _LOOSE * r
-        if math.isinf(observation.threshold) and miss > _CONTRADICTED * (P[a, a] + r):
-            wanted = _LOOSE * miss
-        if wanted > allowed:
-            for j in range(len(x)):
-                column[j] = P[j, v] / P[a, v]
-            for j in range(len(x)):
-                for k in range(len(x)):
-                    P[j, k] += (wanted - allowed) * (column[j] * column[k])
-
-
-@kernel
 def correct_mode(x: Vector, P: Matrix, observation: Observation, whitened: Vector) -> tuple[float, float]:
     """The Kalman update. Returns the NIS, and log det S."""
     m, n = observation.size, len(x)
@@ -248,8 +222,7 @@ def update(setup: Setup, estimate: Vector, observation: Observation, innovation:
     fill(whitened, 0.0)
     for index in range(modes.count):
         x, P = gaussian_of(mode_of(modes, index), trial)
-        if modes.guesses_speed and not observation.measure:
-            loosen_speed(mode_of(modes, index), setup.axes, observation, x, P)
+        loosen_speed(modes.guessed_speed, setup.axes, observation, x, P)
         nis, determinant = correct_mode(x, P, observation, own)
         tails[index] = math.log(max(estimate[index], _HEARD_AT_THE_GATE)) - 0.5 * nis
         posterior[index] = math.log(max(estimate[index], _LEAST_PROBABILITY)) - 0.5 * (nis + determinant)

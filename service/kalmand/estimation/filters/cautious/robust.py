@@ -6,18 +6,19 @@ m = |E x| + √tr(E P Eᵀ), the sum of the two has a second moment of at most (
 """
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from kalmand.estimation import gaussian
 from kalmand.estimation.filters.cautious.inflation import ceiling_for, link_by_predicting, multiply_variances
+from kalmand.estimation.filters.cautious.robust_riccati import riccati_filter
 from kalmand.estimation.gaussian import correct, covariance_of, gaussian_filter, innovation_covariance, mean_of
 from kalmand.estimation.interface import PREDICT, Innovation, Observation, Setup, noise
 from kalmand.estimation.models.matrices import Matrices, Written
 from kalmand.estimation.models.sensors.residuals import linearised_residual
 from kalmand.estimation.numerics.linalg import add_scaled, copy
-from kalmand.estimation.options import NonNegative, Options
+from kalmand.estimation.options import NonNegative, Options, Positive
 from kalmand.estimation.parts import Filter, Problem
 from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import Address, Block, Matrix, Vector, matrix, matrix_at, record_at, vector, vector_at
@@ -29,6 +30,9 @@ class RobustOptions(Options):
     E: Written = None
     H1: Written = None
     H2: Written = None
+    form: Literal["moment", "riccati"] = "moment"
+    epsilon: Positive | None = None
+    """The scaling of the Riccati form."""
 
 
 class Uncertainty:
@@ -61,6 +65,12 @@ def build(problem: Problem) -> Filter:
     usual = options.bound * (options.H2 is None) * np.linalg.pinv(E)
     H1 = usual if options.H1 is None else read.matrix("H1", options.H1, n)
     H2 = np.zeros((m, 1)) if options.H2 is None else read.matrix("H2", options.H2, m)
+    if (options.form == "riccati") != (options.epsilon is not None):
+        raise problem.refuse("takes epsilon in its riccati form, which needs it, and in no other")
+    if options.epsilon:
+        if H1.any() and H2.any() and H1.shape[1] != H2.shape[1]:
+            raise problem.refuse("needs as many columns in H1 as in H2, since one Ω drives both")
+        return riccati_filter(motion, options.epsilon, E, H1, H2)
     fields = {"rows": len(E), "E": E, "process": H1 @ H1.T, "measurement": H2 @ H2.T, "width": m}
     fields |= {"discrete": motion.discrete, "ceiling": ceiling_for(motion)}
     changes: dict[str, Any] = {"update": update} if H2.any() else {}

@@ -73,11 +73,12 @@ def link(setup: Setup, step: Step, x_next: Vector, P_next: Matrix, cross: Matrix
 
 @kernel
 def deposit(mass: float, a: float, b: float, side: int, masses: Vector) -> None:
-    """On the points around (a, b), keeping its mean."""
+    """On the points around (a, b), keeping its mean. Two states use every other point, which is far quicker."""
+    stride = 2 if len(masses) > side else 1
     for corner in range(4):
-        i, j = int(math.floor(a)) + corner % 2, int(math.floor(b)) + corner // 2
+        i, j = stride * (math.floor(a / stride) + corner % 2), stride * (math.floor(b / stride) + corner // 2)
         if 0 <= i < side and 0 <= j < len(masses) // side:
-            masses[j * side + i] += mass * (1.0 - abs(a - i)) * (1.0 - abs(b - j))
+            masses[j * side + i] += mass * (1.0 - abs(a - i) / stride) * (1.0 - abs(b - j) / stride)
 
 
 @kernel
@@ -124,9 +125,12 @@ def smooth(setup: Setup, window: Window, states: Vector, covariances: Matrix) ->
     last, _, _, _, _ = step_in(setup, window, window.count - 1)
     lay_out(setup, frame_of(setup, last))
     copy(points_of(setup), points)
-    copy(masses_of(setup, last), masses)
+    fill(masses, 0.0)
+    for k in range(len(masses)):
+        deposit(masses_of(setup, last)[k], float(k % lattice.side), float(k // lattice.side), lattice.side, masses)
     drop_under(_FAINT, masses)
     moments(setup, last, x, P)
+    match(masses, points, x, P)
     keep_if_wanted(window.count - 1, x, P, states, covariances)
     for k in range(window.count - 2, -1, -1):
         before, _, t, dt, boost = step_in(setup, window, k)

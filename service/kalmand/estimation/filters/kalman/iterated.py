@@ -48,10 +48,6 @@ class Search:
 search_at = record_at(Search)
 
 
-def build(problem: Problem) -> Filter:
-    return gaussian_filter(problem.motion, update=update, parameters=bind_search(problem.options(IteratedOptions)))
-
-
 def build_least_squares(problem: Problem) -> Filter:
     options, n = problem.options(LeastSquaresOptions), problem.motion.size
     return gaussian_filter(
