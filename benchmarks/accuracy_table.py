@@ -44,10 +44,10 @@ def cases(check: dict[str, Any]) -> Iterator[Case]:
 def main(names: list[str]) -> None:
     check = runpy.run_path(str(SHARED / "checks/accuracy.py"))
     found = list(cases(check))
-    print("| filter | nothing given | sigma given | sigma given, q from `tune` |\n|---|---|---|---|")
+    by_cells: dict[str, list[str]] = {}
     for name in names or FILTERS:
         if "plane" not in Engine(filter=name).plans:
-            print(f"| `{name}` | does not run in the plane | | |")
+            by_cells.setdefault("does not run in the plane | |", []).append(f"`{name}`")
             continue
         cells = []
         for given in range(3):
@@ -58,7 +58,10 @@ def main(names: list[str]) -> None:
                 assert rows is not None
                 ratios.append(check["rmse"](rows.state[:, :2], case.truth) / case.best)
             cells.append(f"{np.mean(ratios):.2f} ({np.max(ratios):.2f})")
-        print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
+        by_cells.setdefault(" | ".join(cells), []).append(f"`{name}`")
+    print("| filter | nothing given | sigma given | sigma given, q from `tune` |\n|---|---|---|---|")
+    for row, equals in by_cells.items():
+        print(f"| {', '.join(equals)} | {row} |")
 
 
 if __name__ == "__main__":

@@ -16,6 +16,8 @@ START, SPREAD = np.array([20e3, 30e3, 5e3, 30.0, -10.0, 1.0]), np.diag(np.repeat
 F = np.kron([[1, 1], [0, 1]], np.eye(3))
 Q = Q_DENSITY * np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(3))
 RADAR = {"sensors": {"radar": {"profile": "space", "type": "radar", "sigma": SIGMA.tolist()}}}
+# The same motion as matrices, which has no kernels of its own.
+GENERAL = {"name": "linear", "F": F.tolist(), "Q": (Q / Q_DENSITY).tolist(), "initial_covariance": 300.0**2}
 
 
 def look(x: Floats) -> Floats:
@@ -43,11 +45,11 @@ def looks(count: int) -> Floats:
     return np.array([look(x) for x in straight]) + np.random.default_rng(1).normal(size=(count, 3)) * SIGMA
 
 
-def ours(name: str, z: Floats, **options: Any) -> Trial:
+def ours(name: str, z: Floats, model: Any = None, **options: Any) -> Trial:
     batch = Batch.of(id=["a"] * len(z), t=np.arange(len(z)), z=z, sensor="radar")
 
     def trial() -> float:
-        engine = Engine(RADAR, filter=name, q=Q_DENSITY, options=options)
+        engine = Engine(RADAR, filter=name, q=Q_DENSITY, options=options, **({"model": model} if model else {}))
         engine.profile("space")
         return timed(lambda: engine.process(batch), len(z))
 
@@ -108,6 +110,8 @@ def figures() -> Iterator[Figure]:
     z = looks(10_000)
     for name in ("ekf", "ukf"):
         yield speedup(f"{name} on a radar, against FilterPy", ours(name, z), filterpy(name, z[:500]), at_least=20)
+    general = ours("ekf", z, GENERAL)
+    yield speedup("ekf on a radar with a general model, against FilterPy", general, filterpy("ekf", z[:500]))
     title = f"particle ({PARTICLES}) on a radar, against Stone Soup"
     yield speedup(title, ours("particle", z[:100], particles=PARTICLES), stone_soup(z[:100]), at_least=1, rounds=3)
 

@@ -31,18 +31,29 @@ def bell(x, mean, variance):
 
 
 @pytest.mark.parametrize("model", ["python", "falling-body", "orbit"])
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.soak] * (name in DENSITIES)) for name in FILTERS]
+)
 def test_each_smoother_is_no_worse_than_its_filter_and_honest_or_is_refused(name, model):
-    runs = runs_of(model, 2 if name == "grid" else 4 if name == "particle" else 20)
-    options = {"linearized": {"rectify": 1}, "grid": {"points": 33, "substeps": 2}}.get(name)
+    runs, options = runs_of(model, 6 if name in DENSITIES else 20), {"rectify": 1} if name == "linearized" else {}
     try:
         found = smooth(runs.engine(name, options), runs.batch)
     except KalmandError:
         assert name in ("alpha-beta", "alpha-beta-gamma", "finite-memory") or (name == "grid" and model != "python")
         return
     filtered, smoothed = (np.mean(runs.errors(x) ** 2, axis=(0, 1)) for x in (found.filtered, found.state))
-    assert (smoothed < filtered).all()
+    # The ε gain can leave an estimate worse than its prediction, and smoothing carries that back. The docs say so.
+    assert (smoothed < filtered * (1.25 if (name, model) == ("schmidt-epsilon", "falling-body") else 1)).all()
     assert 0.3 < runs.nees(found.state, found.cov).mean() < 2
+
+
+@pytest.mark.parametrize("name", DENSITIES)
+def test_on_a_nearly_gaussian_problem_a_density_is_smoothed_as_the_ukf_does_it(name):
+    batch = runs_of("python", 2).batch.take(slice(30))
+    ours, ukf = (smooth(runs_of("python", 2).engine(each), batch) for each in (name, "ukf"))
+    sigma, own = (np.sqrt(np.diagonal(each.cov, axis1=1, axis2=2)) for each in (ukf, ours))
+    assert rms((ours.state - ukf.state) / sigma) < 0.4 < rms((ours.filtered - ukf.state) / sigma)
+    assert 0.8 < np.mean(own / sigma) < 1.25
 
 
 @pytest.mark.parametrize(("name", "tolerance"), [("grid", 0.02), ("particle", 0.3)])

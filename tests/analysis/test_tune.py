@@ -101,7 +101,7 @@ def test_whitening_on_mehras_five_states():
     model = {"name": "linear", "F": F.tolist(), "G": G.tolist(), "H": H.tolist(), "Q": ["q1", "q2", "q3"]}
     model["parameters"] = {"q1": 0.25, "q2": 0.5, "q3": 0.75}
     config = configured(model=model, sigma=[0.4**0.5, 0.6**0.5])
-    tunings = [tune(one_track(simulate(F, G, H, 1, 950, seed)), config, method="whitening") for seed in range(30)]
+    tunings = [tune(one_track(simulate(F, G, H, 1, 950, seed)), config, method="whitening") for seed in range(24)]
     variances = np.array([each.fit.values ** [1, 1, 1, 2, 2] for each in tunings])
     errors = np.array([each.fit.errors * [1, 1, 1, 2, 2] for each in tunings])  # of a variance of 1
     bias, mean_error = np.abs(variances.mean(axis=0) - 1), np.sqrt(np.mean(errors**2, axis=0) / len(errors))

@@ -202,7 +202,8 @@ class _Problem:
             sensors, motion = self.reader.profile.sensors.records[entries["sensor"]], self.plan.filter.motion
             again = starts & (sensors["measure"] != 0) & (sensors["locate"] == 0)
             predicted[again], Q[again], measured[again] = motion.prior_mean, motion.prior_cov, True
-        at = predicted if at_prediction else path
+        # A satellite's filter leaves a prediction that is too far off to linearise its sensor.
+        at = predicted if at_prediction and not self.plan.filter.motion.earth_centred else path
         y, H = residuals(self.stored.observations, at)
         y[~measured], H[~measured] = 0.0, 0.0
         return Chain(F, predicted - path, Q, H, y + times(H, at - path))

@@ -62,7 +62,8 @@ def run(args: argparse.Namespace) -> int:
             tuning = tune(batch, config, progress=progress, **choices)
             if page:
                 page.write(report.page(tuning, Path(args.file).name).encode(errors="replace"))
-        lines = [printable(line) for line in report.summary(tuning)]
+            progress("testing against 0")
+            lines = [printable(line) for line in report.summary(tuning)]
         tables = tomli_w.dumps(tuning.tables(args.out.parent if args.out else Path()))
         text = "".join(f"# {line}".rstrip() + "\n" for line in lines) + "\n" + tables
         if out:

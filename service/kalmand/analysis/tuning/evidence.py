@@ -32,14 +32,13 @@ def ratios_against_zero(task: Task, fit: Fit) -> dict[str, float]:
     for index in doubtful.tolist():
         assert best is not None
         unknown, others = task.unknowns[index], np.arange(len(fit.values)) != index
-        task.progress(f"trying {unknown.name} = 0")
         zero = fit.values[index] * _NEXT_TO_NOTHING ** (1 / unknown.power) if unknown.power else 0.0
         subject = task.subject.at([unknown], np.array([zero]))
         rest = replace(task, subject=subject, unknowns=[each for each in task.unknowns if each is not unknown])
         # A level that the fit took to nothing may be needed again, and has no slope down there.
         first = np.where(task.is_noise, np.maximum(fit.values, fit.errors.clip(max=1e4 * abs(fit.values))), fit.values)
         try:
-            held = maximise(replace(rest, progress=lambda _: None), rest.point_of(first[others]))[1]
+            held = maximise(rest, rest.point_of(first[others]))[1]
         except ConfigError:  # the model does not allow 0
             continue
         if held.count == best.count:

@@ -67,6 +67,6 @@ def _climb(task: Task, point: Floats, step: Floats, here: Residuals) -> tuple[Fl
             continue
         if there.count == here.count and there.log_likelihood > best[1].log_likelihood:
             best = trial, there
-        elif best[1] is not here:
+        elif best[1] is not here or abs(there.log_likelihood - here.log_likelihood) < _GAIN_A_RESIDUAL * here.count:
             break
     return best

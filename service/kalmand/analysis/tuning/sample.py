@@ -93,7 +93,7 @@ class Screening:
         return replace(self, status=status, unjudged=self.unjudged & ~is_sound & (age < _UNJUDGED))
 
     def equals(self, other: "Screening") -> bool:
-        return np.array_equal(self.status, other.status) and np.array_equal(self.unjudged, other.unjudged)
+        return all(np.array_equal(getattr(self, key), getattr(other, key)) for key in ("rows", "status", "unjudged"))
 
 
 def screen(subject: Subject, unknowns: list[Unknown], batch: Batch) -> tuple[Screening, Floats]:

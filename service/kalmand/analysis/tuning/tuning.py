@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -41,8 +42,15 @@ class Tuning:
     after: Whiteness
     windows: list[tuple[float, Fit]]
     """For a fit over the last N measurements: the time of each window's end, and its fit."""
-    against_zero: dict[str, float] = field(default_factory=dict)
-    """The likelihood ratio, 2 log Λ, of each unknown that lies within ten standard errors of 0."""
+
+    @property
+    def _task(self) -> Task:
+        return Task(self.subject, self.unknowns, self.sample, lambda _: None)
+
+    @cached_property
+    def against_zero(self) -> dict[str, float]:
+        """The likelihood ratio, 2 log Λ, of each unknown that lies within ten standard errors of 0."""
+        return ratios_against_zero(self._task, self.fit)
 
     @property
     def estimates(self) -> dict[str, tuple[float, float]]:
@@ -68,8 +76,7 @@ class Tuning:
     def ambiguity(self, name: str) -> Ambiguity:
         if name not in self.estimates:
             raise unknown_name("unknown", name, self.estimates)
-        task = Task(self.subject, self.unknowns, self.sample, lambda _: None)
-        return ambiguity(task, self.fit, list(self.estimates).index(name))
+        return ambiguity(self._task, self.fit, list(self.estimates).index(name))
 
     def tables(self, folder: Path) -> dict[str, Any]:
         """The given configuration with the fitted values, for a file in `folder`."""
@@ -141,14 +148,15 @@ def tune(
         raise KalmandError("the measurements never leave their prediction, so there is no noise to fit")
     if window is None:
         fit = METHODS[method](task, first)
+        fitted_on = screening
         if sample.wild.any() or sample.stretch[-1] > len(set(sample.tracks)):
             # Wrong guesses make good points look wild, so look again with the fitted values.
             screening = screen(subject.at(unknowns, fit.values), unknowns, batch)[0]
-        for review in range(_MOST_REVIEWS):
-            earlier, screening = screening, screening.reviewed(subject.at(unknowns, fit.values))
-            if review and screening.equals(earlier):
+        for _ in range(_MOST_REVIEWS):
+            screening = screening.reviewed(subject.at(unknowns, fit.values))
+            if screening.equals(fitted_on):
                 break
-            task = replace(task, sample=screening.sample())
+            task, fitted_on = replace(task, sample=screening.sample()), screening
             fit = METHODS[method](task, fit.values)
     else:
         sample = screening.reviewed(subject.at(unknowns, first)).sample()
@@ -161,5 +169,4 @@ def tune(
     tuned = subject.at(unknowns, fit.values)
     residuals = residuals_of(tuned, task.sample)
     before, after = residuals_of(given, task.sample).whiteness(task.sample), residuals.whiteness(task.sample)
-    ratios = ratios_against_zero(task, fit)
-    return Tuning(config, tuned, method, unknowns, fit, task.sample, residuals, before, after, windows, ratios)
+    return Tuning(config, tuned, method, unknowns, fit, task.sample, residuals, before, after, windows)
