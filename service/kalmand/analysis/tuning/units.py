@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kalmand.analysis.tuning.unknowns import Subject, Unknown, sensor_of
-from kalmand.estimation.evaluation import transitions
+from kalmand.estimation.adaptation.residual_probe import step_matrices
 from kalmand.estimation.models.motion.kinematic import KINEMATIC
 from kalmand.estimation.parts import Floats, SensorModel
 from kalmand.tracking.plan import Plan
@@ -84,8 +84,9 @@ def _with_sigma(unknown: Unknown, changes: Floats, senders: Any) -> Unknown:
 def one_step(plan: Plan, dt: float) -> tuple[Floats, Floats]:
     """F and Q."""
     motion = plan.filter.motion
-    _, F, Q = transitions(motion.bind(), motion.prior_mean[np.newaxis], np.zeros(1), np.array([dt]))
-    return F[0], Q[0]
+    dynamics, (F, Q) = motion.bind(), np.empty((2, motion.size, motion.size))
+    step_matrices()(dynamics.address, dt, np.array(motion.prior_mean, float), F, Q)
+    return F, Q
 
 
 def _views(H: Floats, F: Floats) -> Floats:

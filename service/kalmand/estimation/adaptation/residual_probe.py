@@ -1,4 +1,4 @@
-"""What fitting needs of compiled code: a Kalman filter that publishes its residuals."""
+"""What fitting needs of compiled code: a Kalman filter that publishes its residuals, and a model's matrices."""
 
 from kalmand.estimation.gaussian import (
     apply_gain,
@@ -9,12 +9,12 @@ from kalmand.estimation.gaussian import (
     judge,
     mean_of,
 )
-from kalmand.estimation.interface import Innovation, Observation, Setup, noise
+from kalmand.estimation.interface import Innovation, Observation, Setup, call_linearise, dynamics_at, noise
 from kalmand.estimation.models.sensors.residuals import linearised_residual
 from kalmand.estimation.numerics.linalg import copy, divide, fill
 from kalmand.estimation.parts import Filter, Motion
-from kalmand.jit.decorators import kernel
-from kalmand.jit.memory import Vector, matrix, vector
+from kalmand.jit.decorators import entry, kernel
+from kalmand.jit.memory import Address, Matrix, Vector, matrix, vector
 
 
 def residual_probe(motion: Motion, width: int) -> Filter:
@@ -42,3 +42,9 @@ def update(setup: Setup, estimate: Vector, observation: Observation, innovation:
 @kernel
 def describe(setup: Setup, estimate: Vector, columns: Vector) -> None:
     copy(extra_of(setup, estimate), columns)
+
+
+@entry(None, int, float, Vector, Matrix, Matrix)
+def step_matrices(address: Address, dt: float, x: Vector, F: Matrix, Q: Matrix) -> None:
+    dynamics = dynamics_at(address)
+    call_linearise(dynamics.linearise, (dynamics, x, 0.0, dt, vector(len(x)), F, Q))

@@ -86,7 +86,7 @@ class ScalarModel:
             now = _from_scaled(y)
             change, orders = rate(start + t, now), np.arange(3, self.order + 1)
             growth = change[1] / now[1]
-            return np.r_[change[0], growth, change[2:] / now[1] ** (orders / 2) - orders / 2 * y[2:] * growth]
+            return np.append([change[0], growth], change[2:] / now[1] ** (orders / 2) - orders / 2 * y[2:] * growth)
 
         calls, shapes = itertools.count(), moments[2:] / moments[1] ** (np.arange(3, self.order + 1) / 2)
         limits = np.append(1e-8 * np.sqrt(moments[1]), np.full(self.order - 1, 1e-9))

@@ -8,7 +8,7 @@ measurement's score s and information J¹. Then J = λ J + J¹ and θ += J⁻¹ 
 import math
 from dataclasses import replace
 from functools import cache
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field
 
@@ -79,7 +79,12 @@ def build(problem: Problem) -> Filter:
     options, n = problem.options(ParameterOptions), problem.motion.size
     unknown = dict(sorted(options.unknown.items()))
     values, sigmas = check_unknown(problem, unknown)
-    motion, p = replace(problem.motion, parameters=cache(lambda: bound(problem.motion.parameters))), len(unknown)
+
+    @cache
+    def bind_once() -> Any:
+        return bound(problem.motion.parameters)
+
+    motion, p = replace(problem.motion, parameters=bind_once), len(unknown)
     columns: dict[str, tuple[int, ...]] = {f"parameter_{name}{end}": () for name in unknown for end in ("", "_sigma")}
     if len(columns) < 2 * p:
         raise problem.refuse("cannot publish a parameter whose name is another's with _sigma after it")
