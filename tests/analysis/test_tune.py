@@ -13,6 +13,7 @@ from kalmand.config import Config
 from kalmand_clients import Publisher
 from kalmand_protocols import KalmandError
 from tests.estimation.filters.paths import noisy, straight_turn_straight
+from tests.estimation.problems import runs_of
 from tests.support import run_command, run_table, wait_until, wander
 
 
@@ -164,6 +165,12 @@ def test_no_unit_changes_the_fit_and_no_clean_row_is_dropped(model):
         assert len(tuning.sample.wild) == 2000 and not tuning.sample.wild.any() and tuning.sample.stretch[-1] == 1
 
 
+def test_data_far_from_zero_give_the_same_fit():
+    (t, _, z), model = wander(1, 400, axes=1, q=0.3, sigma=4), {"name": "linear", "A": np.eye(2, k=1).tolist()}
+    far = tune(one_track(z + 1e9, t), configured(model={**model, "G": [0, 1], "H": [1, 0]}))
+    np.testing.assert_allclose(far.fit.values, tune(one_track(z, t)).fit.values, rtol=1e-3)
+
+
 def test_only_the_wild_rows_are_dropped_even_from_bad_guesses():
     z = simulate(np.eye(1), 30 * np.eye(1), np.eye(1), 100**2, 500, 8)
     z[[100, 101, 350]] += 3000
@@ -193,6 +200,15 @@ def test_the_ambiguity_function_has_its_closed_form():
     np.testing.assert_allclose(by_a.expected, -n * (by_a.values - a) ** 2 / (2 * (1 - a**2)), rtol=0.01, atol=1e-6)
     ratio = q / by_q.values
     np.testing.assert_allclose(by_q.expected, -n / 2 * (ratio - 1 - np.log(ratio)), rtol=0.01, atol=1e-6)
+
+
+def test_a_stations_noise_is_fitted_from_satellites_that_start_without_a_velocity():
+    runs = runs_of("orbit", 5)
+    station = {**runs.settings["sensor"], "profile": "own", "sigma": [30, 0.1, 0.1]}
+    config = Config.of({"profiles": {"own": {"model": "orbit", "q": 1e-4}}, "sensors": {"s": station}})
+    tuning = tune(runs.batch, config, known=["q"])
+    assert_within_errors(tuning, sigma_1=100, sigma_2=0.01, sigma_3=0.01)
+    assert not tuning.sample.wild.any()
 
 
 def test_each_sensor_is_fitted():

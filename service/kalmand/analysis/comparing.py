@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from kalmand.analysis.smoothing import plan_for, rows_by_track
 from kalmand.config import Config
 from kalmand.estimation.evaluation import BoundSensor, residuals
-from kalmand.estimation.models.sensors.radar import guesses_position
+from kalmand.estimation.models.sensors.radar import lacks
 from kalmand.estimation.numerics.geodesy import FLATTENING, SEMI_MAJOR_AXIS
 from kalmand.estimation.parts import Floats
 from kalmand.tracking.engine import Engine
@@ -126,7 +126,7 @@ def _prediction_errors(engine: Engine, plan: Plan, batch: Batch, candidates: NDA
         if sample.geodetic:
             located[np.isnan(sample.z[:, 2]), 2] = np.nan
         for name in set(senders):
-            if guesses_position(plan.sensors.get(name, plan.default_sensor).model):
+            if lacks(plan.sensors.get(name, plan.default_sensor).model):
                 located[senders == name] = np.nan
         errors = _distances(expected[:, : plan.axes], located, plan.geodetic)
     if np.isnan(errors).all() and not plan.geodetic:  # no sensor gives a position, so compare in what is measured

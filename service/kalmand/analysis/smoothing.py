@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from kalmand.analysis.densities import DensityReader, smooths_densities
 from kalmand.analysis.whole_track import Stored, TrackReader
 from kalmand.estimation.evaluation import residuals, transitions
+from kalmand.estimation.filters.kalman import relinearising
 from kalmand.estimation.parts import Floats
 from kalmand.estimation.smoothers import interval
 from kalmand.estimation.smoothers.chain import Chain, Estimates, Forward, kalman, times
@@ -202,8 +203,7 @@ class _Problem:
             sensors, motion = self.reader.profile.sensors.records[entries["sensor"]], self.plan.filter.motion
             again = starts & (sensors["measure"] != 0) & (sensors["locate"] == 0)
             predicted[again], Q[again], measured[again] = motion.prior_mean, motion.prior_cov, True
-        # A satellite's filter leaves a prediction that is too far off to linearise its sensor.
-        at = predicted if at_prediction and not self.plan.filter.motion.earth_centred else path
+        at = predicted if at_prediction and self.plan.filter.update is not relinearising.update else path
         y, H = residuals(self.stored.observations, at)
         y[~measured], H[~measured] = 0.0, 0.0
         return Chain(F, predicted - path, Q, H, y + times(H, at - path))

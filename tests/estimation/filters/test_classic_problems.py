@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kalmand import Batch, ConfigError, Engine
+from kalmand import Batch, Config, ConfigError, Engine
+from kalmand.analysis.comparing import score, with_filter
 from kalmand.estimation.filters import FILTERS
 from kalmand.estimation.models import MOTIONS
-from tests.estimation.common import MODELS, batch_of, engine_for, rms, run
+from tests.estimation.common import MODELS, batch_of, engine_for, radar_view, rms, run
 from tests.estimation.problems import runs_of
 from tests.support import track
 
@@ -90,11 +91,31 @@ def test_bearings_alone_start_a_track_along_the_bearing(name, site):
     )
 
 
+@pytest.mark.parametrize("name", ["auto", "ekf", "ukf", "imm"])
+@pytest.mark.parametrize("start", [(400, 300), (-2500, 3000)])
+def test_three_sites_fix_a_target_by_bearings_alone(name, start):
+    sites, t = [(0, 0), (1000, 0), (0, 1000)], np.arange(90) / 3
+    sensors = {f"s{k}": {"profile": "plane", **radar(["azimuth"], 0.3, site)} for k, site in enumerate(sites)}
+    truth = start + np.outer(t, [5, 2])
+    z = radar_view(np.c_[truth - sites * 30, 0 * t])[:, 1] + np.random.default_rng(3).normal(0, 0.3, 90)
+    batch = Batch.of(id=["a"] * 90, t=t, z=z, sensor=list(sensors) * 30)
+    found = Engine({"sensors": sensors}, filter=name).process(batch).verdicts
+    assert found.status_names[30:].count("accepted") >= 59
+    assert rms(found.state[60:, :2] - truth[60:]) < 0.02 * np.hypot(*start)
+
+
 def test_a_bearing_starts_a_geodetic_track():
     sensor = radar(["azimuth"], 0.3, (50, -1))
     found = run([0.0, 1, 2], [90, 90.2, 90.4], None, "ekf", sensor=sensor, frame="geo", gate=0.999).verdicts
     assert found.status_names == ["started", "accepted", "accepted"]
     assert_allclose(found.state[0, :2], [50, -1 + 10 / 71.7], atol=1e-3)
+
+
+def test_compare_scores_bearings_in_degrees_and_not_against_a_guessed_position():
+    config = Config.of({"sensors": {"s": {"profile": "plane", **radar(["azimuth"], 0.3)}}})
+    t = np.arange(60.0)
+    batch = batch_of(t, np.degrees(np.arctan2(40 * t, 6000)) + np.random.default_rng(4).normal(0, 0.3, 60))
+    assert 0.1 < score(with_filter(config, "ekf"), batch, None).prediction_median < 0.5
 
 
 def test_a_models_own_prior_still_gives_the_range():

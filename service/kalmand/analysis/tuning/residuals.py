@@ -8,6 +8,7 @@ from scipy.special import chdtrc
 from kalmand.analysis.tuning.sample import Sample, run_plan
 from kalmand.analysis.tuning.unknowns import Subject
 from kalmand.estimation.adaptation.residual_probe import residual_probe
+from kalmand.estimation.filters.kalman import relinearising
 from kalmand.estimation.parts import Floats
 from kalmand_protocols import Status
 
@@ -70,7 +71,10 @@ def residuals_of(subject: Subject, sample: Sample) -> Residuals:
     plan = subject.plan(gate="off")
     motion = plan.filter.motion
     width = max(plan.widest_sensor, 2 * motion.axes if sample.batch.velocity is not None else 0)
-    _, _, verdicts = run_plan(replace(plan, filter=residual_probe(motion, width)), sample.batch)
+    probe = residual_probe(motion, width)
+    if plan.filter.update is relinearising.update:
+        probe = relinearising.relinearising(probe)
+    _, _, verdicts = run_plan(replace(plan, filter=probe), sample.batch)
     whitened, sigma = verdicts.extra[:, :width], verdicts.extra[:, width:]
     broke_down = (verdicts.status != Status.ACCEPTED) & (sample.age > 0)
     counts = (sigma > 0) & (~sample.wild & ~broke_down & (sample.age >= subject.starting))[:, None]

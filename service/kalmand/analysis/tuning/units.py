@@ -29,7 +29,7 @@ def suit_units(subject: Subject, unknowns: list[Unknown], batch: Batch) -> tuple
     """A prior that says nothing, unless the user gave one, and first guesses of the noise that was not given."""
     plan, senders = subject.plan(), np.broadcast_to(np.array(batch.sensor, object), len(batch))
     motion, sensors = plan.filter.motion, [sensor_of(plan, name).model for name in dict.fromkeys(senders.tolist())]
-    subject = replace(subject, starting=motion.size // motion.axes if motion.name in KINEMATIC else 0)
+    subject = replace(subject, starting=motion.size // motion.axes if motion.name in (*KINEMATIC, "orbit") else 0)
     if batch.z is None:
         return subject, unknowns
     steps, changes, own_rows = _changes(batch, senders)
@@ -44,8 +44,8 @@ def suit_units(subject: Subject, unknowns: list[Unknown], batch: Batch) -> tuple
         subject = _with_speed(subject, (moves / steps)[moves > 0], dt)
     H = np.vstack([observed(sensor, motion.size) for sensor in sensors])
     if motion.name == "linear" and "initial_covariance" not in subject.settings["model"]:
-        size, move = float(np.nanquantile(abs(batch.z), 0.95)), float(np.median(moves[moves > 0]))
-        subject = _with_spread(subject, H, one_step(plan, dt)[0], size, move, len(sensors))
+        move = float(np.median(moves[moves > 0]))
+        subject = _with_spread(subject, _views(H, one_step(plan, dt)[0]), batch.z, move, len(sensors))
     if motion.name != "constant-velocity":
         F, Q = one_step(plan, dt)
         wander = sum(np.trace(view @ Q @ view.T) for view in _views(H, F)) / (motion.q or 1.0) / len(H)
@@ -103,19 +103,22 @@ def _with_speed(subject: Subject, speeds: Floats, dt: float) -> Subject:
     return replace(subject, vague={key: _VAGUE * fastest * scale for key, scale in scales.items()}, written=written)
 
 
-def _with_spread(subject: Subject, H: Floats, F: Floats, size: float, move: float, sensors: int) -> Subject:
+def _with_spread(subject: Subject, views: Floats, z: Floats, move: float, sensors: int) -> Subject:
     """Each state is scaled by how strongly the first few measurements show it."""
-    views = _views(H, F)
     strength = abs(views).max(axis=(0, 1))
     if not (np.isfinite(strength).all() and strength.any()):
         return subject
     strength[strength == 0] = strength[strength > 0].min()
-    ranks = [np.linalg.matrix_rank(np.vstack(list(views[: k + 1] / strength))) for k in range(len(F))]
-    usual = (size + move) / strength
+    z, scaled, n = np.ma.masked_invalid(z), views / strength, len(strength)
+    ranks = [np.linalg.matrix_rank(scaled[: k + 1].reshape(-1, n)) for k in range(n)]
+    usual, mean = (np.quantile(abs(z).compressed(), 0.95) + move) / strength, np.zeros(n)
+    if z.shape[1] == views.shape[1] and "initial_state" not in subject.settings["model"]:
+        # A prior wide enough to reach data that lie far from 0 would leave the filter no digits.
+        centre = np.ma.filled(np.ma.median(z, axis=0), 0.0)
+        mean = np.linalg.lstsq(scaled.reshape(-1, n), np.tile(centre, n))[0] / strength
+        z = z - (views[0] @ mean)
+    width = _VAGUE * (np.quantile(abs(z).compressed(), 0.95) / 10 + 10 * move) / strength
+    prior = {"initial_state": mean.tolist(), "initial_covariance": (width**2).tolist()}
     suits = _USUAL_STATES[0] < usual.max() < _USUAL_STATES[1]
-    return replace(
-        subject,
-        vague={"initial_covariance": ((_VAGUE * (size + 10 * move) / strength) ** 2).tolist()},
-        written={} if suits else {"initial_covariance": [float(f"{(10 * each) ** 2:.1g}") for each in usual]},
-        starting=sensors * (1 + ranks.index(ranks[-1])),
-    )
+    written = {} if suits else {key: value for key, value in prior.items() if key not in subject.settings["model"]}
+    return replace(subject, vague=prior, written=written, starting=sensors * (1 + ranks.index(ranks[-1])))

@@ -2,6 +2,8 @@
 
 from pkgutil import resolve_name
 
+from kalmand.estimation.models.motion.kinematic import KINEMATIC
+from kalmand.estimation.models.sensors.radar import RANGE, lacks
 from kalmand.estimation.options import unknown_name
 from kalmand.estimation.parts import Filter, Problem
 
@@ -24,7 +26,7 @@ FILTERS = {
     "h-infinity": "cautious.h_infinity:build",
     "linearized": "kalman.linearized:build",
     "ekf": "kalman.standard:build",
-    "iterated-ekf": "kalman.filter_smoother:build",
+    "iterated-ekf": "kalman.iterated:build",
     "least-squares": "kalman.iterated:build_least_squares",
     "conditional-mode": "moments.conditional_mode:build",
     "ukf": "moments.unscented:build",
@@ -41,6 +43,9 @@ def build_filter(problem: Problem) -> Filter:
     if problem.filter not in FILTERS:
         raise unknown_name(problem.where.removesuffix("options") + "filter", problem.filter, FILTERS)
     built: Filter = resolve_name(f"{__name__}.{FILTERS[problem.filter]}")(problem)
-    if problem.motion.earth_centred and problem.filter not in _SEEK_THE_STATE:
-        return resolve_name(f"{__name__}.kalman.relinearising:relinearising")(built)  # type: ignore[no-any-return]
+    starts_far_off = problem.motion.earth_centred or (
+        problem.motion.name in KINEMATIC and {RANGE} in map(lacks, problem.sensors)
+    )
+    if starts_far_off and problem.filter not in _SEEK_THE_STATE:
+        built = resolve_name(f"{__name__}.kalman.relinearising:relinearising")(built)
     return built

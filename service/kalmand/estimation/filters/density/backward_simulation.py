@@ -1,6 +1,14 @@
 """The particle filter's smoother: states drawn from the last cloud are drawn back through the earlier ones."""
 
-from kalmand.estimation.filters.density.cloud import cloud_at, draw, jitter, particles_of, row, weights_of
+from kalmand.estimation.filters.density.cloud import (
+    cloud_at,
+    draw,
+    jitter,
+    particles_of,
+    row,
+    weighted_moments,
+    weights_of,
+)
 from kalmand.estimation.filters.density.parents import (
     carry_parents,
     later_of,
@@ -18,7 +26,7 @@ from kalmand.estimation.smoothers.backward import keep_if_wanted, step_in
 from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import Matrix, Vector, matrix, matrix_at, vector, vector_at
 
-MOST_PARENTS = 5000
+MOST_PARENTS = 3000
 _NARROWEST = 0.02  # of a parent, in standard deviations of the cloud
 
 
@@ -55,6 +63,16 @@ def link(setup: Setup, step: Step, x_next: Vector, P_next: Matrix, cross: Matrix
 
 
 @kernel
+def is_close(weights: Vector, paths: Matrix, P: Matrix) -> bool:
+    """If not, they have missed or overdrawn a rare mode, and stretching them would spoil the others."""
+    spread, close = matrix(len(P), len(P)), True
+    weighted_moments(weights, paths, vector(len(P)), spread)
+    for i in range(len(P)):
+        close = close and 0.8 * P[i, i] < spread[i, i] < 1.25 * P[i, i]
+    return close
+
+
+@kernel
 def smooth(setup: Setup, window: Window, states: Vector, covariances: Matrix) -> None:
     parents, n = parents_at(cloud_at(setup.parameters).parents), setup.size
     weights, paths = later_of(parents)
@@ -68,7 +86,7 @@ def smooth(setup: Setup, window: Window, states: Vector, covariances: Matrix) ->
     for k in range(window.count - 2, -1, -1):
         before, _, t, dt, boost = step_in(setup, window, k)
         if dt:
-            if n > 2:  # so few draws misjudge a covariance; in fewer states, stretching them would blur the modes
+            if n > 2 or is_close(weights, paths, P):  # a few draws misjudge a covariance
                 match(weights, paths, x, P)
             carry(setup, before, t, dt, boost)
             pull_back(parents, x, P)

@@ -55,7 +55,7 @@ from kalmand.jit.memory import (
 
 _COLLAPSE, _STAGE_SHARE, _MOST_STAGES = 0.1, 0.4, 60  # shares of the particles that still count
 _LIGHT_ROUGHENING = 0.02
-_PARTICLES_A_PATH, _FEWEST_PATHS, _MOST_PATHS = 4, 50, 1000  # of the smoother
+_PARTICLES_A_PATH, _FEWEST_PATHS, _MOST_PATHS = 4, 50, 500  # of the smoother
 
 Share = Annotated[float, Field(ge=0, le=1)]
 

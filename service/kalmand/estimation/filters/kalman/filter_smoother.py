@@ -1,7 +1,6 @@
-"""`iterated-ekf`, and with `smooth_back` the iterated filter-smoother.
+"""The iterated filter-smoother: each update also smooths the state before it, and linearises the step there again.
 
-That also smooths the state before each update, and linearises the step from it there again. So it seeks the most
-probable pair of states, and does not trust the prediction's mean and covariance.
+It seeks the most probable pair of states, where `iterated-ekf` alone trusts the prediction's mean and covariance.
 """
 
 import math
@@ -12,19 +11,13 @@ from kalmand.estimation.filters.kalman.iterated import IteratedOptions, bind_sea
 from kalmand.estimation.gaussian import covariance_of, extra_of, gaussian_filter, mean_of, propagate_gaussian
 from kalmand.estimation.interface import Innovation, Observation, Setup, Step, dynamics_at, new_innovation
 from kalmand.estimation.numerics.linalg import add_scaled, cholesky, copy, divide, multiply_transposed, transform
-from kalmand.estimation.parts import Filter, Problem
+from kalmand.estimation.parts import Filter, Motion
 from kalmand.jit.decorators import kernel, view
 from kalmand.jit.memory import Matrix, Vector, address_of, matrix, vector, vector_at
 
 
-class SmoothingOptions(IteratedOptions):
-    smooth_back: bool = False
-
-
-def build(problem: Problem) -> Filter:
-    options, motion, n = problem.options(SmoothingOptions), problem.motion, problem.motion.size
-    if not options.smooth_back:
-        return gaussian_filter(motion, update=iterated.update, parameters=bind_search(options))
+def build(motion: Motion, options: IteratedOptions) -> Filter:
+    n = motion.size
     extra: dict[str, tuple[int, ...]] = {"earlier": (n * (n + 1),), "linearised_at": (n,), "step": (3,)}
     return gaussian_filter(motion, extra, predict=predict, update=update, link=link, parameters=bind_search(options))
 

@@ -30,6 +30,11 @@ class IteratedOptions(Options):
     """Stop at a step of fewer standard deviations than this."""
 
 
+class SmoothingOptions(IteratedOptions):
+    smooth_back: bool = False
+    """Makes it the iterated filter-smoother."""
+
+
 class LeastSquaresOptions(IteratedOptions):
     startup: Annotated[int, Field(ge=0)] = 5
     """How many of a track's first updates are iterated."""
@@ -46,6 +51,15 @@ class Search:
 
 
 search_at = record_at(Search)
+
+
+def build(problem: Problem) -> Filter:
+    options = problem.options(SmoothingOptions)
+    if options.smooth_back:
+        from kalmand.estimation.filters.kalman import filter_smoother  # which is made of this module's kernels
+
+        return filter_smoother.build(problem.motion, options)
+    return gaussian_filter(problem.motion, update=update, parameters=bind_search(options))
 
 
 def build_least_squares(problem: Problem) -> Filter:

@@ -1,14 +1,16 @@
 """Lets any filter lock on when its prediction is too far off to linearise the sensor there.
 
-A satellite's second fix lies many kilometres from its first. The most probable state is then sought as `iterated-ekf`
-does, and the filter is shown the sensor's tangent at that state. Otherwise it sees the sensor as it is.
+A satellite's second fix lies many kilometres from its first, and a track from one bearing has a guess for its range.
+The most probable state is then sought as `iterated-ekf` does, and the filter is shown the sensor's tangent there.
+Otherwise it sees the sensor as it is.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
-from kalmand.estimation.filters.kalman.iterated import IteratedOptions, bind_search, descend, search_at
+from kalmand.estimation.filters.kalman.iterated import IteratedOptions, bind_search, cost, descend, search_at
 from kalmand.estimation.interface import (
     MEASURE,
     UPDATE,
@@ -21,7 +23,7 @@ from kalmand.estimation.interface import (
     new_innovation,
     noise,
 )
-from kalmand.estimation.models.sensors.residuals import linearised_residual, residual
+from kalmand.estimation.models.sensors.residuals import difference, linearised_residual, residual
 from kalmand.estimation.numerics.linalg import cholesky, copy, fill, whiten
 from kalmand.estimation.parts import Filter, bound
 from kalmand.jit.decorators import kernel
@@ -41,6 +43,9 @@ from kalmand.jit.memory import (
 )
 
 _HARMLESS = 0.1**2  # an error of linearisation, in variances of the noise
+_FAR_OFF = 10.0**2
+# In standard deviations. A guessed range is one of them, so the steps close in on ±1, where the site is.
+_SHARES = np.outer(1 - np.append(0.7 ** np.arange(1, 16), [-1.0, -2.0]), [1, -1]).ravel()
 
 
 class Header:
@@ -84,7 +89,7 @@ def tangent(observation: Observation, x: Vector, z: Vector, H: Matrix) -> None:
     at, slope = vector_at(line.at, line.states), matrix_at(line.slope, len(z), line.states)
     copy(vector_at(line.value, len(z)), z)
     for i in range(len(z)):
-        for j in range(line.states):
+        for j in range(min(line.states, len(x))):
             z[i] += slope[i, j] * (x[j] - at[j])
             if len(H):
                 H[i, j] = slope[i, j]
@@ -105,20 +110,43 @@ def bend(observation: Observation, x: Vector, other: Vector, R_root: Matrix) -> 
 
 
 @kernel
+def scan(observation: Observation, x: Vector, P: Matrix, axes: int, R_root: Matrix, best: Vector) -> None:
+    """A start for the descent, along the position's widest direction. From far out, its first step would overshoot."""
+    n, widest = len(x), 0
+    trial, P_root = vector(n), matrix(n, n)
+    copy(x, best)
+    cholesky(P, P_root)
+    least = cost(observation, x, x, P_root, R_root)
+    for axis in range(axes):
+        widest = axis if P[axis, axis] > P[widest, widest] else widest
+    for share in _SHARES:
+        if share * share + _FAR_OFF < least:
+            for j in range(n):
+                trial[j] = x[j] + share * P[j, widest] / math.sqrt(P[widest, widest])
+            found = cost(observation, trial, x, P_root, R_root)
+            if found < least:
+                least = found
+                copy(trial, best)
+
+
+@kernel
 def update(setup: Setup, estimate: Vector, observation: Observation, innovation: Innovation) -> None:
     header, n, m = header_at(setup.parameters - _HEADER_BYTES), setup.size, observation.size
-    measure, parameters = observation.measure, observation.parameters
+    measure, parameters, angles = observation.measure, observation.parameters, observation.angles
     x, P, best, R_root = vector(n), matrix(n, n), vector(n), matrix(m, m)
     value, slope, line = vector(observation.full_size), matrix(observation.full_size, n), new_tangent()
     if measure:
         call_moments(setup.moments, (setup, estimate, x, P))
-        copy(x, best)
         cholesky(noise(observation), R_root)
+        scan(observation, x, P, setup.axes, R_root, best)
         descend(search_at(header.search), x, P, observation, R_root, new_innovation(), best)
         if bend(observation, x, best, R_root) > _HARMLESS:
             fill(slope, 0.0)
             call_measure(measure, (observation, best, value, slope))
             line.states, line.at, line.value, line.slope = n, address_of(best), address_of(value), address_of(slope)
-            observation.measure, observation.parameters = header.tangent, address_of(line)
+            for i in range(m):  # a straight line does not wrap round
+                component = observation.component[i]
+                value[component] = observation.z[i] - difference(observation, i, observation.z[i], value[component])
+            observation.measure, observation.parameters, observation.angles = header.tangent, address_of(line), 0
     call_update(header.update, (setup, estimate, observation, innovation))
-    observation.measure, observation.parameters = measure, parameters
+    observation.measure, observation.parameters, observation.angles = measure, parameters, angles

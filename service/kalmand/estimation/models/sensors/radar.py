@@ -62,13 +62,13 @@ def build(request: Request) -> SensorModel:
     )
 
 
-def guesses_position(model: SensorModel) -> bool:
-    """Whether it is a radar, or begins with one, that lacks range or azimuth."""
+def lacks(model: SensorModel) -> set[int]:
+    """Which of `RANGE` and `AZIMUTH` a radar or station does not measure. Other sensors lack nothing."""
     if model.locate is None or not isinstance(model.parameters, Block):
-        return False
+        return set()
     record = model.parameters.array[0]
     quantities = (record["radar"] if "radar" in record.dtype.names else record)["quantity"][: model.size]
-    return not {RANGE, AZIMUTH} <= set(quantities.tolist())
+    return {RANGE, AZIMUTH} - set(quantities.tolist())
 
 
 @kernel
