@@ -42,6 +42,17 @@ def test_each_pair_holds_or_is_refused_or_is_known_to_diverge(name, model):
     assert holds != ((name, model) in DIVERGE), (error / best, nees, rejected, restarts)
 
 
+@pytest.mark.parametrize("name", ["schmidt-epsilon", "finite-memory"])
+def test_a_sensor_that_goes_flat_loses_no_more_pendulums_than_with_the_ekf(name):
+    runs = runs_of("python", 200, 1)
+    worst = [
+        abs(runs.errors(runs.engine(each).process(runs.batch).verdicts.state)[:, :, 0]).max(axis=1)
+        for each in (name, "ekf")
+    ]
+    print(name, [(np.sum(w > 2), np.median(w)) for w in worst])
+    assert np.sum(worst[0] > 2) <= np.sum(worst[1] > 2) + 2
+
+
 @pytest.mark.parametrize("model", sorted(model for _, model in DIVERGE))
 def test_linearized_holds_once_it_is_rectified(model):
     assert outcome("linearized", model, 20, rectify=1)[0] < 1.2 * outcome("iterated-ekf", model, 20)[0]

@@ -109,15 +109,15 @@ def _with_spread(subject: Subject, views: Floats, z: Floats, move: float, sensor
     if not (np.isfinite(strength).all() and strength.any()):
         return subject
     strength[strength == 0] = strength[strength > 0].min()
-    z, scaled, n = np.ma.masked_invalid(z), views / strength, len(strength)
+    known, scaled, n = np.isfinite(z), views / strength, len(strength)
     ranks = [np.linalg.matrix_rank(scaled[: k + 1].reshape(-1, n)) for k in range(n)]
-    usual, mean = (np.quantile(abs(z).compressed(), 0.95) + move) / strength, np.zeros(n)
+    usual, mean = (np.quantile(abs(z[known]), 0.95) + move) / strength, np.zeros(n)
     if z.shape[1] == views.shape[1] and "initial_state" not in subject.settings["model"]:
         # A prior wide enough to reach data that lie far from 0 would leave the filter no digits.
-        centre = np.ma.filled(np.ma.median(z, axis=0), 0.0)
+        centre = [np.median(each[own]) if own.any() else 0.0 for each, own in zip(z.T, known.T, strict=True)]
         mean = np.linalg.lstsq(scaled.reshape(-1, n), np.tile(centre, n))[0] / strength
         z = z - (views[0] @ mean)
-    width = _VAGUE * (np.quantile(abs(z).compressed(), 0.95) / 10 + 10 * move) / strength
+    width = _VAGUE * (np.quantile(abs(z[known]), 0.95) / 10 + 10 * move) / strength
     prior = {"initial_state": mean.tolist(), "initial_covariance": (width**2).tolist()}
     suits = _USUAL_STATES[0] < usual.max() < _USUAL_STATES[1]
     written = {} if suits else {key: value for key, value in prior.items() if key not in subject.settings["model"]}

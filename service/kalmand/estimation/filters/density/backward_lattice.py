@@ -75,7 +75,7 @@ def link(setup: Setup, step: Step, x_next: Vector, P_next: Matrix, cross: Matrix
 def deposit(mass: float, a: float, b: float, side: int, masses: Vector) -> None:
     """On the points around (a, b), keeping its mean. Two states use every other point, which is far quicker."""
     stride = 2 if len(masses) > side else 1
-    for corner in range(4):
+    for corner in range(4 if abs(a) + abs(b) < 4 * side else 0):
         i, j = stride * (math.floor(a / stride) + corner % 2), stride * (math.floor(b / stride) + corner // 2)
         if 0 <= i < side and 0 <= j < len(masses) // side:
             masses[j * side + i] += mass * (1.0 - abs(a - i) / stride) * (1.0 - abs(b - j) / stride)
