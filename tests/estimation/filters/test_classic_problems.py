@@ -43,14 +43,10 @@ def test_each_pair_holds_or_is_refused_or_is_known_to_diverge(name, model):
 
 
 @pytest.mark.parametrize("name", ["schmidt-epsilon", "finite-memory"])
-def test_a_sensor_that_goes_flat_loses_no_more_pendulums_than_with_the_ekf(name):
+def test_a_sensor_that_goes_flat_loses_at_most_one_pendulum_in_a_hundred(name):
     runs = runs_of("python", 200, 1)
-    worst = [
-        abs(runs.errors(runs.engine(each).process(runs.batch).verdicts.state)[:, :, 0]).max(axis=1)
-        for each in (name, "ekf")
-    ]
-    print(name, [(np.sum(w > 2), np.median(w)) for w in worst])
-    assert np.sum(worst[0] > 2) <= np.sum(worst[1] > 2) + 2
+    worst = abs(runs.errors(runs.engine(name).process(runs.batch).verdicts.state)[:, :, 0]).max(axis=1)
+    assert np.mean(worst > 2) <= 0.01 and np.median(worst) < 0.5
 
 
 @pytest.mark.parametrize("model", sorted(model for _, model in DIVERGE))
@@ -113,6 +109,15 @@ def test_three_sites_fix_a_target_by_bearings_alone(name, start):
     found = Engine({"sensors": sensors}, filter=name).process(batch).verdicts
     assert found.status_names[30:].count("accepted") >= 59
     assert rms(found.state[60:, :2] - truth[60:]) < 0.02 * np.hypot(*start)
+
+
+@pytest.mark.parametrize("name", ["auto", "ekf", "ukf"])
+@pytest.mark.parametrize("others", [{}, {"silent": {"profile": "plane", **radar(["azimuth"], 0.3, (1000, 0))}}])
+def test_noisy_bearings_from_one_site_do_not_draw_the_track_to_it(name, others):
+    t, sensors = np.arange(60.0), {"s": {"profile": "plane", **radar(["azimuth"], 0.3)}, **others}
+    z = np.degrees(np.arctan2(40 * t, 6000)) + np.random.default_rng(5).normal(0, 0.3, (10, 60))
+    batch = Batch.of(id=np.repeat(np.arange(10), 60), t=np.tile(t, 10), z=z.ravel(), sensor="s")
+    assert Engine({"sensors": sensors}, filter=name).process(batch).verdicts.state[59::60, 1].min() > 500
 
 
 def test_a_bearing_starts_a_geodetic_track():

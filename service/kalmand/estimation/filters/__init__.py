@@ -43,9 +43,8 @@ def build_filter(problem: Problem) -> Filter:
     if problem.filter not in FILTERS:
         raise unknown_name(problem.where.removesuffix("options") + "filter", problem.filter, FILTERS)
     built: Filter = resolve_name(f"{__name__}.{FILTERS[problem.filter]}")(problem)
-    starts_far_off = problem.motion.earth_centred or (
-        problem.motion.name in KINEMATIC and {RANGE} in map(lacks, problem.sensors)
-    )
-    if starts_far_off and problem.filter not in _SEEK_THE_STATE:
+    sites = {sensor.site for sensor in problem.sensors[1:]}
+    triangulates = problem.motion.name in KINEMATIC and len(sites) > 1 and {RANGE} in map(lacks, problem.sensors)
+    if (problem.motion.earth_centred or triangulates) and problem.filter not in _SEEK_THE_STATE:
         built = resolve_name(f"{__name__}.kalman.relinearising:relinearising")(built)
     return built

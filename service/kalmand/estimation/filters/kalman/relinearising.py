@@ -133,11 +133,14 @@ def scan(observation: Observation, x: Vector, P: Matrix, axes: int, R_root: Matr
 def update(setup: Setup, estimate: Vector, observation: Observation, innovation: Innovation) -> None:
     header, n, m = header_at(setup.parameters - _HEADER_BYTES), setup.size, observation.size
     measure, parameters, angles = observation.measure, observation.parameters, observation.angles
-    x, P, best, R_root = vector(n), matrix(n, n), vector(n), matrix(m, m)
+    x, P, best, y, R_root = vector(n), matrix(n, n), vector(n), vector(m), matrix(m, m)
     value, slope, line = vector(observation.full_size), matrix(observation.full_size, n), new_tangent()
     if measure:
         call_moments(setup.moments, (setup, estimate, x, P))
         cholesky(noise(observation), R_root)
+        residual(observation, x, y)
+    # Near the prediction a search does harm: it draws a track of bearings to their site, where any bearing fits.
+    if measure and whiten(R_root, y, y) > _FAR_OFF:
         scan(observation, x, P, setup.axes, R_root, best)
         descend(search_at(header.search), x, P, observation, R_root, new_innovation(), best)
         if bend(observation, x, best, R_root) > _HARMLESS:
