@@ -8,11 +8,11 @@ from scipy.special import chdtrc
 from kalmand.analysis.tuning.sample import Sample, run_plan
 from kalmand.analysis.tuning.unknowns import Subject
 from kalmand.estimation.adaptation.residual_probe import residual_probe
+from kalmand.estimation.filters.kalman import relinearising
 from kalmand.estimation.parts import Floats
 from kalmand_protocols import Status
 
 LAGS = 40
-_KINEMATIC = ("constant-velocity", "constant-acceleration", "singer", "coordinated-turn")
 
 
 @dataclass(frozen=True)
@@ -71,10 +71,11 @@ def residuals_of(subject: Subject, sample: Sample) -> Residuals:
     plan = subject.plan(gate="off")
     motion = plan.filter.motion
     width = max(plan.widest_sensor, 2 * motion.axes if sample.batch.velocity is not None else 0)
-    _, _, verdicts = run_plan(replace(plan, filter=residual_probe(motion, width)), sample.batch)
+    probe = residual_probe(motion, width)
+    if plan.filter.update is relinearising.update:
+        probe = relinearising.relinearising(probe)
+    _, _, verdicts = run_plan(replace(plan, filter=probe), sample.batch)
     whitened, sigma = verdicts.extra[:, :width], verdicts.extra[:, width:]
-    # A kinematic model's prior is no claim about the target, so the measurements that replace it do not count.
-    starting = motion.size // motion.axes if motion.name in _KINEMATIC else 0
     broke_down = (verdicts.status != Status.ACCEPTED) & (sample.age > 0)
-    counts = (sigma > 0) & (~sample.wild & ~broke_down & (sample.age >= starting))[:, None]
+    counts = (sigma > 0) & (~sample.wild & ~broke_down & (sample.age >= subject.starting))[:, None]
     return Residuals(np.where(counts, whitened, np.nan), np.where(counts, sigma, np.nan))

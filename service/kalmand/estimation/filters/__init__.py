@@ -2,6 +2,8 @@
 
 from pkgutil import resolve_name
 
+from kalmand.estimation.models.motion.kinematic import KINEMATIC
+from kalmand.estimation.models.sensors.radar import RANGE, lacks
 from kalmand.estimation.options import unknown_name
 from kalmand.estimation.parts import Filter, Problem
 
@@ -34,10 +36,15 @@ FILTERS = {
     "particle": "density.particle:build",
     "grid": "density.grid:build",
 }
+_SEEK_THE_STATE = ("iterated-ekf", "least-squares", "conditional-mode", "particle")
 
 
 def build_filter(problem: Problem) -> Filter:
     if problem.filter not in FILTERS:
         raise unknown_name(problem.where.removesuffix("options") + "filter", problem.filter, FILTERS)
     built: Filter = resolve_name(f"{__name__}.{FILTERS[problem.filter]}")(problem)
+    sites = {sensor.site for sensor in problem.sensors[1:]}
+    triangulates = problem.motion.name in KINEMATIC and len(sites) > 1 and {RANGE} in map(lacks, problem.sensors)
+    if (problem.motion.earth_centred or triangulates) and problem.filter not in _SEEK_THE_STATE:
+        built = resolve_name(f"{__name__}.kalman.relinearising:relinearising")(built)
     return built

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from kalmand.estimation.adaptation.first_speed import guessed_speed
 from kalmand.estimation.filters.adapting import imm_steps
 from kalmand.estimation.models import build_motion
 from kalmand.estimation.options import NonNegative, Options, Probability
@@ -57,6 +58,8 @@ def build(problem: Problem) -> Filter:
     for mode, motion in enumerate(motions):
         layout.update({f"state_{mode}": (motion.size,), f"covariance_{mode}": (motion.size, motion.size)})
     first = motions[0]
+    tables = [each for each in options.models or () if isinstance(each, dict)]
+    rules = {"floor": floor, "reseed": reseed, "guessed_speed": guessed_speed(problem, first, *tables)}
     return Filter(
         replace(
             first,
@@ -70,7 +73,7 @@ def build(problem: Problem) -> Filter:
         imm_steps.update,
         imm_steps.moments,
         imm_steps.link,
-        parameters=lambda: _bind(motions, initial=initial, transition=transition, floor=floor, reseed=reseed),
+        parameters=lambda: _bind(motions, initial=initial, transition=transition, **rules),
         describe=imm_steps.describe,
         columns={"mode_probability": (count,)},
         labels={"modes": labels},

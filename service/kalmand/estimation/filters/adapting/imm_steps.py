@@ -2,6 +2,7 @@
 
 import math
 
+from kalmand.estimation.adaptation.first_speed import loosen_speed
 from kalmand.estimation.diagnostics.gate import widening
 from kalmand.estimation.gaussian import apply_gain, innovation_covariance, propagate_gaussian
 from kalmand.estimation.interface import Innovation, Observation, Setup, Step, dynamics_at, noise
@@ -46,6 +47,7 @@ class Modes:
     transition: Address
     floor: float
     reseed: bool
+    guessed_speed: float
 
 
 mode_at, modes_at = record_at(Mode), record_at(Modes)
@@ -220,6 +222,7 @@ def update(setup: Setup, estimate: Vector, observation: Observation, innovation:
     fill(whitened, 0.0)
     for index in range(modes.count):
         x, P = gaussian_of(mode_of(modes, index), trial)
+        loosen_speed(modes.guessed_speed, setup.axes, observation, x, P)
         nis, determinant = correct_mode(x, P, observation, own)
         tails[index] = math.log(max(estimate[index], _HEARD_AT_THE_GATE)) - 0.5 * nis
         posterior[index] = math.log(max(estimate[index], _LEAST_PROBABILITY)) - 0.5 * (nis + determinant)
