@@ -1,6 +1,6 @@
 """`python -m benchmarks.fit_auto`: search for the fitted parameters of `auto`, on simulated craft alone.
 
-The cost adds three terms: the position error on noisy plots, over the best Kalman filter's;
+The cost has three terms: the position error on noisy plots, over the best Kalman filter's;
 the forecast error on feeds with speed and course, over that of dead reckoning; and how badly the stated covariance fits.
 The search is CMA-ES from the present values, and prints the best so far as lines for `model.py`.
 """
@@ -14,23 +14,11 @@ from benchmarks.craft import KINDS, Floats, at, path
 from kalmand import Batch, Engine
 from kalmand.estimation.filters.auto.model import REST, Model
 
-LEVELS = ("along_level", "across_level")
-BY_MODE = ("entering", "leaving", *LEVELS, "along_memory", "across_memory")
+LEVELS = ("along_level", "across_level", "first_level")
+BY_MODE = ("entering", "leaving", *LEVELS[:2], "along_memory", "across_memory")
 SINGLE = (
-    *(
-        "stopping",
-        "turn_lead",
-        "q_gain",
-        "q_first_gain",
-        "q_haste",
-        "echo",
-        "along_fade",
-        "across_fade",
-        "sudden_q",
-        "lasting",
-        "distrust",
-    ),
-    *("sudden_weight", "jitter_weight", "stamp_error"),
+    *("stopping", "turn_lead", "q_gain", "q_first_gain", "q_haste", "calm_gain", "echo", "first_level"),
+    *("along_fade", "across_fade", "distrust", "jitter_weight", "stamp_error"),
 )
 _METRES_A_DEGREE = np.array([110_574.28, 111_319.49])
 _SETTLING, _CHI2_95 = 20, 5.991
@@ -39,7 +27,8 @@ _PLOTS = {
     "airliner": ((1, 2, 5), (15, 150)),
     "light aircraft": ((1, 1.5, 2, 3, 4), (10, 120)),
     "ship": ((1, 2.5, 5), (10, 100)),
-    "car": ((1, 2, 5, 20), (2, 10)),
+    "freighter": ((1, 2, 4), (20, 120)),
+    "car": ((1, 2, 5), (2, 10)),
 }
 # Seconds between reports; the noise of position, stamp and velocity; and how far ahead to forecast, in reports.
 _FEEDS = {
@@ -150,7 +139,11 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     args = parser.parse_args()
     rng, first = np.random.default_rng(args.seed), read()
-    scenes = [plots(rng, name, dt, 4 if name == "car" else 7) for name, (rates, _) in _PLOTS.items() for dt in rates]
+    scenes = [
+        plots(rng, name, dt, 4 if name == "car" else 6, 1200 if name == "freighter" else 500)
+        for name, (rates, _) in _PLOTS.items()
+        for dt in rates
+    ]
     feeds = [feed(rng, name, 12) for name in _FEEDS]
 
     def cost(point: Floats, verbose: bool = False) -> float:

@@ -45,6 +45,8 @@ class Batch:
     """Degrees from which the azimuths count."""
     u: Floats | None = None
     """n × inputs: what drives the model."""
+    attributes: dict[str, list[Any]] | None = None
+    """Columns of text, numbers and booleans; None where a row says nothing."""
 
     @classmethod
     def of(cls, *, sensor: str | Sequence[str] = DEFAULT_SENSOR, **columns: Any) -> "Batch":
@@ -72,6 +74,8 @@ class Batch:
         for key in ("sigma", "cov", "velocity", "velocity_sigma", "site", "site_heading", "u"):
             if (column := getattr(self, key)) is not None:
                 message[key] = column
+        if self.attributes:
+            message["attributes"] = self.attributes
         if self.fault is not None and self.id is not None:
             message["t"] = np.where(self.fault == Fault.NONE, self.t, np.nan)
         return message
@@ -93,6 +97,9 @@ class Batch:
         for key, texts in (("id", self.id), ("sensor", self.sensor)):
             if isinstance(texts, list):
                 changes[key] = texts[rows] if isinstance(rows, slice) else [texts[row] for row in rows.tolist()]
+        if self.attributes is not None:
+            places = range(len(self))[rows] if isinstance(rows, slice) else rows.tolist()
+            changes["attributes"] = {key: [column[row] for row in places] for key, column in self.attributes.items()}
         return replace(self, **changes)
 
     def by_sensor(self) -> list["Batch"]:

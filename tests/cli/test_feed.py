@@ -69,6 +69,7 @@ def test_a_serial_port_is_raw_and_nothing_is_echoed(daemon):
             os.write(receiver, f"\xb5b\0\x03\x04\x13{rmc(0)}\r\n{gga(0)}\r\n".encode("latin-1"))
             row = estimate()
         assert (row["id"], row["t"], termios.tcgetattr(port)[4]) == ("van", NOON, termios.B4800)
+        assert row["cov"][0][0] == pytest.approx((0.9 * 3) ** 2)  # from HDOP
         assert not select.select([receiver], [], [], 0)[0]
     finally:
         os.close(receiver)

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from kalmand_clients.connection import Unreachable
-from kalmand_clients.feeds.report import BadLine, Decoder, Report
+from kalmand_clients.feeds.report import BadLine, Decoder, Report, sigma_column
 from kalmand_clients.notices import Notify
 from kalmand_clients.publisher import Publisher
 
@@ -58,6 +58,7 @@ class Bridge:
         t, lat, lon, alt, speed, course, climb = np.array([report[1:] for report in reports]).T
         columns = {"id": [report.id for report in reports], "t": time.time() if self._receipt_time else t}
         motion = {"speed": speed, "course": course, "climb": climb} if self._velocity else {}
+        columns |= sigma_column(reports)
         told = False
         while True:
             try:

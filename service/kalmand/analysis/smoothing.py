@@ -175,6 +175,8 @@ def _shifted(estimates: Estimates, offset: Floats) -> Estimates:
 
 def _state_columns(names: tuple[str, ...], estimates: Estimates) -> Columns:
     sigma = np.sqrt(np.diagonal(estimates.cov, axis1=1, axis2=2).clip(0))
+    if names[0] == "lat":  # the covariance has east first
+        sigma[:, :2] = sigma[:, 1::-1].copy()
     return dict(zip([*names, *(f"sigma_{name}" for name in names)], [*estimates.state.T, *sigma.T], strict=True))
 
 

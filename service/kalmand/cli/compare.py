@@ -5,7 +5,6 @@ import math
 
 from kalmand.cli.filter_flags import add_filter_arguments, config_from_arguments
 from kalmand.cli.recording_flags import add_recording_arguments, open_from_arguments
-from kalmand.cli.slow_recordings import with_fitting_timeout
 from kalmand.cli.tables import print_table
 from kalmand_protocols import KalmandError
 
@@ -34,6 +33,7 @@ def run(args: argparse.Namespace) -> int:
     from kalmand.estimation.filters import FILTERS
     from kalmand.estimation.options import ConfigError, unknown_name
     from kalmand.jit.progress import announcing_compilation
+    from kalmand.recorded.settings import fitted_to
     from kalmand_clients.notices import notify
     from kalmand_clients.recordings import open_writer
     from kalmand_protocols import BadMessage
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
     config, scores = config_from_arguments(args), []
     with open_from_arguments(args) as recording:
         chunk = recording.read_all()
-    config = with_fitting_timeout(config, chunk.batch)
+    config = fitted_to(config, chunk.batch)
     with announcing_compilation():
         for name in names:
             try:

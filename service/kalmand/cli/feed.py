@@ -42,7 +42,9 @@ def run(args: argparse.Namespace) -> int:
     }[args.kind]
     with until_signalled() as stop:
         lines = read_lines(args.source, stop, notify, args.baud)
-        with Publisher(args.to, args.sensor or args.kind, keys=keys_from_arguments(args), timeout=3.0) as publisher:
+        with Publisher(
+            args.to, args.sensor or args.kind, keys=keys_from_arguments(args), timeout=3.0, acknowledged=True
+        ) as publisher:
             bridge = Bridge(decoder, publisher, notify, velocity=args.velocity, receipt_time=args.receipt_time)
             bridge.run(lines, stop)
     notify(f"{bridge.lines:,} lines, {bridge.bad_lines:,} bad; sent {bridge.reports:,} reports")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from kalmand.config import Config
 
-FILTER_FLAGS = ("filter", "model", "q", "sigma", "lag", "gate")
+FILTER_FLAGS = ("filter", "model", "q", "sigma", "lag", "gate", "period")
 
 
 def _gate(text: str) -> float | str:
@@ -26,6 +26,7 @@ def add_filter_arguments(parser: argparse.ArgumentParser, *, omit: tuple[str, ..
         "sigma": {"type": float, "metavar": "S", "help": "standard deviation of a measurement on each axis"},
         "lag": {"type": int, "metavar": "N", "help": "also smooth each state with its next N measurements"},
         "gate": {"type": _gate, "metavar": "PROBABILITY|off", "help": "the share of good measurements to let in"},
+        "period": {"type": float, "metavar": "P", "help": "the value wraps round at P, as a heading does at 360"},
     }
     for name in FILTER_FLAGS:
         if name not in omit:

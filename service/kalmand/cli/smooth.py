@@ -6,7 +6,6 @@ from pathlib import Path
 
 from kalmand.cli.filter_flags import add_filter_arguments, config_from_arguments
 from kalmand.cli.recording_flags import add_recording_arguments, open_from_arguments
-from kalmand.cli.slow_recordings import with_fitting_timeout
 from kalmand.cli.tables import instant
 from kalmand_protocols import KalmandError
 
@@ -26,6 +25,7 @@ def run(args: argparse.Namespace) -> int:
     from kalmand.analysis.plotting import picture_format, plot_smoothed
     from kalmand.analysis.smoothing import plan_for, smooth, smooth_at
     from kalmand.jit.progress import announcing_compilation
+    from kalmand.recorded.settings import fitted_to
     from kalmand.tracking.engine import Engine
     from kalmand_clients.notices import notify
     from kalmand_clients.recordings import open_writer
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
         config = config.changed(defaults={"filter": "maneuver"})  # the default filter has no single Q and R
     with ExitStack() as stack:
         chunk = stack.enter_context(open_from_arguments(args)).read_all()
-        engine = Engine(with_fitting_timeout(config, chunk.batch))
+        engine = Engine(fitted_to(config, chunk.batch))
         writer = stack.enter_context(open_writer(args.out, inputs=[args.file, args.config]))
         picture = stack.enter_context(replacing(args.plot)) if args.plot else None
         stack.enter_context(announcing_compilation())

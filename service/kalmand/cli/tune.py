@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING
 
 from kalmand.cli.filter_flags import add_filter_arguments, config_from_arguments
 from kalmand.cli.recording_flags import add_recording_arguments, open_from_arguments
-from kalmand.cli.slow_recordings import with_fitting_timeout
 from kalmand_protocols import KalmandError
 
 if TYPE_CHECKING:
@@ -47,6 +46,7 @@ def run(args: argparse.Namespace) -> int:
 
     from kalmand.analysis.tuning import report, tune
     from kalmand.jit.progress import announcing_compilation
+    from kalmand.recorded.settings import fitted_to
     from kalmand_clients.notices import printable
     from kalmand_clients.recordings.output.writers import replacing
 
@@ -56,7 +56,7 @@ def run(args: argparse.Namespace) -> int:
         # Opened first, so that a folder that cannot be written is not found after a long fit.
         out, page = (stack.enter_context(replacing(path)) if path else None for path in (args.out, args.report))
         batch = _read(args)
-        config = with_fitting_timeout(config, batch)
+        config = fitted_to(config, batch)
         with announcing_compilation(), _showing_progress() as progress:
             choices = {name: getattr(args, name) for name in ("method", "unknown", "known", "window")}
             tuning = tune(batch, config, progress=progress, **choices)

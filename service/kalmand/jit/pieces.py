@@ -76,7 +76,7 @@ def compiled(function: Any, signature: Any, file: CodeFile, by_address: bool, op
         callback._cache = file
         callback.compile()
         return callback
-    dispatcher = numba.njit(no_cfunc_wrapper=True, pipeline_class=WHOLE, **options)(named)
+    dispatcher = numba.njit(no_cfunc_wrapper=True, nogil=True, pipeline_class=WHOLE, **options)(named)
     dispatcher._cache = file
     dispatcher.compile(signature)
     dispatcher.disable_compile()

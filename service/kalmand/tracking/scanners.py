@@ -34,6 +34,7 @@ class Learned:
     """Of detections that no track explained."""
     roughness: Tally
     """Its squared residuals, less what the tracks and the noise account for. A target's parts take turns to show."""
+    is_rough: bool
     speeds: Tally
     """The logarithms of those of its well-known tracks."""
     residual: Tally

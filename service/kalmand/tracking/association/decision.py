@@ -21,6 +21,7 @@ from kalmand_protocols import Batch, Fault
 from kalmand_protocols.vocabulary import NOT_GIVEN
 
 _LEAST_CLUTTER_KEPT, _OLDEST_CLUTTER = 400, 300
+_ROUGH_ABOVE, _SMOOTH_BELOW, _ROUGH_MARGIN = 0.5, -0.2, 3.0
 _SILENT_INTERVALS, _FASTEST = 4.0, 4.5
 # A partial sensor whose noise is not given: the first guess as a multiple of the default, what that counts for, and
 # how many of its readings are only listened to.
@@ -98,9 +99,25 @@ def decide(profile: Profile, scan: Batch, sensor: int, t: float) -> Decision:
         kept = scanner.clutter[-max(_LEAST_CLUTTER_KEPT, n) :]
         kept = kept[np.searchsorted(kept["scan"], clutter["scan"][0] - _OLDEST_CLUTTER) :]
         scanner.clutter = _joined(kept, clutter[: counts[1]])
+    if plan.filter.estimates_noise and not (own.noise_given or own.is_partial):
+        scan = _roughened(scan, noises, scanner, record)
     return Decision(
         scan, sensor, faults, positions, noises, verdicts, owners, slots, *of_tracks, seeds, looks, is_known
     )  # type: ignore[call-arg]
+
+
+def _roughened(scan: Batch, noises: Floats, scanner: Scanner, record: np.void) -> Batch:
+    """A filter would find the noise of one part of a target, and take the next part for a swerve. So it is told more."""
+    learned, usable = scanner.learned[0], np.isfinite(noises[:, 0, 0])
+    if scan.sigma is not None or scan.cov is not None or not (record["noise"]["weight"][0] and usable.any()):
+        return scan
+    roughness = learned["roughness"]["events"] / (learned["roughness"]["chances"] + 2.0) / noises[usable, 0, 0].mean()
+    learned["is_rough"] = roughness > (_SMOOTH_BELOW if learned["is_rough"] else _ROUGH_ABOVE)
+    if not learned["is_rough"] or scan.z is None:
+        return scan
+    pooled = np.where(record["noise"]["variance"] > 0, record["noise"]["variance"], record["variance"])
+    sigma = np.sqrt(_ROUGH_MARGIN * (1.0 + max(roughness, 0.0)) * pooled[: scan.z.shape[1]])
+    return replace(scan, sigma=np.tile(sigma, (len(scan), 1)))
 
 
 def _joined(first: NDArray[Any], second: NDArray[Any]) -> NDArray[Any]:

@@ -48,7 +48,7 @@ from kalmand.tracking.kernel.ordering import take
 from kalmand.tracking.kernel.reporting import finalise, report, report_whiteness
 from kalmand.tracking.kernel.restarting import restart
 from kalmand.tracking.kernel.ring.history import close_before, make_room, settle_jump
-from kalmand_protocols.vocabulary import Fault, Status
+from kalmand_protocols.vocabulary import NOT_GIVEN, Fault, Status
 
 # Rows of the `scalars` result, and of the `codes` result.
 ESTIMATE_TIME, NIS, THRESHOLD, WHITENESS_P, EXISTENCE, SCALARS = range(6)
@@ -188,6 +188,8 @@ def point_at_row(
     row.z, row.z_size = address_of_row(z, i), z.shape[1]
     row.sigma, row.sigma_size = address_of_row(sigma, i), sigma.shape[1]
     row.cov, row.cov_size = address_of_row(cov, i), cov.shape[1]
+    if row.cov_size and vector_at(row.cov, 1)[0] == NOT_GIVEN:
+        row.cov_size = 0
     row.velocity, row.velocity_size = address_of_row(velocity, i), velocity.shape[1]
     row.velocity_sigma, row.velocity_sigma_size = address_of_row(velocity_sigma, i), min(len(velocity_sigma), 1)
     row.site, row.site_size, row.heading = (

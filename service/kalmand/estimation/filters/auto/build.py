@@ -100,6 +100,7 @@ def start(setup: Setup, observation: Observation, x: Vector, P: Matrix, estimate
             for j in range(i + 1):
                 covariance[packed(i, j)] = P[a, state_index(axes, index, n, j)] * kept
         bank.last_fix[0], bank.last_fix[1] = x[first], x[first + n - 1]
+        bank.background[0] = bank.background[1] = -math.inf
         bank.last_t = observation.t
         bank.r = 0.5 * (P[first, first] + P[first + n - 1, first + n - 1])
         bank.along = bank.across = math.log(rules.model.first_q) if math.isnan(rules.log_q) else rules.log_q

@@ -157,6 +157,8 @@ class Bank:
     along: float
     """log q, where q is the density of the white acceleration that would wander as far."""
     across: float
+    background: Pair
+    """log q of what never lets up, such as gusts or waves, along the track and across it."""
     believed_q: float
     """What the largest recent surprise that proved real would have taken."""
     suddenness: Level

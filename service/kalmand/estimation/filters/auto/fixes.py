@@ -16,7 +16,7 @@ from kalmand.estimation.filters.auto.sensors.noise import (
 )
 from kalmand.estimation.filters.auto.sensors.offsets import align, has_several
 from kalmand.estimation.filters.auto.targets.correction import Rows
-from kalmand.estimation.filters.auto.targets.modes import MOVING, heading, recentre
+from kalmand.estimation.filters.auto.targets.modes import MOVING, heading, learn_background, recentre
 from kalmand.estimation.filters.auto.targets.trial import FIRST_LENGTH, judge, take_over, try_fix
 from kalmand.estimation.interface import Observation, noise
 from kalmand.jit.decorators import kernel
@@ -119,6 +119,8 @@ def learn(rules: Rules, bank: Bank, n: int, observation: Observation, first: int
     bank.interval += min(share, 0.5) * (min(bank.unseen, _LONGEST_INTERVAL * bank.interval) - bank.interval)
     # A repeated reading is rounded or stale, and would make every scale shrink without end.
     if not (is_repeat or bank.unscaled or observation.suspected) and bank.fixes >= 2 and bank.interval:
+        if fix.present and math.isnan(rules.log_q):
+            learn_background(rules, bank, n, rows)
         if fix.present:
             learn_noise(rules, bank, n, observation.noise_given, fix, rows)
         refine(
@@ -165,6 +167,7 @@ def rescale(rules: Rules, bank: Bank, n: int, given: bool, fix: Fix, log_density
             else 0.5 * (bank.along + bank.across) + min(math.log(factor), 0.0) - 1.0
         )
         bank.along = bank.across = max(log_q, least)
+        bank.background[0] = bank.background[1] = -math.inf
     if is_other_noise:
         factor = min(factor, bank.stated / bank.r) if given else factor
         bank.r, information = bank.r * factor, 0.25 * n * (bank.trial_fixes - 2)

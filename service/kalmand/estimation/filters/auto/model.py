@@ -18,42 +18,44 @@ ByMode = Annotated[Any, f"{LANES}f8"]
 
 class Model:
     # Fitted, for each mode.
-    entering: ByMode = (0.18, 0.39, 0.3, 0.02, 0.3, 0.003)
+    entering: ByMode = (0.17, 0.72, 0.1, 0.048, 0.47, 0.0077)
     """The odds that it comes next. Those of rest hold for a target that is slow enough to stop."""
-    leaving: ByMode = (0.06, 0.23, 0.18, 0.11, 0.02, 0.2)
+    leaving: ByMode = (0.034, 0.46, 0.068, 0.18, 0.02, 0.033)
     """1/T. The rate at which it ends."""
-    along_level: ByMode = (-7.0, -2.5, 0.5, 5.0, 0.0, 8.0)
+    along_level: ByMode = (-7.7, -1.6, 4.0, 3.1, 0.0, 6.6)
     """Of its noise along the track."""
-    across_level: ByMode = (-4.0, 3.0, -3.0, 4.0, 0.0, 8.0)
-    along_memory: ByMode = (0.1, 0.25, 1.6, 4.5, 1.0, 0.3)
+    across_level: ByMode = (-6.5, 3.5, -4.9, 7.6, 0.0, 7.9)
+    along_memory: ByMode = (0.049, 0.056, 2.4, 5.7, 1.0, 0.49)
     """T. The time in which its acceleration along the track fades."""
-    across_memory: ByMode = (5.5, 7.0, 2.2, 2.3, 1.0, 0.3)
+    across_memory: ByMode = (0.12, 58.0, 0.1, 7.1, 1.0, 1.1)
 
     # Fitted.
-    stopping: float = 3.0
+    stopping: float = 7.5
     """q T. The square of a speed from which a target can stop."""
-    turn_lead: float = 4.0
+    turn_lead: float = 5.9
     """A doubtful acceleration is estimated short, so it turns the velocity this much further."""
-    q_gain: float = 0.012
+    q_gain: float = 0.0051
     """1/T. How fast q follows the use of the modes, in the long run."""
-    q_first_gain: float = 0.5
+    q_first_gain: float = 0.15
     """The same at first, before it falls as 1/age."""
     first_level: float = -8.0
     """log(q · interval³ / r) of a new track."""
-    echo: float = 1.0
+    echo: float = 2.0
     """How much residuals that persist speak against noise."""
-    q_haste: float = 3.0
+    calm_gain: float = 0.15
+    """How fast the background follows the residuals of the steady mode."""
+    q_haste: float = 7.3
     """How much faster q follows while the agile or the sudden mode is in use."""
-    along_fade: float = 20.0
+    along_fade: float = 17.0
     """s. No acceleration along the track lasts longer."""
-    across_fade: float = 20.0
-    lasting: float = 0.6
+    across_fade: float = 150.0
+    lasting: float = 0.8
     """The share of its acceleration that a new track's forecasts count on."""
     straying: float = 0.8
     """Of its speed times the horizon. How far from its forecast a target is, at most, 19 times in 20."""
-    sudden_weight: float = 1.0
+    sudden_weight: float = 2.2
     """Swerves. What `sudden_q` counts for against those that a track has made."""
-    sudden_q: float = 2.0
+    sudden_q: float = 3.0
     """m²/s³. What a sudden start or swerve is good for, however calm the track has been."""
     sudden_speed: float = 3.0
     """m/s. It is good for as much again with each such speed."""
@@ -61,7 +63,7 @@ class Model:
     """s. It comes at least this often."""
     sprint: float = 12.0
     """m/s. From one fix to the next, a velocity seldom changes by more than this and the speed."""
-    distrust: float = 10.0
+    distrust: float = 3.1
     """Times the square of a reported velocity's bias: the variance that this adds to each report."""
 
     # Chosen.
@@ -77,9 +79,9 @@ class Model:
     """s, or intervals where there are no units. How long slow error lasts."""
     slow_error: float = 4.0
     """m. The most slow error that is put down to a sensor which states none."""
-    jitter_weight: float = 0.4
+    jitter_weight: float = 0.54
     """x"""
-    stamp_error: float = 0.1
+    stamp_error: float = 0.11
     """s, or 0.3 intervals. The first guess at a stamp's jitter; a clock may be off by five times that."""
     offset_error: float = 3.0
     """σ. The first guess at a sensor's offset."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.estimation.filters.auto.estimate import modes_at, packed
-from kalmand.estimation.filters.auto.model import REST, SUDDEN
+from kalmand.estimation.filters.auto.model import REST, STEADY, SUDDEN
 from kalmand.estimation.filters.auto.targets.modes import MOVING
 from kalmand.estimation.interface import MOST_COMPONENTS, Components
 from kalmand.jit.decorators import inline, kernel
@@ -51,6 +51,8 @@ class Rows:
     """residual² / variance − 1, weighted by that share. A wild one counts as just large."""
     at_rest: Annotated[NDArray[np.float64], "3f8"]
     """Of the mode of rest: its probability, and the first row's share and the mean excess."""
+    steady: Annotated[NDArray[np.float64], "5f8"]
+    """Of the steady mode: the first two rows' whitened residuals, their shares, and its probability."""
     sudden: Annotated[NDArray[np.float64], "2f8"]
     """Of the sudden mode: its probability times the share of the residual that is its own, and the mean excess."""
 
@@ -114,10 +116,13 @@ def correct_axes(before: Address, after: Address, n: int, wild: float, rows: Row
     for row in range(m):
         w, share = found[2 * row], found[2 * row + 1]
         rows.whitened[row] *= stretch
+        if row < 2:
+            rows.steady[row], rows.steady[2 + row] = lane(w, STEADY), lane(share, STEADY)
         rows.share[row], rows.excess[row] = total(posterior * share), total(posterior * trust * share * (w * w - 1.0))
     rows.at_rest[0], rows.at_rest[1] = lane(posterior * trust, REST), lane(found[1], REST)
     rows.sudden[0] = lane(posterior * trust, SUDDEN) * (1.0 - lane(found[1], SUDDEN))
     rows.sudden[1] = min(lane(nis, SUDDEN) / m, _LOUDEST) - 1.0
+    rows.steady[4] = lane(posterior * trust, STEADY)
     rows.at_rest[2] = min(lane(nis, REST) / m, _LOUDEST) - 1.0
 
 

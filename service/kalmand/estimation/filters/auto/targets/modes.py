@@ -1,9 +1,10 @@
 """What the modes say together, and the scales that they stand around."""
 
 import math
+from typing import Any
 
 from kalmand.estimation.filters.auto.estimate import Bank, modes_at, packed
-from kalmand.estimation.filters.auto.model import AGILE, REST, SUDDEN, Rules, by_mode
+from kalmand.estimation.filters.auto.model import AGILE, REST, STEADY, SUDDEN, Rules, by_mode
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.lanes import Lanes, exp, lane, of, same, total, where_below, with_lane
 from kalmand.jit.memory import Address, Matrix, Vector
@@ -13,6 +14,7 @@ _HEADING_DOUBT = 3.0
 _WHITE_ENOUGH = 0.6
 # Of log(q · interval³ / r).
 _LOWEST_LEVEL, _HIGHEST_LEVEL = -22.0, 20.0
+_MOST_BACKGROUND = 3.0
 _FIRST_AGE, _TIE = 4.0, 0.03
 
 
@@ -67,6 +69,7 @@ def mode_scales(rules: Rules, bank: Bank, dt: float, speed: float) -> tuple[Lane
     """Each mode's q along the track and across it, and the time that its rates and memories are measured in."""
     model, most, sudden = rules.model, math.inf, bank.believed_q
     along, across = exp(bank.along + by_mode(model.along_level)), exp(bank.across + by_mode(model.across_level))
+    along, across = along + math.exp(bank.background[0]), across + math.exp(bank.background[1])
     if rules.in_metres:
         most = (speed + model.sprint) ** 2 / max(dt, 1e-9)
         sudden = max(sudden, min(bank.suddenness.value * model.sudden_q * (1.0 + speed / model.sudden_speed), most))
@@ -113,3 +116,17 @@ def recentre(rules: Rules, bank: Bank, modes: Address, n: int) -> None:
     unit = math.log(bank.r / bank.interval**3)
     bank.along = max(min(bank.along + gain * (common + apart), unit + _HIGHEST_LEVEL), unit + _LOWEST_LEVEL)
     bank.across = max(min(bank.across + gain * (common - apart), unit + _HIGHEST_LEVEL), unit + _LOWEST_LEVEL)
+
+
+@kernel
+def learn_background(rules: Rules, bank: Bank, n: int, rows: Any) -> None:
+    """By the slope of the steady mode's likelihood. It lies between that mode's own level and the centre."""
+    model = rules.model
+    for row in range(n):
+        w, share = rows.steady[row], rows.steady[2 + row]
+        slope = (1.0 - share) * (min(w * w, 9.0) - 1.0) + 2.0 * share * w * bank.echo.residual[row] * math.sqrt(
+            bank.echo.gain
+        )
+        own, least = (bank.across, model.across_level[STEADY]) if row else (bank.along, model.along_level[STEADY])
+        moved = bank.background[row] + model.calm_gain * math.sqrt(1.0 - share) * rows.steady[4] * slope
+        bank.background[row] = min(max(moved, own + least), own + _MOST_BACKGROUND)
