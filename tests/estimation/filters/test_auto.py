@@ -130,9 +130,8 @@ def test_a_correlated_noise_is_honoured():
 
 def test_velocities_help():
     velocity = noisy(np.gradient(TRUTH, axis=0), 0.5, seed=1)
-    assert rms(track(T, Z, columns={"velocity": velocity}).verdicts.state, TRUTH) < 0.5 * rms(
-        track(T, Z).verdicts.state, TRUTH
-    )
+    best = (2 * 20 * 0.5) ** 0.5  # of a filter that integrates the velocities: σ · σ_v · dt on each axis
+    assert rms(track(T, Z, columns={"velocity": velocity}).verdicts.state, TRUTH) < 1.2 * best
 
 
 @pytest.mark.parametrize("given", [True, False])

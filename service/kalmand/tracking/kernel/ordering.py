@@ -96,8 +96,10 @@ def take_newest(table: Table, track: Track, observation: Observation, innovation
     first = think_again(table, track, observation, innovation) if table.spacing and not entry.used else -1
     watch_for_maneuver(table, track, observation, innovation)
     credit_sensor(table, track, entry, observation, innovation)
-    if not table.spacing:
-        first = better_start(table, track) if entry.used else way_out(table, track)
+    if entry.used and first < 0:
+        first = better_start(table, track)
+    elif not table.spacing:
+        first = way_out(table, track)
     if first < 0:
         return Status.ACCEPTED if entry.used else Status.REJECTED
     restart(table, track, first, observation, innovation)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.estimation.filters.auto.estimate import MOST_MODE_LANES
-from kalmand.estimation.filters.auto.targets.correction import Rows
+from kalmand.estimation.filters.auto.targets.rows import Rows
 from kalmand.estimation.filters.auto.targets.time_step import WORK_SIZE
 from kalmand.jit.lanes import LANES
 from kalmand.jit.memory import Address, on_stack

@@ -23,7 +23,7 @@ _FITS, _SHARP = 14.0, 200.0
 _LEAST_SWERVE, _MOST_SWERVE, _BENDING = 0.0, 4.0, 0.1
 _CONFLICT_CHAIN, _CONFLICT_TURNS = 4, 2
 _LOST, _LONG_LOST, _MOST_COUNTED = 15, 40, 30_000
-_MANY_WILD = 0.05
+_MANY_WILD, _FAR_JUMP = 0.05, 1e6
 _LEAST_CHANCE, _SURPRISES_KEPT = 0.03, 0.9
 
 
@@ -87,7 +87,8 @@ def fits(rival: Rival, dt: float, surprise: Matrix) -> tuple[bool, bool]:
             variance = r * (1.0 + (1.0 + again) ** 2 + again * again) + moved + _BENDING**2 * step
             as_path += (surprise[POSITION, a] - rival.position[a] - rival.velocity[a] * dt) ** 2 / variance
             apart += surprise[MISS, a] ** 2 / variance
-    return as_swerve < _FITS, as_path < _FITS and (apart > _SHARP or not rival.idle)
+    is_elsewhere = size > _FAR_JUMP and growth < _BENDING * longer  # no motion to learn from: a restart suits it
+    return as_swerve < _FITS and not is_elsewhere, as_path < _FITS and (apart > _SHARP or not rival.idle)
 
 
 @kernel

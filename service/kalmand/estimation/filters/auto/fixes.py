@@ -15,8 +15,8 @@ from kalmand.estimation.filters.auto.sensors.noise import (
     white_noise,
 )
 from kalmand.estimation.filters.auto.sensors.offsets import align, has_several
-from kalmand.estimation.filters.auto.targets.correction import Rows
 from kalmand.estimation.filters.auto.targets.modes import MOVING, heading, learn_background, recentre
+from kalmand.estimation.filters.auto.targets.rows import Rows
 from kalmand.estimation.filters.auto.targets.trial import FIRST_LENGTH, judge, take_over, try_fix
 from kalmand.estimation.interface import Observation, noise
 from kalmand.jit.decorators import kernel
@@ -133,7 +133,11 @@ def learn(rules: Rules, bank: Bank, n: int, observation: Observation, first: int
         bank.r = 1.0 / ((1.0 - share) / bank.r + share / fix.variance)
     if fix.present and observation.noise_given:
         stated = 0.5 * (noise(observation)[first, first] + noise(observation)[first + n - 1, first + n - 1])
-        bank.stated = 1.0 / ((1.0 - share) / (bank.stated or stated) + share / stated)
+        usual = 1.0 / ((1.0 - share) / (bank.stated or stated) + share / stated)
+        if stated > _SAME_SCALE * usual:  # a poorer source: what it adds is white until that is disproved
+            bank.white_share.value = 1.0 - (1.0 - bank.white_share.value) * bank.stated / usual
+            bank.white_share.weight *= bank.stated / usual
+        bank.stated = usual
     elif bank.stated and fix.variance < bank.stated:
         bank.stated = 0.0
     bank.believed_q *= 1.0 - 1.0 / rules.model.noise_memory

@@ -11,6 +11,8 @@ from kalmand.jit.decorators import inline, kernel, view
 from kalmand.jit.memory import Address, Matrix, Vector, address_of, integers_at, matrix, matrix_at, vector, vector_at
 
 _PLANE_SIZE = 2 * 6 + 3 * 36
+_MODE_DOUBT = 0.7
+"""One gain stands for all the modes, so the pass claims too much. The covariance grows by this times what it claims."""
 
 
 def trace_layout(axes: int) -> dict[str, tuple[int, ...]]:
@@ -95,6 +97,7 @@ def smooth_bank(window: Window, index: int, size: int, x: Vector, P: Matrix) -> 
     _, _, _, own_x, own_P = parts_of(traces[0], index, size)
     add_scaled(1.0, own_x, x)
     add_scaled(1.0, own_P, P)
+    add_scaled(_MODE_DOUBT * max(1.0 - P[0, 0] / (own_P[0, 0] + 1e-300), 0.0), P, P)
 
 
 @kernel

@@ -27,8 +27,9 @@ from kalmand.estimation.filters.auto.sensors.noise import POOLED_WEIGHT
 from kalmand.estimation.filters.auto.sensors.offsets import tell_offset
 from kalmand.estimation.filters.auto.sensors.stamps import lateness, note_rounding
 from kalmand.estimation.filters.auto.sensors.velocities import compare, take_report
-from kalmand.estimation.filters.auto.targets.correction import Rows, allow_surprise, correct
-from kalmand.estimation.filters.auto.targets.modes import centre, combine
+from kalmand.estimation.filters.auto.targets.correction import allow_surprise, correct
+from kalmand.estimation.filters.auto.targets.modes import centre, combine, maneuver_chance
+from kalmand.estimation.filters.auto.targets.rows import Rows
 from kalmand.estimation.filters.auto.targets.time_step import call_step
 from kalmand.estimation.filters.auto.targets.trial import FIRST_LENGTH
 from kalmand.estimation.filters.auto.tracing import call_trace
@@ -42,7 +43,6 @@ _ODD_NIS, _SURPRISING_NIS, _WILD_NIS = 6.0, 20.0, 100.0
 _STOPS_ABOVE, _MOVES_BELOW = 0.9, 0.3
 _BORNE_OUT = 10.0
 _SURELY_WILD = 0.8
-_ACCELERATING = 2.5
 _SELDOM_REPEATS = 0.2
 
 
@@ -141,18 +141,6 @@ def reject(
 
 
 @kernel
-def maneuver_chance(rules: Rules, bank: Bank, n: int, dt: float) -> float:
-    """Modes come and go on a straight course too, so they do not say. An acceleration that stands out does."""
-    x, P = vector(3 * n), matrix(3 * n, 3 * n)
-    combine(own_modes(bank), n, x, P)
-    check_forecast(rules, bank, n, dt, x)
-    squares = variance = 1e-300
-    for a in range(2 * n, 3 * n):
-        squares, variance = squares + x[a] ** 2, variance + P[a, a] / n
-    return squares / (squares + _ACCELERATING * variance) if bank.fixes > FIRST_LENGTH else 0.0
-
-
-@kernel
 def tell(rows: Rows, scale: float, innovation: Innovation) -> None:
     for row in range(rows.count):
         innovation.whitened[rows.source[row]] = scale * rows.whitened[row]
@@ -164,8 +152,8 @@ def conclude(
 ) -> None:
     """Learn from a position that was used, tell the sensor's pool, and take the velocity."""
     fix, rows, reported = attempt.fix, attempt.rows, attempt.reported
-    has_position = rows.count > 0
-    if has_position:
+    unseen = bank.unseen
+    if rows.count:
         learn(rules, bank, n, observation, first, fix, rows)
     if fix.present:
         place = place_at(fix.place)
@@ -178,6 +166,11 @@ def conclude(
         rows.source[1], rows.source[0] = reported + 1, reported
         tell(rows, 1.0, innovation)
         innovation.nis += rows.nis
+    x = vector(3 * n)
+    combine(own_modes(bank), n, x, matrix(0, 0))
+    check_forecast(rules, bank, n, unseen, x)
+    if bank.fixes > FIRST_LENGTH:
+        innovation.maneuver = max(innovation.maneuver, maneuver_chance(own_modes(bank), n))
 
 
 @kernel
@@ -245,9 +238,7 @@ def update(setup: Setup, estimate: Vector, observation: Observation, innovation:
     if innovation.used:
         for index in range(banks):
             bank, n = bank_of(estimate, index), bank_axes(axes, index)
-            unseen = bank.unseen
             conclude(rules, bank, n, 2 * index, observation, attempts[index], innovation)
-            innovation.maneuver = max(innovation.maneuver, maneuver_chance(rules, bank, n, unseen))
         if has_position:
             doubt.dismiss(rival, observation.believed)
             innovation.nis = min(innovation.nis, observation.threshold)

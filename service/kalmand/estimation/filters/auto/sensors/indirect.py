@@ -9,8 +9,8 @@ import math
 from kalmand.estimation.filters.auto.attempt import Attempt, Fix
 from kalmand.estimation.filters.auto.estimate import bank_axes, bank_count, state_index
 from kalmand.estimation.filters.auto.smoothing import scatter
-from kalmand.estimation.filters.auto.targets.correction import Rows
 from kalmand.estimation.filters.auto.targets.modes import combine
+from kalmand.estimation.filters.auto.targets.rows import Rows
 from kalmand.estimation.interface import Innovation, Observation, Setup, noise
 from kalmand.estimation.models.sensors.residuals import linearised_residual
 from kalmand.estimation.numerics.linalg import add_congruent, cholesky, copy, fill, multiply, transform, whiten

@@ -9,8 +9,8 @@ import math
 from kalmand.estimation.filters.auto.attempt import Fix
 from kalmand.estimation.filters.auto.estimate import PLACES, Bank, Echo, Level, Place, place_at, place_in
 from kalmand.estimation.filters.auto.model import Rules
-from kalmand.estimation.filters.auto.targets.correction import Rows
 from kalmand.estimation.filters.auto.targets.modes import slow_error, white_share
+from kalmand.estimation.filters.auto.targets.rows import Rows
 from kalmand.estimation.interface import Observation, noise
 from kalmand.jit.decorators import inline, kernel
 

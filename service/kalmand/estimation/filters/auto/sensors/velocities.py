@@ -5,8 +5,9 @@ import math
 from kalmand.estimation.filters.auto.estimate import Bank, Reports, mode_bytes, modes_at, own_modes, packed
 from kalmand.estimation.filters.auto.model import Rules
 from kalmand.estimation.filters.auto.sensors.noise import GUESSED_WEIGHT, persistence, refine, set_rows, turn_rows
-from kalmand.estimation.filters.auto.targets.correction import Rows, correct
+from kalmand.estimation.filters.auto.targets.correction import correct
 from kalmand.estimation.filters.auto.targets.modes import MOVING
+from kalmand.estimation.filters.auto.targets.rows import Rows
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.lanes import of, total
 from kalmand.jit.memory import Address, move_bytes

@@ -1,15 +1,12 @@
 """The Kalman update of every mode, by a measurement that may be wild."""
 
 import math
-from typing import Annotated
-
-import numpy as np
-from numpy.typing import NDArray
 
 from kalmand.estimation.filters.auto.estimate import modes_at, packed
 from kalmand.estimation.filters.auto.model import REST, STEADY, SUDDEN
 from kalmand.estimation.filters.auto.targets.modes import MOVING
-from kalmand.estimation.interface import MOST_COMPONENTS, Components
+from kalmand.estimation.filters.auto.targets.rows import Rows
+from kalmand.estimation.interface import MOST_COMPONENTS
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.lanes import LANES, exp, lane, lanes_at, least, of, same, sqrt, total
 from kalmand.jit.memory import Address, address_of, vector
@@ -25,36 +22,6 @@ _LOUDEST = 9.0
 # the others leave it with so many times the velocity and acceleration that would have covered the distance.
 _SWERVE, _PUSH = (0.0, 0.0, 1.0, 2.0, 0.0, 2.0), (0.0, 0.0, 0.0, 2.0, 0.0, 0.0)
 _SWERVE_DOUBT, _AFTER_A_SURPRISE = (0.0, 0.0, 0.0, 0.0, 0.0, 2.0), (0.3, 0.0, 0.3, 0.2, 0.0, 0.2)
-
-
-class Rows:
-    """A measurement as one bank sees it: y = H (state − origin) + noise of unit variance."""
-
-    count: int
-    source: Annotated[NDArray[np.int64], f"{MOST_COMPONENTS}i8"]
-    """The row's place in the observation."""
-    y: Components
-    H: Annotated[NDArray[np.float64], f"({MOST_COMPONENTS},4)f8"]
-    origin: Annotated[NDArray[np.float64], "4f8"]
-    lead: float
-    """The rows' velocity is that of so many seconds ahead."""
-    # What `correct` found:
-    nis: float
-    """That of the one Gaussian under which a residual this far out is as rare as under the modes together."""
-    log_density: float
-    wild: float
-    """The probability that it was."""
-    whitened: Components
-    share: Components
-    """Of each residual's variance, the part that is the sensor's."""
-    excess: Components
-    """residual² / variance − 1, weighted by that share. A wild one counts as just large."""
-    at_rest: Annotated[NDArray[np.float64], "3f8"]
-    """Of the mode of rest: its probability, and the first row's share and the mean excess."""
-    steady: Annotated[NDArray[np.float64], "5f8"]
-    """Of the steady mode: the first two rows' whitened residuals, their shares, and its probability."""
-    sudden: Annotated[NDArray[np.float64], "2f8"]
-    """Of the sudden mode: its probability times the share of the residual that is its own, and the mean excess."""
 
 
 @inline

@@ -1,17 +1,18 @@
 """What the modes say together, and the scales that they stand around."""
 
 import math
-from typing import Any
 
 from kalmand.estimation.filters.auto.estimate import Bank, modes_at, packed
 from kalmand.estimation.filters.auto.model import AGILE, REST, STEADY, SUDDEN, Rules, by_mode
+from kalmand.estimation.filters.auto.targets.rows import Rows
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.lanes import Lanes, exp, lane, of, same, total, where_below, with_lane
 from kalmand.jit.memory import Address, Matrix, Vector
 
 MOVING = (1.0, 1.0, 1.0, 1.0, 0.0, 1.0)
+_GENTLE, _HARD = (0.0, 1.0, 1.0, 0.0, 0.0, 0.0), (0.0, 0.0, 0.0, 1.0, 0.0, 1.0)
 _HEADING_DOUBT = 3.0
-_WHITE_ENOUGH = 0.6
+_WHITE_ENOUGH, _STANDS_OUT = 0.6, 0.3
 # Of log(q · interval³ / r).
 _LOWEST_LEVEL, _HIGHEST_LEVEL = -22.0, 20.0
 _MOST_BACKGROUND = 3.0
@@ -50,6 +51,17 @@ def heading(modes: Address, n: int) -> tuple[float, float, float]:
     variance = total(weight * (covariance[packed(n, n)] + covariance[packed(2 * n - 1, 2 * n - 1)] + dx * dx + dy * dy))
     vy *= n - 1
     return vx, vy, vx * vx + vy * vy + _HEADING_DOUBT * variance + 1e-300
+
+
+@kernel
+def maneuver_chance(modes: Address, n: int) -> float:
+    """Modes come and go on a straight course too, so a gentle one counts by how far its acceleration stands out."""
+    probability, mean, covariance = modes_at(modes, n)
+    squares = variance = same(1e-300)
+    for a in range(2 * n, 3 * n):
+        squares, variance = squares + mean[a] * mean[a], variance + covariance[packed(a, a)]
+    clear = where_below(variance, 1e-200, same(0.0), squares / (squares + (_STANDS_OUT / n) * variance))
+    return total(probability[0] * (clear * of(_GENTLE) + of(_HARD)))
 
 
 @inline
@@ -119,7 +131,7 @@ def recentre(rules: Rules, bank: Bank, modes: Address, n: int) -> None:
 
 
 @kernel
-def learn_background(rules: Rules, bank: Bank, n: int, rows: Any) -> None:
+def learn_background(rules: Rules, bank: Bank, n: int, rows: Rows) -> None:
     """By the slope of the steady mode's likelihood. It lies between that mode's own level and the centre."""
     model = rules.model
     for row in range(n):

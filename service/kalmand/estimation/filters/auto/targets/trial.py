@@ -96,4 +96,4 @@ def take_over(rules: Rules, bank: Bank, n: int, weight: Lanes, r: float) -> None
         covariance[packed(n + axis, axis)] = total(weight * (r * trial[_PV] + position * velocity)) * of(MOVING)
         covariance[packed(n + axis, n + axis)] = total(weight * (r * trial[_VV] + velocity * velocity)) * of(MOVING)
     bank.unaimed, bank.age, bank.wild = False, 0.0, rules.model.wild
-    bank.trial_odds = 0.0 if bank.unscaled else math.inf  # it has had its say
+    bank.trial_odds = math.inf  # it has had its say
