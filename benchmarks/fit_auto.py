@@ -1,8 +1,9 @@
 """`python -m benchmarks.fit_auto`: search for the fitted parameters of `auto`, on simulated craft alone.
 
 The cost has three terms: the position error on noisy plots, over the best Kalman filter's;
-the forecast error on feeds with speed and course, over that of dead reckoning; and how badly the stated covariance fits.
+the forecast error on feeds with speed and course, over that of dead reckoning; and the misfit of the covariance.
 The search is CMA-ES from the present values, and prints the best so far as lines for `model.py`.
+The cost is flat near its minimum, so `model.py` holds the geometric mean of two searches with different seeds.
 """
 
 import argparse

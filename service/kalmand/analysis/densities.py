@@ -57,8 +57,8 @@ class _Tap(Profile):
         self.smoothed: list[Estimates] = []
         self.refinements: dict[int, tuple[int, Estimates]] = {}
 
-    def process(self, batch: Batch, results: Results, tentative: bool = False) -> None:
-        super().process(batch, results, tentative)
+    def process(self, batch: Batch, results: Results) -> None:
+        super().process(batch, results)
         assert results.verdicts is not None
         if new := int(np.sum(results.verdicts.status <= Status.REJECTED)):
             (slot,), again = self.storage.slots.values(), min(self._revisable, len(self._held))

@@ -1,6 +1,7 @@
 """Putting a scan to the compiled association, and keeping what that leaves for the next."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -83,7 +84,8 @@ def decide(profile: Profile, scan: Batch, sensor: int, t: float) -> Decision:
         np.empty(n, scanner.clutter.dtype),
     )
     of_detections, of_tracks, counts = np.full((2, n), -1), np.full((2, len(slots)), -1), np.zeros(2, np.int64)
-    pairing.pair_scan()(
+    pair_scan: Callable[..., None] = pairing.pair_scan()
+    pair_scan(
         *(profile.table.address, profile.scan_settings[sensor].address, scanner.learned.ctypes.data),
         *(t, sensor, kind, axes, is_known, site, _active(profile, t), found, spread, slots, ahead, states, covariances),
         *(before.ctypes.data, len(before), scanner.clutter.ctypes.data, len(scanner.clutter)),
@@ -101,13 +103,14 @@ def decide(profile: Profile, scan: Batch, sensor: int, t: float) -> Decision:
         scanner.clutter = _joined(kept, clutter[: counts[1]])
     if plan.filter.estimates_noise and not (own.noise_given or own.is_partial):
         scan = _roughened(scan, noises, scanner, record)
+    fates, heirs = of_tracks
     return Decision(
-        scan, sensor, faults, positions, noises, verdicts, owners, slots, *of_tracks, seeds, looks, is_known
-    )  # type: ignore[call-arg]
+        scan, sensor, faults, positions, noises, verdicts, owners, slots, fates, heirs, seeds, looks, is_known
+    )
 
 
 def _roughened(scan: Batch, noises: Floats, scanner: Scanner, record: np.void) -> Batch:
-    """A filter would find the noise of one part of a target, and take the next part for a swerve. So it is told more."""
+    """A filter would find the noise of one part of a target, and take the next for a swerve. So it is told more."""
     learned, usable = scanner.learned[0], np.isfinite(noises[:, 0, 0])
     if scan.sigma is not None or scan.cov is not None or not (record["noise"]["weight"][0] and usable.any()):
         return scan

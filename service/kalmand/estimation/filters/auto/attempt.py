@@ -49,4 +49,6 @@ class Attempt:
     work: Annotated[NDArray[np.float64], f"{WORK_SIZE}f8"]
 
 
+Attempts = tuple[Attempt, Attempt]
+"""For x and y, and for z."""
 new_attempt = on_stack(Attempt)

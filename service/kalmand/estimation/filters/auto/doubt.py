@@ -56,6 +56,13 @@ def log_density_apart(rival: Rival, n: int, first: int, fix: Fix) -> float:
 
 
 @kernel
+def goes_further(rival: Rival, n: int, first: int, fix: Fix) -> bool:
+    """Whether a fix lies beyond the rejected one before it. If a mode can explain it, then it is not wild."""
+    x, y = rival.miss[first], (n - 1) * rival.miss[first + n - 1]
+    return fix.present and rival.explained > 0 and fix.miss_x * x + fix.miss_y * y > x * x + y * y
+
+
+@kernel
 def dismiss(rival: Rival, was_believed: bool) -> None:
     """A fix has been used."""
     if was_believed or (rival.misses and rival.chance):

@@ -19,6 +19,7 @@ _OUTSIDE, _NARROWEST, _WIDEST = 0.04, 0.1, 2.0
 _REGION = -math.log(0.05)
 _FIXES_TO_CHECK, _CHECKS_KEPT, _FIRST_CHECKS = 4.0, 0.97, 4.0
 _SLOWEST = 1.5  # m/s
+_CHECKS_A_SWERVE = 2.0  # one that straddles two checks is twice what each of them sees
 
 
 @inline
@@ -64,14 +65,15 @@ def temper(rules: Rules, bank: Bank, n: int, ahead: float, x: Vector) -> None:
     for order in range(2):
         for a in range(n):
             velocity = now[n + a] + lead * now[2 * n + a]
-            extra[a] = x[order * n + a] - (
-                velocity if order else now[a] + ahead * velocity - 0.5 * lead * lead * now[2 * n + a]
-            )
+            extra[a] = x[order * n + a] - (velocity if order else now[a] + ahead * velocity)
         for k in range(n):
             ux, uy = (-s, c) if k else (c, s)
             seen = past.lasted[k] / past.expected[k] if past.expected[k] else 0.0
             share = (past.checks * seen + _FIRST_CHECKS * rules.model.lasting) / (past.checks + _FIRST_CHECKS)
-            lost = (1.0 - min(max(share, 0.0), 1.0)) * (ux * extra[0] + (n - 1) * uy * extra[n - 1])
+            beyond = ux * extra[0] + (n - 1) * uy * extra[n - 1]
+            if lead and beyond * (ux * now[2 * n] + (n - 1) * uy * now[3 * n - 1]) < 0.0:
+                share = 0.0  # an acceleration that fades early must not undo what was reported
+            lost = (1.0 - min(max(share, 0.0), 1.0)) * beyond
             x[order * n] -= lost * ux
             x[order * n + n - 1] -= (n - 1) * lost * uy
 
@@ -103,6 +105,8 @@ def size_region(rules: Rules, bank: Bank, modes: Address, n: int, ahead: float, 
         size = past.swerves[1] / (2.0 * past.swerves[0])
         number = past.swerves[0] / size * max(ahead / (_FIXES_TO_CHECK * bank.interval) - 1.0, 0.0)
         outside = math.log(max(min(number, 1.0) / _OUTSIDE, 1.0))
-        lacking = max(size * ahead * ahead / 3.0 * outside / _REGION - scale * whole, 0.0) / n
+        size *= _CHECKS_A_SWERVE
+        narrowest = 0.5 * (P[0, 0] + P[n - 1, n - 1] - math.hypot(P[0, 0] - P[n - 1, n - 1], 2 * (n - 1) * P[0, n - 1]))
+        lacking = max(size * ahead * ahead / 3.0 * outside / _REGION / n - narrowest, 0.0)
         for a in range(n):
             P[a, a] += lacking

@@ -18,37 +18,48 @@ ByMode = Annotated[Any, f"{LANES}f8"]
 
 class Model:
     # Fitted, for each mode.
-    entering: ByMode = (0.17, 0.72, 0.1, 0.048, 0.47, 0.0077)
+    entering: ByMode = (0.1, 0.6, 0.084, 0.053, 0.5, 0.0092)
     """The odds that it comes next. Those of rest hold for a target that is slow enough to stop."""
-    leaving: ByMode = (0.034, 0.46, 0.068, 0.18, 0.02, 0.033)
+    leaving: ByMode = (0.029, 0.53, 0.059, 0.21, 0.017, 0.016)
     """1/T. The rate at which it ends."""
-    along_level: ByMode = (-7.7, -1.6, 4.0, 3.1, 0.0, 6.6)
+    along_level: ByMode = (-8.8, -1.8, 3.3, 4.3, 0.0, 6.4)
     """Of its noise along the track."""
-    across_level: ByMode = (-6.5, 3.5, -4.9, 7.6, 0.0, 7.9)
-    along_memory: ByMode = (0.049, 0.056, 2.4, 5.7, 1.0, 0.49)
+    across_level: ByMode = (-8.0, 3.5, -4.2, 8.0, 0.0, 8.0)
+    """Of its noise across the track."""
+    along_memory: ByMode = (0.043, 0.072, 2.0, 8.6, 1.0, 0.68)
     """T. The time in which its acceleration along the track fades."""
-    across_memory: ByMode = (0.12, 58.0, 0.1, 7.1, 1.0, 1.1)
+    across_memory: ByMode = (0.082, 49.0, 0.17, 6.5, 1.0, 2.0)
+    """T. The same across the track: how long a turn lasts."""
 
     # Fitted.
-    stopping: float = 7.5
+    stopping: float = 7.7
     """q T. The square of a speed from which a target can stop."""
-    turn_lead: float = 5.9
+    turn_lead: float = 7.0
     """A doubtful acceleration is estimated short, so it turns the velocity this much further."""
-    q_gain: float = 0.0051
+    q_gain: float = 0.0075
     """1/T. How fast q follows the use of the modes, in the long run."""
-    q_first_gain: float = 0.15
+    q_first_gain: float = 0.18
     """The same at first, before it falls as 1/age."""
-    first_level: float = -8.0
+    first_level: float = -7.9
     """log(q · interval³ / r) of a new track."""
-    echo: float = 2.0
+    echo: float = 1.5
     """How much residuals that persist speak against noise."""
-    calm_gain: float = 0.15
+    calm_gain: float = 0.22
     """How fast the background follows the residuals of the steady mode."""
     q_haste: float = 7.3
     """How much faster q follows while the agile or the sudden mode is in use."""
-    along_fade: float = 17.0
+    along_fade: float = 13.0
     """s. No acceleration along the track lasts longer."""
-    across_fade: float = 150.0
+    across_fade: float = 110.0
+    """s. Nor does any turn."""
+    distrust: float = 2.9
+    """Times the square of a reported velocity's bias: the variance that this adds to each report."""
+    jitter_weight: float = 0.59
+    """Fixes. What the first guess at a stamp's jitter counts for."""
+    stamp_error: float = 0.14
+    """s, or 0.3 intervals. The first guess at a stamp's jitter; a clock may be off by five times that."""
+
+    # Chosen.
     lasting: float = 0.8
     """The share of its acceleration that a new track's forecasts count on."""
     straying: float = 0.8
@@ -63,10 +74,6 @@ class Model:
     """s. It comes at least this often."""
     sprint: float = 12.0
     """m/s. From one fix to the next, a velocity seldom changes by more than this and the speed."""
-    distrust: float = 3.1
-    """Times the square of a reported velocity's bias: the variance that this adds to each report."""
-
-    # Chosen.
     first_q: float = 0.02
     """m²/s³, of a new track."""
     hardest: float = 30.0
@@ -79,10 +86,6 @@ class Model:
     """s, or intervals where there are no units. How long slow error lasts."""
     slow_error: float = 4.0
     """m. The most slow error that is put down to a sensor which states none."""
-    jitter_weight: float = 0.54
-    """x"""
-    stamp_error: float = 0.11
-    """s, or 0.3 intervals. The first guess at a stamp's jitter; a clock may be off by five times that."""
     offset_error: float = 3.0
     """σ. The first guess at a sensor's offset."""
     offset_drift: float = 0.02

@@ -3,7 +3,7 @@
 import math
 
 from kalmand.estimation.filters.auto import doubt
-from kalmand.estimation.filters.auto.attempt import Attempt, Fix, new_attempt
+from kalmand.estimation.filters.auto.attempt import Attempt, Attempts, Fix, new_attempt
 from kalmand.estimation.filters.auto.estimate import (
     PLACE_BYTES,
     Bank,
@@ -33,9 +33,9 @@ from kalmand.estimation.filters.auto.targets.rows import Rows
 from kalmand.estimation.filters.auto.targets.time_step import call_step
 from kalmand.estimation.filters.auto.targets.trial import FIRST_LENGTH
 from kalmand.estimation.filters.auto.tracing import call_trace
-from kalmand.estimation.interface import Innovation, Observation, Setup, noise
+from kalmand.estimation.interface import Afterthought, Innovation, Observation, Setup, noise
 from kalmand.estimation.numerics.linalg import fill
-from kalmand.jit.decorators import kernel
+from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.lanes import lane
 from kalmand.jit.memory import Matrix, Vector, address_of, matrix, move_bytes, vector
 
@@ -78,7 +78,7 @@ def predict_bank(rules: Rules, bank: Bank, n: int, dt: float, is_measured: bool,
 
 
 @kernel
-def weigh(rules: Rules, rival: Rival, bank: Bank, n: int, observation: Observation, attempt: Attempt) -> float:
+def weigh(rival: Rival, bank: Bank, n: int, first: int, observation: Observation, attempt: Attempt) -> float:
     """Update the bank's modes, and return the NIS."""
     fix, rows, predicted = attempt.fix, attempt.rows, address_of(attempt.predicted)
     if not rows.count:
@@ -87,7 +87,8 @@ def weigh(rules: Rules, rival: Rival, bank: Bank, n: int, observation: Observati
     if not rival.misses and attempt.gap * _BORNE_OUT < fix.miss_x**2 + (n - 1) * fix.miss_y**2:
         attempt.is_believed = True  # two measurements tell of the same swerve
     is_believed = attempt.is_believed or math.isinf(observation.threshold)
-    correct(predicted, own_modes(bank), n, 0.0 if is_believed or not bank.fixes else bank.wild, rows)
+    is_sound = is_believed or not bank.fixes or doubt.goes_further(rival, n, first, fix)
+    correct(predicted, own_modes(bank), n, 0.0 if is_sound else bank.wild, rows)
     if is_believed and rows.nis > (0.5 if attempt.is_believed else 1.5) * _SURPRISING_NIS and not bank.unscaled:
         squared, nis = (fix.miss_x**2 + (n - 1) * fix.miss_y**2) / n, rows.nis
         allow_surprise(predicted, n, squared, bank.unseen)
@@ -119,7 +120,7 @@ def reject(
     setup: Setup,
     estimate: Vector,
     observation: Observation,
-    attempts: tuple[Attempt, Attempt],
+    attempts: Attempts,
     is_stale: bool,
     innovation: Innovation,
 ) -> None:
@@ -186,89 +187,108 @@ def time_of_fix(head: Head, bank: Bank, n: int, observation: Observation, fix: F
     return dt
 
 
+@inline
+def weigh_position(
+    setup: Setup, estimate: Vector, observation: Observation, attempts: Attempts, innovation: Innovation
+) -> float:
+    """On every bank. Sums the NIS, and returns the probability that the position is wild."""
+    rules, rival, innovation.nis, wild = rules_at(setup.parameters), head_at(address_of(estimate)).rival, 0.0, 0.0
+    for index in range(bank_count(setup.axes)):
+        bank, n, attempt = bank_of(estimate, index), bank_axes(setup.axes, index), attempts[index]
+        if attempt.fix.present:
+            fix_rows(rules, bank, n, address_of(attempt.predicted), observation, 2 * index, attempt.fix, attempt.rows)
+        nis = weigh(rival, bank, n, 2 * index, observation, attempt)
+        innovation.nis += 0.0 if index and attempt.is_shared else nis
+        wild = max(wild, attempt.rows.wild if attempt.rows.count and not bank.unscaled else 0.0)
+        tell(attempt.rows, math.sqrt(nis / (attempt.rows.nis + 1e-300)), innovation)
+    for i in range(observation.size):
+        innovation.noise[i] = 0.0
+        if not observation.measure and observation.component[i] >= setup.axes:
+            innovation.whitened[i] = 0.0
+    return wild
+
+
+@inline
+def try_other_scales(setup: Setup, estimate: Vector, observation: Observation, attempts: Attempts) -> bool:
+    """True if some bank's trial takes over."""
+    rules, rival, is_rescaled = rules_at(setup.parameters), head_at(address_of(estimate)).rival, False
+    for index in range(bank_count(setup.axes)):
+        bank, n, attempt = bank_of(estimate, index), bank_axes(setup.axes, index), attempts[index]
+        density = attempt.rows.log_density + attempt.fix.log_scale
+        if attempt.rows.nis > _ODD_NIS:
+            density = max(density, doubt.log_density_apart(rival, n, 2 * index, attempt.fix))
+        if attempt.fix.present and rescale(rules, bank, n, observation.noise_given, attempt.fix, density):
+            attempt.is_afresh = is_rescaled = True
+            attempt.rows.wild = 0.0
+    return is_rescaled
+
+
+@inline
+def accept(
+    setup: Setup, estimate: Vector, observation: Observation, attempts: Attempts, innovation: Innovation
+) -> None:
+    """A position that is used makes the measurement so, whatever its velocity. A velocity alone must pass the gate."""
+    rules, has_position = rules_at(setup.parameters), False
+    for index in range(bank_count(setup.axes)):
+        bank, n = bank_of(estimate, index), bank_axes(setup.axes, index)
+        has_position = has_position or attempts[index].rows.count > 0
+        conclude(rules, bank, n, 2 * index, observation, attempts[index], innovation)
+    if has_position:
+        doubt.dismiss(head_at(address_of(estimate)).rival, observation.believed)
+        innovation.nis = min(innovation.nis, observation.threshold)
+    innovation.used = innovation.nis <= observation.threshold
+
+
+@inline
+def remember(
+    setup: Setup, estimate: Vector, observation: Observation, attempts: Attempts, dt: float, thought: Afterthought
+) -> None:
+    """Keep what the next update and the smoother need, and tell the tracker of rest, conflict and offsets."""
+    rules, head, level = rules_at(setup.parameters), head_at(address_of(estimate)), bank_of(estimate, 0)
+    resting = lane(modes_at(own_modes(level), 1)[0][0], REST)
+    head.resting = resting > (_MOVES_BELOW if head.resting else _STOPS_ABOVE)
+    thought.resting, thought.conflict = head.resting, doubt.is_conflict(head.rival)
+    if attempts[0].fix.present:
+        head.last_interval = observation.t - level.last_t
+        head.last_digest, head.last_sensor = observation.digest, observation.sensor
+    for index in range(bank_count(setup.axes)):
+        bank, n, attempt = bank_of(estimate, index), bank_axes(setup.axes, index), attempts[index]
+        if attempt.fix.present:
+            bank.last_fix[0], bank.last_fix[1] = observation.z[2 * index], observation.z[2 * index + n - 1]
+            bank.last_t = observation.t
+            bank.last_place = (attempt.fix.place - address_of(place_in(bank, 0))) // PLACE_BYTES
+            tell_offset(bank, n, 2 * index, place_at(attempt.fix.place), thought.offset)
+        if observation.trace:
+            predicted, work = 0 if attempt.is_afresh else address_of(attempt.predicted), address_of(attempt.work)
+            call_trace(setup.trace, (rules, head, bank, index, n, dt, predicted, work, observation.trace))
+
+
 @kernel
 def update(setup: Setup, estimate: Vector, observation: Observation, innovation: Innovation) -> None:
-    rules, head, axes, attempts = (
-        rules_at(setup.parameters),
-        head_at(address_of(estimate)),
-        setup.axes,
-        (new_attempt(), new_attempt()),
-    )
-    banks, level, level_axes, rival = bank_count(axes), bank_of(estimate, 0), bank_axes(axes, 0), head.rival
-    for index in range(banks):
+    rules, head, axes = rules_at(setup.parameters), head_at(address_of(estimate)), setup.axes
+    level, rival, attempts = bank_of(estimate, 0), head.rival, (new_attempt(), new_attempt())
+    for index in range(bank_count(axes)):
         read_bank(head, bank_of(estimate, index), bank_axes(axes, index), axes, 2 * index, observation, attempts[index])
-    dt = time_of_fix(head, level, level_axes, observation, attempts[0].fix)
-    for index in range(banks):
+    dt = time_of_fix(head, level, bank_axes(axes, 0), observation, attempts[0].fix)
+    for index in range(bank_count(axes)):
         is_measured = attempts[index].fix.present or observation.measure != 0
         predict_bank(rules, bank_of(estimate, index), bank_axes(axes, index), dt, is_measured, attempts[index])
     if observation.measure:
         call_indirect(rules.indirect, (setup, observation, attempts[0], attempts[1]))
+    wild = weigh_position(setup, estimate, observation, attempts, innovation)
 
-    nis, wild, has_position = 0.0, 0.0, False
-    for index in range(banks):
-        bank, n, attempt = bank_of(estimate, index), bank_axes(axes, index), attempts[index]
-        if attempt.fix.present:
-            fix_rows(rules, bank, n, address_of(attempt.predicted), observation, 2 * index, attempt.fix, attempt.rows)
-        own = weigh(rules, rival, bank, n, observation, attempt)
-        nis += 0.0 if index and attempt.is_shared else own
-        wild = max(wild, attempt.rows.wild if attempt.rows.count and not bank.unscaled else 0.0)
-        has_position = has_position or attempt.rows.count > 0
-        tell(attempt.rows, math.sqrt(own / (attempt.rows.nis + 1e-300)), innovation)
     is_stale = attempts[0].fix.present and level.repeats < _SELDOM_REPEATS and not observation.believed
     is_stale = is_stale and doubt.is_stale(rival, observation.digest, attempts[0].rows.nis > _ODD_NIS)
-    is_refused = is_stale and level_axes == 2 and rules.in_metres and not math.isinf(observation.threshold)
-    is_likely = nis <= observation.threshold and wild < (0.5 if rival.misses else _SURELY_WILD)
+    is_refused = is_stale and rules.in_metres and not math.isinf(observation.threshold)
+    is_likely = innovation.nis <= observation.threshold and wild < (0.5 if rival.misses else _SURELY_WILD)
     used = (is_likely or observation.believed) and not is_refused
-    is_rescaled = False
-    for index in range(0 if is_stale or observation.suspected or (not used and doubt.is_conflict(rival)) else banks):
-        bank, attempt = bank_of(estimate, index), attempts[index]
-        density = attempt.rows.log_density + attempt.fix.log_scale
-        if attempt.rows.nis > _ODD_NIS:
-            density = max(density, doubt.log_density_apart(rival, bank_axes(axes, index), 2 * index, attempt.fix))
-        if attempt.fix.present and rescale(
-            rules, bank, bank_axes(axes, index), observation.noise_given, attempt.fix, density
-        ):
-            attempt.is_afresh = is_rescaled = True
-            attempt.rows.wild = 0.0
-    innovation.used, innovation.nis = used or is_rescaled, nis
-    for i in range(observation.size):
-        innovation.noise[i] = 0.0
-        if not observation.measure and observation.component[i] >= axes:
-            innovation.whitened[i] = 0.0
-    if innovation.used:
-        for index in range(banks):
-            bank, n = bank_of(estimate, index), bank_axes(axes, index)
-            conclude(rules, bank, n, 2 * index, observation, attempts[index], innovation)
-        if has_position:
-            doubt.dismiss(rival, observation.believed)
-            innovation.nis = min(innovation.nis, observation.threshold)
-        innovation.used = innovation.nis <= observation.threshold
+    if not (is_stale or observation.suspected or (not used and doubt.is_conflict(rival))):
+        used = try_other_scales(setup, estimate, observation, attempts) or used
+    if used:
+        accept(setup, estimate, observation, attempts, innovation)
     else:
-        innovation.nis = max(nis, observation.threshold * 1.001)
+        innovation.used, innovation.nis = False, max(innovation.nis, observation.threshold * 1.001)
         reject(setup, estimate, observation, attempts, is_stale, innovation)
     if observation.measure and not observation.noise_given and level.fixes > 2:
         vote_on_noise(observation, innovation, innovation.used or level.wild > 0.1)
-
-    resting = lane(modes_at(own_modes(level), 1)[0][0], REST)
-    head.resting = resting > (_MOVES_BELOW if head.resting else _STOPS_ABOVE)
-    innovation.thought.resting, innovation.thought.conflict = head.resting, doubt.is_conflict(rival)
-    if attempts[0].fix.present:
-        head.last_interval, head.last_digest, head.last_sensor = (
-            observation.t - level.last_t,
-            observation.digest,
-            observation.sensor,
-        )
-    for index in range(banks):
-        bank, n, attempt = bank_of(estimate, index), bank_axes(axes, index), attempts[index]
-        if attempt.fix.present:
-            bank.last_fix[0], bank.last_fix[1] = observation.z[2 * index], observation.z[2 * index + n - 1]
-            bank.last_t, bank.last_place = (
-                observation.t,
-                (attempt.fix.place - address_of(place_in(bank, 0))) // PLACE_BYTES,
-            )
-            tell_offset(bank, n, 2 * index, place_at(attempt.fix.place), innovation.thought.offset)
-        if observation.trace:
-            predicted = 0 if attempt.is_afresh else address_of(attempt.predicted)
-            call_trace(
-                setup.trace, (rules, head, bank, index, n, dt, predicted, address_of(attempt.work), observation.trace)
-            )
+    remember(setup, estimate, observation, attempts, dt, innovation.thought)

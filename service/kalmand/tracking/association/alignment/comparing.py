@@ -98,10 +98,10 @@ def pair_up(
     ) / blur[:, None]
     speed = (velocity**2).sum(axis=1)
     noise = seen.noise[a] + seen.noise[b] + np.eye(2) * ((0.5 * blur + _BENDING**2 * speed) * dt**2)[:, None, None]
-    H, each = np.zeros((len(a), len(members), 2, len(ALIGNED))), np.arange(len(a))
+    by_sensor, each = np.zeros((len(a), len(members), 2, len(ALIGNED))), np.arange(len(a))
     for side, sign in ((a, 1.0), (b, -1.0)):
-        H[each, (members == seen.sensor[side, None]).argmax(axis=1)] = sign * seen.shift[side]
-    H, gap = H.swapaxes(1, 2).reshape(len(a), 2, len(widest)), steps[row, column] - dt[:, None] * velocity
+        by_sensor[each, (members == seen.sensor[side, None]).argmax(axis=1)] = sign * seen.shift[side]
+    H, gap = by_sensor.swapaxes(1, 2).reshape(len(a), 2, len(widest)), steps[row, column] - dt[:, None] * velocity
     S = H @ widest @ H.swapaxes(1, 2) + noise
     area = np.pi * (crowd[row, 0] / _CANDIDATES if crowd.size else 10.0 * np.trace(S, axis1=1, axis2=2))
     blur = 2.0 * blur + _BENDING**2 * speed

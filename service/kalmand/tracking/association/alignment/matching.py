@@ -58,7 +58,8 @@ def best_match(pairs: Pairs, covariance: Floats) -> tuple[float, Slots]:
 
 def _follow_up(pairs: Pairs, joint: Floats, clash: np.ndarray, pick: int) -> tuple[float, Slots]:
     gap, own, free = pairs.gap, np.arange(len(pairs.gap)), np.ones(len(pairs.gap), bool)
-    total, chosen = 0.0, []
+    total = 0.0
+    chosen: list[int] = []
     while free.any():
         odds = np.where(free, judged(gap, joint.reshape(len(own), 2, -1, 2)[own, :, own])[1] + pairs.log_odds, -np.inf)
         if chosen and odds[pick := int(odds.argmax())] <= 0:

@@ -71,7 +71,8 @@ class Scan:
     """One for each, likewise: of having no detection."""
 
 
-settings_at, learned_at, _seed_at, _clutter_at = map(record_at, (Settings, Learned, Seed, Clutter))
+settings_at, learned_at = record_at(Settings), record_at(Learned)
+_seed_at, _clutter_at = record_at(Seed), record_at(Clutter)
 new_scan = on_stack(Scan)
 SEED_BYTES, CLUTTER_BYTES = dtype_of(Seed).itemsize, dtype_of(Clutter).itemsize
 

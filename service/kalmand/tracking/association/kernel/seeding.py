@@ -103,7 +103,7 @@ def is_extra(scan: Scan, j: int) -> bool:
 
 @kernel
 def credible(scan: Scan, seed: Seed, found: Point, existence: float) -> float:
-    """Real clutter often lasts for a few scans, so no one detection proves much. Nor is a new target often the fastest."""
+    """Real clutter often lasts a few scans, so no one detection proves much. A new target is seldom the fastest."""
     learned = learned_at(scan.learned)
     persists = (
         _CLUTTER_PERSISTS * min(learned.births.chances / (learned.scans + _FIRST_SCANS), 1.0) + _LEAST_PERSISTENCE

@@ -14,7 +14,7 @@ from kalmand.jit.memory import Address, move_bytes
 
 _LONG_GAP, _CLEAR, _LAG_KEPT = 2.0, 10.0, 0.98
 _DOUBTED, _PLAUSIBLE, _SWERVING = 0.2, 0.3, (0.0, 0.0, 0.0, 0.5, 0.0, 0.5)
-_MEMORY, _SIGNIFICANT = 12.0, 6.0
+_MEMORY, _SIGNIFICANT, _FAR_BELOW = 12.0, 6.0, 50.0
 _WILD, _LEAST_FACTOR, _NOISE_MEMORY = 0.01, 0.01, 50.0
 
 
@@ -46,6 +46,8 @@ def compare(bank: Bank, n: int, dt: float, dx: float, dy: float, vx: float, vy: 
     share = 1.0 / reports.count
     apart = (along - reports.gap[0]) ** 2 + (across - reports.gap[1]) ** 2 if share < 1.0 else 4.0 * n * bank.r
     reports.scatter += share * (apart - reports.scatter)
+    if 2.0 < reports.count < _MEMORY:  # the first value was a guess, which may be far too large
+        reports.scatter = min(reports.scatter, _FAR_BELOW * apart)
     reports.gap[0] += share * (along - reports.gap[0])
     reports.gap[1] += share * (across - reports.gap[1])
     reports.interval += share * (dt - reports.interval)
@@ -55,7 +57,7 @@ def compare(bank: Bank, n: int, dt: float, dx: float, dy: float, vx: float, vy: 
         for axis in range(n, 2 * n):
             modes_at(own_modes(bank), n)[2][packed(axis, axis)] += bias * of(MOVING)
     reports.bias = bias
-    return along * along + across * across
+    return float(along * along + across * across)
 
 
 @kernel
