@@ -42,7 +42,7 @@ class Learned:
     squares: float
     expected_squares: float
     centre: Triple
-    """Of its cover, for a sensor without a site."""
+    """Of its cover: its latest site, or else the middle of its first detections."""
     seen: Cover
     """By half octaves of range and by bearing: detections of targets that another sensor had in view."""
     there: Cover

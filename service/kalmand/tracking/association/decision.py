@@ -156,11 +156,12 @@ def _site(scan: Batch, sensor: SensorPlan) -> Floats:
     return site
 
 
-def _active(profile: Profile, t: float) -> Floats:
-    active = np.zeros(len(profile.sensors.names))
+def _active(profile: Profile, t: float) -> Slots:
+    active = np.zeros(len(profile.sensors.names), np.int64)
     for sensor, scanner in profile.scanners.items():
         learned = scanner.learned[0]
-        active[sensor] = t - learned["t"] <= _SILENT_INTERVALS * (learned["interval"] or math.inf)
+        if t - learned["t"] <= _SILENT_INTERVALS * (learned["interval"] or math.inf):
+            active[sensor] = scanner.learned.ctypes.data
     return active
 
 

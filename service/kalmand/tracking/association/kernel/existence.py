@@ -29,16 +29,19 @@ from kalmand.tracking.association.kernel.scan import (
     settings_at,
     track_of,
 )
-from kalmand.tracking.association.kernel.surroundings import cover_at, note_cover
+from kalmand.tracking.association.kernel.surroundings import cover_at, note_cover, share_seen
 from kalmand.tracking.kernel.layout import VIEWS, Table, Track, newest_of, sensor_in
 
 FREEDOM = 5.0
 """Of the Student's t that a residual follows. Its tails are what lets a track keep its target through a maneuver."""
-_HIDES, _HIDES_IN_A_GAP, _RETURNS, _FIRST_SIGHT = 0.02, 0.3, 0.08, 0.5
+_HIDES, _HIDES_IN_A_GAP, _RETURNS, _FIRST_SIGHT = 0.03, 0.3, 0.08, 0.5
 _ENDS_YOUNG, _ENDS, _ENDS_UNSEEN = 0.15, 0.002, 0.001
 """The chance a scan that a target ends: over its hits, at least, and more with each miss in a row."""
 _FAR_OUT, _ANOTHER_ASPECT = 25.0, 10.0
-_ENDS_LOST, _WELL_KNOWN = 0.3, 10
+_ENDS_LOST, _WELL_KNOWN = 0.1, 10
+_ENDS_RUNAWAY, _SETTLED = 0.5, 20.0
+_FAST, _SPEEDS_KNOWN = 16.0, 10.0
+"""A squared speed, over the usual, beyond which targets are rare."""
 _MOST_COUNTED, MEMORY = 1_000_000, 500.0
 
 
@@ -55,8 +58,20 @@ def best_other_view(scan: Scan, track: Track) -> float:
     best = 0.0
     for view in range(VIEWS):
         sensor = track.views.sensor[view] - 1
-        if sensor >= 0 and sensor != scan.sensor and vector_at(scan.active, sensor + 1)[sensor]:
+        if sensor >= 0 and sensor != scan.sensor and integers_at(scan.active, sensor + 1)[sensor]:
             best = max(best, track.views.visible[view])
+    return best
+
+
+@kernel
+def second_opinion(scan: Scan, track: Track, place: Point) -> float:
+    """How surely another sensor has this track in view, and would see a target at that place too."""
+    best = 0.0
+    for view in range(VIEWS):
+        sensor = track.views.sensor[view] - 1
+        other = integers_at(scan.active, sensor + 1)[sensor] if sensor >= 0 and sensor != scan.sensor else 0
+        if other:
+            best = max(best, track.views.visible[view] * share_seen(learned_at(other), place, 1.0))
     return best
 
 
@@ -64,6 +79,15 @@ def best_other_view(scan: Scan, track: Track) -> float:
 def is_keeper(scan: Scan, track: Track) -> bool:
     view = view_of(track, scan.sensor)
     return view >= 0 and not scan.is_partial and track.views.visible[view] >= 0.9 * best_other_view(scan, track)
+
+
+@kernel
+def usual_speed(scan: Scan, squared: float) -> float:
+    """From 1 for a speed like those of the sensor's well-known tracks, to 0 for one far above."""
+    speeds = learned_at(scan.learned).speeds
+    if speeds.chances <= _SPEEDS_KNOWN:
+        return 1.0
+    return 1.0 / (1.0 + squared / (_FAST * math.exp(speeds.events / speeds.chances)))
 
 
 @kernel
@@ -76,6 +100,9 @@ def foresee(scan: Scan, track: Track, point: Point, index: int) -> tuple[float, 
         gate = volume(scan.dimensions, 9.0 * variance_of(scan.dimensions, point))
         crowded = by_detection(scan, scan.clutter)[paired[0]] * gate if paired[0] >= 0 else 0.0
         ends = max(_ENDS_YOUNG / max(track.hits, 1), _ENDS) + _ENDS_UNSEEN * track.misses
+        ends += (
+            _ENDS_RUNAWAY * (1.0 - usual_speed(scan, point.vx**2 + point.vy**2)) ** 2 / (1.0 + track.hits / _SETTLED)
+        )
         existence *= 1.0 - min(ends + _ENDS_LOST * crowded / (1.0 + crowded), 0.5)
     if view < 0:
         return existence, _FIRST_SIGHT * max(cover, 0.01)

@@ -16,14 +16,13 @@ from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import STACK, Address, Matrix, Vector, address_of, array_type, integers_at, matrix_at, vector_at
 from kalmand.tracking.association.kernel import scan as outcome
 from kalmand.tracking.association.kernel.beliefs import choose, propagate
+from kalmand.tracking.association.kernel.companions import adopt, beside_host
 from kalmand.tracking.association.kernel.existence import (
     MEMORY,
-    best_other_view,
     residual_of,
     update_track,
     weigh_track,
 )
-from kalmand.tracking.association.kernel.extents import nearness, note_extra, size_of
 from kalmand.tracking.association.kernel.neighbours import new_tree
 from kalmand.tracking.association.kernel.points import POINT_BYTES, embed, offset, place, point_in, put, variance_of
 from kalmand.tracking.association.kernel.scan import (
@@ -41,18 +40,14 @@ from kalmand.tracking.association.kernel.scan import (
     take,
     take_floats,
     take_integers,
-    track_of,
 )
 from kalmand.tracking.association.kernel.seeding import add_seed, branch, is_extra, is_ripe, weigh_seed
 from kalmand.tracking.association.kernel.surroundings import map_clutter
 from kalmand.tracking.association.kernel.twins import find_twins
 from kalmand.tracking.kernel.layout import Table, sensor_in, table_at
-from kalmand.tracking.scanners import LOOKS, Seed
 
 Integers = NDArray[np.int64]
 _FIRST_DETECTION, _MOST_DETECTION, _FIRST_BIRTHS, _LEAST_BIRTHS = 0.8, 0.98, 0.1, 0.002
-_HITS_AN_EXTRA, _MOST_MORE_HITS, _ALONE, _WORTH_OF_A_PART = 5.0, 20.0, 5, 2.0
-_BESIDE, _LATELY, _HITS_ALONE = 900.0, 12, 80.0
 _ROUGHEST, _ROUGHNESS_MEMORY = 9.0, 50.0
 _WORTH_TAKING, _WORTH_TAKING_PARTIAL, _WORTH_KEEPING = 0.25, 0.7, 0.05
 
@@ -80,11 +75,10 @@ def survey(scan: Scan, kind: int, site: Vector) -> None:
             for k in range(3 if is_first else 0):
                 learned.centre[k] += (found.ground[k] - learned.centre[k]) / sound
     scan.height_range = high - low if high > low else 0.0
-    put(scan.site, triple(learned.centre))
     if not math.isnan(site[0] + site[1]):
         there = point_in(take(scan, POINT_BYTES // 8), 0)
         place(kind, site[0], site[1], there)
-        put(scan.site, triple(there.ground))
+        put(learned.centre, triple(there.ground))
 
 
 @kernel
@@ -124,42 +118,6 @@ def learn_partial(scan: Scan, index: int) -> None:
             count(learned.residual, weights[k] * miss, weights[k], MEMORY)
             learned.squares = kept * (learned.squares + weights[k] * miss * miss)
             learned.expected_squares = kept * (learned.expected_squares + weights[k] * min(point.xx, 4.0 * miss * miss))
-
-
-@kernel
-def beside_host(table: Table, scan: Scan, j: int, seed: Seed, births: float) -> float:
-    """How many more hits the seed that took this detection needs, not to be taken for part of a large target."""
-    host = integers_at(scan.hosts, scan.detection_count)[j]
-    if host < 0:
-        return 0.0
-    track, point, found = track_of(table, scan, host), point_in(scan.tracks, host), point_in(scan.detections, j)
-    share, clutter, noise = (
-        by_detection(scan, scan.host_shares)[j],
-        by_detection(scan, scan.clutter)[j],
-        variance_of(scan.dimensions, found),
-    )
-    x, y = offset(found, triple(point.ground))
-    squared = x * x + y * y
-    if seed.hits == 1:
-        note_extra(track, squared, share / (share + clutter), scan.dimensions)
-    elif seed.hits == LOOKS and track.hits > seed.scans + _ALONE:  # out of nowhere, and perhaps in step with it
-        span = seed.t[0] - seed.t[LOOKS - 1]
-        vx, vy = offset(found, triple(vector_at(address_of(seed.ground) + 24 * (LOOKS - 1), 3)))
-        blur = 2.0 * (2.0 * noise / span**2 + point.velocity_variance)
-        share *= math.exp(-0.5 * ((vx / span - point.vx) ** 2 + (vy / span - point.vy) ** 2) / blur)
-        share *= 1.0 + (point.vx**2 + point.vy**2) / blur
-        note_extra(track, squared, _WORTH_OF_A_PART * share / (share + births * clutter), scan.dimensions)
-    more = min(_HITS_AN_EXTRA * size_of(scan, track)[1], _MOST_MORE_HITS) * nearness(scan, track, squared, noise)
-    if seed.hits < LOOKS or squared > _BESIDE * noise or best_other_view(scan, track) < 0.5:
-        return more
-    # Another sensor has the target in view, and so can say whether there are two.
-    is_borne_out = track.companion != scan.sensor + 1 and track.updates - track.companion_at < _LATELY
-    is_borne_out, track.companion, track.companion_at = (
-        is_borne_out and track.companion > 0,
-        scan.sensor + 1,
-        track.updates,
-    )
-    return 0.0 if is_borne_out else _HITS_ALONE
 
 
 @kernel
@@ -241,7 +199,7 @@ _INTEGERS, _ROWS = array_type("i8", 1), array_type("i8", 2)
     int,
     bool,
     Vector,
-    Vector,
+    _INTEGERS,
     Matrix,
     STACK,
     _INTEGERS,
@@ -270,7 +228,7 @@ def pair_scan(
     axes: int,
     is_noise_known: bool,
     site: Vector,
-    active: Vector,
+    active: Integers,
     positions: Matrix,
     noises: Matrix,
     slots: Integers,
@@ -329,6 +287,7 @@ def pair_scan(
             * 0.3
         )
     choose(scan, tracks, least, owners, taken)
+    adopt(table, scan, owners, taken)
     for index in range(tracks):
         fates[index] = update_track(table, scan, index, taken)
         if scan.is_partial:

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from kalmand.jit.decorators import inline, view
 from kalmand.jit.memory import Address, Vector, dtype_of, integers_at, on_stack, record_at, vector_at
 from kalmand.tracking.kernel.layout import Table, Track, track_in
-from kalmand.tracking.scanners import Clutter, Learned, Seed, Tally, Triple
+from kalmand.tracking.scanners import Clutter, Learned, Seed, Tally
 
 NEAREST = 6
 """How many detections a track or seed considers, which bounds the work however they are heaped."""
@@ -40,8 +40,7 @@ class Scan:
     settings: Address
     learned: Address
     active: Address
-    """A number for each sensor: whether it still scans."""
-    site: Triple
+    """For each sensor, the address of what it has learned; 0 unless it still scans."""
     detection_probability: float
     roughness: float
     """A variance that is added to every detection's."""

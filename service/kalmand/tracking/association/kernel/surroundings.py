@@ -15,7 +15,7 @@ from kalmand.tracking.association.kernel.scan import (
     learned_at,
     settings_at,
 )
-from kalmand.tracking.scanners import RINGS, SECTORS
+from kalmand.tracking.scanners import RINGS, SECTORS, Learned
 
 _NEIGHBOURS, _FEWEST = 8, 3
 _FEW_ARE_SPREAD = 100.0
@@ -53,11 +53,18 @@ def map_clutter(scan: Scan, detections: Tree, clutter: Address, count: int) -> N
 
 
 @kernel
-def cell_of(scan: Scan, point: Point) -> tuple[int, int, float]:
-    x, y = offset(point, triple(scan.site))
+def cell_of(learned: Learned, point: Point) -> tuple[int, int, float]:
+    x, y = offset(point, triple(learned.centre))
     squared = x * x + y * y
     sector = int((math.atan2(x, y) / (2.0 * math.pi) + 1.0) * SECTORS) % SECTORS
     return int(math.log2(squared + 1e-300) + 32.0 * RINGS) % RINGS, sector, squared
+
+
+@kernel
+def share_seen(learned: Learned, point: Point, at_best: float) -> float:
+    ring, sector, _ = cell_of(learned, point)
+    seen = learned.seen[ring, sector] / at_best
+    return float(min((seen + _FIRST_COVER) / (learned.there[ring, sector] + _FIRST_COVER), 1.0))
 
 
 @kernel
@@ -66,17 +73,15 @@ def cover_at(scan: Scan, point: Point) -> float:
     learned, reach = learned_at(scan.learned), settings_at(scan.settings).reach
     if scan.is_partial:
         return 1.0
-    ring, sector, squared = cell_of(scan, point)
-    if reach and squared > reach * reach:
+    if reach and cell_of(learned, point)[2] > reach * reach:
         return 0.0
-    seen = learned.seen[ring, sector] / scan.detection_probability
-    return float(min((seen + _FIRST_COVER) / (learned.there[ring, sector] + _FIRST_COVER), 1.0))
+    return share_seen(learned, point, scan.detection_probability)
 
 
 @kernel
 def note_cover(scan: Scan, point: Point, detected: float) -> None:
     """Of a target that another sensor has in view."""
     learned, kept = learned_at(scan.learned), 1.0 - 1.0 / _COVER_MEMORY
-    ring, sector, _ = cell_of(scan, point)
+    ring, sector, _ = cell_of(learned, point)
     learned.seen[ring, sector] = kept * learned.seen[ring, sector] + detected
     learned.there[ring, sector] = kept * learned.there[ring, sector] + 1.0
