@@ -56,7 +56,7 @@ class Observation:
     noise_given: bool
     """False when the noise of the position is only the sensor's default or pooled estimate."""
     noise_pooled: bool
-    """It is a pooled estimate on which the sensor's tracks agree."""
+    """A pooled estimate on which the sensor's tracks agree. With `noise_given`: a detection's, to take as it is."""
     suspected: bool
     """The track's other sensors contradict this one, so a filter may trust it less."""
     digest: float

@@ -45,6 +45,8 @@ class Row:
 
     t: float
     geodetic: bool
+    is_detection: bool
+    """Association has chosen its track."""
     z: Address
     z_size: int
     sigma: Address
@@ -151,7 +153,7 @@ def store(table: Table, sensor: Sensor, row: Row, entry: Entry, counts: bool) ->
         stored[sensor.azimuth_at] += row.heading
     sigma, cov = vector_at(row.sigma, row.sigma_size), matrix_at(row.cov, row.cov_size, row.cov_size)
     if sensor.noise_given or row.cov_size or (row.sigma_size and sigma[0] != NOT_GIVEN):
-        kind |= NOISE_GIVEN
+        kind |= NOISE_GIVEN | (NOISE_POOLED if row.is_detection else 0)
     elif table.stamp:
         pool = sensor.noise if counts else new_pool()
         if not counts:

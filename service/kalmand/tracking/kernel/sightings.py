@@ -85,6 +85,7 @@ def locate_rows(
 ) -> None:
     """Where each measurement alone puts its target. Rows that cannot say are left as they are."""
     table, row = table_at(table_address), new_row()
+    row.is_detection = False
     for i in range(len(t)):
         point_at_row(row, i, geodetic, t, z, sigma, cov, velocity, velocity_sigma, site, heading)
         sensor, trial = sensors[min(i, len(sensors) - 1)], trial_in(table, 0)

@@ -238,7 +238,7 @@ def track_batch(
     """
     table, row = table_at(table_address), new_row()
     observation, innovation = new_observation(), new_innovation()
-    k = table.published
+    k, row.is_detection = table.published, tentative
     for i in range(first, len(t)):
         if not has_room(table):
             return i

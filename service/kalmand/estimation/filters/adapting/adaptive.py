@@ -190,7 +190,8 @@ def sensor_row(sensors: Matrix, observation: Observation) -> int:
         if sensors[row, _COUNT] < sensors[weakest, _COUNT]:
             weakest = row
     fill(vector_at(address_of(sensors) + sensors.strides[0] * weakest, sensors.shape[1]), 0.0)
-    sensors[weakest, _KEY], sensors[weakest, _COUNT] = key, 100.0 if observation.noise_pooled else 1.0
+    is_pooled = observation.noise_pooled and not observation.noise_given
+    sensors[weakest, _KEY], sensors[weakest, _COUNT] = key, 100.0 if is_pooled else 1.0
     return weakest
 
 

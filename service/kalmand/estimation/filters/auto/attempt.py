@@ -23,6 +23,8 @@ class Fix:
     miss_y: float
     variance: float
     """Of its white noise, as the mean over the axes."""
+    is_all_white: bool
+    """A detection may be of any part of its target, or of none, however little the last ones scattered."""
     place: Address
     squared_step: float
     timing_share: float

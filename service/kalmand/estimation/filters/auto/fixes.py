@@ -37,6 +37,7 @@ def read_fix(bank: Bank, n: int, observation: Observation, first: int, fix: Fix)
     """`first` is the bank's first axis."""
     fix.present = not observation.measure and first < observation.size and observation.component[first] == first
     fix.timing_share, fix.squared_step = 0.0, math.inf
+    fix.is_all_white = observation.noise_given and observation.noise_pooled
     if fix.present:
         fix.x, fix.y = observation.z[first], observation.z[first + n - 1]
         fix.place = address_of(find_place(bank, observation, first))
@@ -152,7 +153,7 @@ def rescale(rules: Rules, bank: Bank, n: int, given: bool, fix: Fix, log_density
     is_due = try_fix(bank, n, fix.x, fix.y, 1.0 if bank.unscaled else fix.variance / bank.r, log_density)
     if not (is_due or (bank.unscaled and bank.trial_fixes >= 2)):
         return False
-    odds, weight, r, log_q = judge(bank, n, least_noise(rules, bank, fix))
+    odds, weight, r, log_q = judge(bank, n, bank.r if fix.is_all_white else least_noise(rules, bank, fix))
     if bank.fixes > 2 * FIRST_LENGTH:  # a rough stretch of road is likelier than a sensor that has got worse
         odds -= _ODDS_OF_WORSE * min(max(math.log(r / bank.r), 0.0), 5.0)
     if bank.unscaled and bank.trial_fixes == 2:  # until there is a residual, the first step is a better unit than any

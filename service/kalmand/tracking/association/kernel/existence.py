@@ -37,7 +37,7 @@ FREEDOM = 5.0
 _HIDES, _HIDES_IN_A_GAP, _RETURNS, _FIRST_SIGHT = 0.03, 0.3, 0.08, 0.5
 _ENDS_YOUNG, _ENDS, _ENDS_UNSEEN = 0.15, 0.002, 0.001
 """The chance a scan that a target ends: over its hits, at least, and more with each miss in a row."""
-_FAR_OUT, _ANOTHER_ASPECT = 25.0, 10.0
+_FAR_OUT, _ANOTHER_ASPECT, _WIDEST_ASPECT = 25.0, 10.0, 200.0
 _ENDS_LOST, _WELL_KNOWN = 0.1, 10
 _ENDS_RUNAWAY, _SETTLED = 0.5, 20.0
 _FAST, _SPEEDS_KNOWN = 16.0, 10.0
@@ -107,6 +107,8 @@ def foresee(scan: Scan, track: Track, point: Point, index: int) -> tuple[float, 
     if view < 0:
         return existence, _FIRST_SIGHT * max(cover, 0.01)
     visible, hides = track.views.visible[view], _HIDES + _HIDES_IN_A_GAP * (1.0 - cover) ** 2
+    if track.misses and visible > 0.9:  # what hides it from another sensor may well hide it from this one
+        hides += _HIDES_IN_A_GAP
     return existence, visible * (1.0 - hides) + (1.0 - visible) * _RETURNS * max(cover, 0.05)
 
 
@@ -147,7 +149,8 @@ def weigh_track(table: Table, scan: Scan, detections: Tree, index: int) -> None:
         unknown, known = density_of_extras(scan, track, apart, noise) if not scan.is_partial else (0.0, 0.0)
         # Its only detection may be of another part, above all when this sensor has not seen it yet.
         is_new_view = view_of(track, scan.sensor) < 0 and not sensor_in(table, scan.sensor).measure
-        weights[k] = detected * (own + known + unknown * (_ANOTHER_ASPECT if is_new_view else 1.0)) * up
+        aspect = (_ANOTHER_ASPECT if is_new_view else 1.0) * (apart < _WIDEST_ASPECT * (noise + variance_of(d, point)))
+        weights[k] = detected * (own + known + unknown * aspect) * up
         share = detected * (unknown + known) * min(up, 1.0)
         by_detection(scan, scan.extras)[j] += detected * known * min(up, 1.0)
         if share > by_detection(scan, scan.host_shares)[j]:

@@ -40,6 +40,7 @@ from kalmand.tracking.association.kernel.scan import (
     take,
     take_floats,
     take_integers,
+    track_of,
 )
 from kalmand.tracking.association.kernel.seeding import add_seed, branch, is_extra, is_ripe, weigh_seed
 from kalmand.tracking.association.kernel.surroundings import map_clutter
@@ -48,7 +49,7 @@ from kalmand.tracking.kernel.layout import Table, sensor_in, table_at
 
 Integers = NDArray[np.int64]
 _FIRST_DETECTION, _MOST_DETECTION, _FIRST_BIRTHS, _LEAST_BIRTHS = 0.8, 0.98, 0.1, 0.002
-_ROUGHEST, _ROUGHNESS_MEMORY = 9.0, 50.0
+_ROUGHEST, _ROUGHNESS_MEMORY, _FEW_HITS = 4.0, 50.0, 10.0
 _WORTH_TAKING, _WORTH_TAKING_PARTIAL, _WORTH_KEEPING = 0.25, 0.7, 0.05
 
 
@@ -121,12 +122,12 @@ def learn_partial(scan: Scan, index: int) -> None:
 
 
 @kernel
-def learn_roughness(scan: Scan, index: int, j: int) -> None:
+def learn_roughness(scan: Scan, index: int, j: int, hits: int) -> None:
     point, found, d = point_in(scan.tracks, index), point_in(scan.detections, j), scan.dimensions
     expected = variance_of(d, point) + variance_of(d, found)
     excess = expected * (min(residual_of(scan, index, j) / d, _ROUGHEST) - 1.0)
     # In the mean of the sharpest: a track that is unsure of its place says little.
-    weight = (variance_of(d, found) / expected) ** 2
+    weight = (variance_of(d, found) / expected) ** 2 * (hits + 1.0) / (hits + _FEW_HITS)
     count(learned_at(scan.learned).roughness, weight * (scan.roughness + excess), weight, _ROUGHNESS_MEMORY)
 
 
@@ -293,7 +294,7 @@ def pair_scan(
         if scan.is_partial:
             learn_partial(scan, index)
         elif taken[index] >= 0:
-            learn_roughness(scan, index, taken[index])
+            learn_roughness(scan, index, taken[index], track_of(table, scan, index).hits)
     if not scan.is_partial:
         find_twins(table, scan, taken, fates, heirs)
     sow(table, scan, births, owners, taken, verdicts, children, origins, new_clutter, counts)

@@ -81,7 +81,7 @@ def white_noise(bank: Bank, n: int, observation: Observation, row: int, place: P
     """xx, xy and yy. A stated variance is the total, of which the slow error is no part here."""
     if not observation.noise_given:
         return place.white.value, 0.0, place.white.value
-    R, share = noise(observation), white_share(bank)
+    R, share = noise(observation), 1.0 if observation.noise_pooled else white_share(bank)
     xx, xy, yy = R[row, row], R[row + n - 1, row] * (n - 1), R[row + n - 1, row + n - 1]
     factor = max(share, 1.0 - (1.0 - share) * bank.stated / (0.5 * (xx + yy)))
     return factor * xx, factor * xy, factor * yy
@@ -130,11 +130,11 @@ def learn_noise(rules: Rules, bank: Bank, n: int, given: bool, fix: Fix, rows: R
         score, information = score + scores[1], information + rows.share[1] ** 2
     if timing:
         refine(place.jitter, timing * scores[0], (timing * rows.share[0]) ** 2, 0.1 * memory, rules.model.jitter_weight)
-    if given:
+    if given and not fix.is_all_white:
         bank.white_share.weight = max(bank.white_share.weight, 1.0)
         refine(bank.white_share, score, information, memory, GUESSED_WEIGHT)
         bank.white_share.value = min(max(bank.white_share.value, _LEAST_WHITE_SHARE), 1.0)
-    else:
+    elif not given:
         refine(place.white, score, information, memory, GUESSED_WEIGHT)
         place.white.value = max(place.white.value, least_noise(rules, bank, fix))
     slow, lasts, _ = slow_error(rules, bank)
