@@ -27,6 +27,9 @@ _SILENT_INTERVALS, _FASTEST = 4.0, 4.5
 # A partial sensor whose noise is not given: the first guess as a multiple of the default, what that counts for, and
 # how many of its readings are only listened to.
 _FIRST_PARTIAL_NOISE, _FIRST_WORTH, _LISTENED_TO = 30.0, 5.0, 30.0
+# A fine one's readings are all used. A coarse one's errors are seldom independent, so it only guides an established
+# track that the other sensors have lost. Both are multiples of the default σ.
+_FINE, _COARSE, _ESTABLISHED = 10.0, 30.0, 30
 
 
 @dataclass(slots=True)
@@ -64,6 +67,7 @@ def decide(profile: Profile, scan: Batch, sensor: int, t: float) -> Decision:
         or not plan.filter.estimates_noise
         or record["noise"]["weight"][0]
     )
+    is_guessed = own.is_partial and not own.noise_given and scan.sigma is None and scan.cov is None
     if own.is_partial:
         scan, found, spread = _readings(scan, own, scanner, record)
         states, covariances, ahead = np.empty((len(slots), 1)), np.empty((len(slots), 1, 1)), np.empty(0)
@@ -93,8 +97,11 @@ def decide(profile: Profile, scan: Batch, sensor: int, t: float) -> Decision:
         *(of_detections, of_tracks, seeds.ctypes.data, origins, clutter.ctypes.data, counts),
     )
     verdicts, owners = of_detections
-    if own.is_partial and not own.noise_given and scanner.learned["residual"]["chances"][0] < _LISTENED_TO:
-        verdicts[:] = outcome.UNUSED
+    if is_guessed and not _scatters_under(_FINE, scanner, own):
+        taken = np.flatnonzero(verdicts == outcome.TRACKED)
+        tracks = profile.tracks()[["misses", "hits"]][slots[owners[taken]]]
+        helps = (tracks["misses"] > 1) & (tracks["hits"] > _ESTABLISHED) & _scatters_under(_COARSE, scanner, own)
+        verdicts[taken[~helps | (spread[taken, 0, 0] > covariances[owners[taken], 0, 0])]] = outcome.UNUSED
     seeds, looks = seeds[: counts[0]], _looks(scanner, scan, own, origins[: 2 * counts[0]].reshape(-1, 2))
     scanner.seeds, scanner.looks = seeds, looks
     if counts[1]:
@@ -165,13 +172,23 @@ def _active(profile: Profile, t: float) -> Slots:
     return active
 
 
+def _scatters_under(multiple: float, scanner: Scanner, sensor: SensorPlan) -> bool:
+    """Whether a partial sensor's readings have been seen to gather at the tracks, and not just to lie among them."""
+    count, squares = scanner.learned["residual"]["chances"][0], scanner.learned["squares"][0]
+    return bool(count >= _LISTENED_TO and squares < count * (multiple * sensor.sigma[0]) ** 2)
+
+
 def _readings(scan: Batch, sensor: SensorPlan, scanner: Scanner, record: np.void) -> tuple[Batch, Floats, Floats]:
     """The first components of a partial sensor's scan, and their variances. Its offset and noise are learned here."""
     n, learned = len(scan), scanner.learned[0]
     count, usual = learned["residual"]["chances"], sensor.sigma[0] ** 2
     if scan.z is None or scan.z.shape[1:] != (sensor.model.size,):
         return replace(scan, fault=np.full(n, Fault.SHAPE, np.uint8)), np.full((n, 1), np.nan), np.ones((n, 1, 1))
-    if sensor.measures[:1] in (["range"], ["azimuth"]) and sensor.settings.aligns and count >= _LISTENED_TO:
+    if (
+        sensor.measures[:1] in (["range"], ["azimuth"])
+        and sensor.settings.aligns
+        and _scatters_under(_COARSE, scanner, sensor)
+    ):
         shift = learned["residual"]["events"] / count
         record["alignment"][RANGE_OFFSET if sensor.measures[0] == "range" else AZIMUTH_OFFSET] += shift
         learned["residual"]["events"], learned["squares"] = 0.0, learned["squares"] - count * shift**2

@@ -20,6 +20,7 @@ from kalmand.tracking.kernel.layout import (
     Track,
     entry_of,
     estimate_of,
+    is_located,
 )
 from kalmand.tracking.kernel.reporting import announce
 from kalmand.tracking.kernel.ring.checkpoints import keep, rewind, trial_copy, trial_in
@@ -100,10 +101,11 @@ def better_start(table: Table, track: Track) -> int:
     if track.count != _UNJUDGED + _ENOUGH_TO_COMPARE or not table.learn or table.geodetic:
         return -1
     oldest, newest = entry_of(table, track, 0), track.count - 1
-    if oldest.kind & (FIRST | NOISE_GIVEN) != FIRST or not entry_of(table, track, _UNJUDGED).kind & HAS_POSITION:
+    if oldest.kind & (FIRST | NOISE_GIVEN) != FIRST or not is_located(table, entry_of(table, track, _UNJUDGED)):
         return -1
     ours = position_variance(table, entry_of(table, track, newest))
     is_surer = agree(table, track, _UNJUDGED) and _FAR_SURER * position_variance(table, trial_in(table, newest)) < ours
+    rewind(table, track, newest)  # the trial has used the working estimate
     return _UNJUDGED if is_surer else -1
 
 
@@ -115,7 +117,7 @@ def think_again(table: Table, track: Track, observation: Observation, innovation
         entry = entry_of(table, track, index)
         if not (entry.t >= thought.believe_from or found < thought.restart_with):
             break
-        if entry.kind & HAS_POSITION and not entry.used:
+        if not entry.used and (is_located(table, entry) if thought.restart_with else entry.kind & HAS_POSITION != 0):
             first, found = index, found + 1
     if first < 0 or thought.restart_with:
         return first

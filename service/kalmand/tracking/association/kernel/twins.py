@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.estimation.numerics.geodesy import triple
-from kalmand.jit.decorators import kernel
+from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import integers, vector
 from kalmand.tracking.association.kernel.existence import note_view, view_of
 from kalmand.tracking.association.kernel.extents import size_of
@@ -15,6 +15,19 @@ from kalmand.tracking.kernel.layout import VIEWS, Table, Track
 
 _TOGETHER, _ALIKE, _VAGUEST = 12.0, 12.0, 25.0
 _ENOUGH_SCANS, _GIVES_SEVERAL = 4.0, 4.0
+_ANOTHER_ASPECT = 8.0
+"""In variances of the noise. Two sensors may each see a part of their own, and so keep a track each."""
+
+
+@inline
+def is_out_of_view(track: Track, sensor: int) -> bool:
+    view = view_of(track, sensor)
+    return view < 0 or track.views.visible[view] < 0.3
+
+
+@inline
+def is_moving(point: Point) -> bool:
+    return point.vx**2 + point.vy**2 > _ALIKE * point.velocity_variance
 
 
 @kernel
@@ -62,14 +75,12 @@ def find_twins(
             continue
         size, extras = size_of(scan, kept)
         spread = size * min(extras / _GIVES_SEVERAL, 1.0)
-        if not are_together(
-            scan,
-            point_in(scan.tracks, heir),
-            point_in(scan.tracks, younger),
-            point_in(scan.detections, taken[index]),
-            spread,
-        ):
-            ended.twin_scans *= 0.5 if ended.twin == kept.born else 1.0
+        point, found = point_in(scan.tracks, index), point_in(scan.detections, taken[index])
+        is_unseen = kept.scans > 0 and is_out_of_view(track_of(table, scan, other), scan.sensor)
+        if is_unseen and is_moving(point):
+            spread = max(spread, _ANOTHER_ASPECT * variance_of(scan.dimensions, found))
+        if not are_together(scan, point, point_in(scan.tracks, other), found, spread):
+            ended.twin_scans *= 1.0 if ended.twin != kept.born else 0.95 if is_unseen else 0.5
             continue
         if ended.twin != kept.born:
             ended.twin, ended.twin_scans = kept.born, 0.0
