@@ -108,7 +108,8 @@ def _joined_columns(parts: list[Message]) -> Message:
     parts = [part for part in parts if part["id"]] or parts[:1]
     arrays = [key for key, value in parts[0].items() if isinstance(value, np.ndarray)]
     columns = {key: np.concatenate([part[key] for part in parts]) for key in arrays}
-    return parts[0] | columns | {"id": [name for part in parts for name in part["id"]]}
+    lists = {key: [cell for part in parts for cell in part[key]] for key in ("id", "attributes") if key in parts[0]}
+    return parts[0] | columns | lists
 
 
 class Control(_Requests[Message]):

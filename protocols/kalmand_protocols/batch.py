@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kalmand_protocols.attributes import Attributes, read_attributes
 from kalmand_protocols.codec import Message
 from kalmand_protocols.columns import WIDEST_ROW, Floats, id_column, id_text, is_coarse_time, numbers
 from kalmand_protocols.errors import BadMessage
@@ -26,7 +27,7 @@ class Batch:
     """None for a scan of detections without ids."""
     t: Floats
     z: Floats | None
-    """n × m; latitude, longitude and altitude (NaN if unknown) when `geodetic`. None when only velocity is reported."""
+    """n × m; latitude, longitude and altitude (NaN if unknown) when `geodetic`. None when there is no position."""
     geodetic: bool = False
     sensor: str | list[str] = DEFAULT_SENSOR
     sigma: Floats | None = None
@@ -45,7 +46,7 @@ class Batch:
     """Degrees from which the azimuths count."""
     u: Floats | None = None
     """n × inputs: what drives the model."""
-    attributes: dict[str, list[Any]] | None = None
+    attributes: Attributes | None = None
     """Columns of text, numbers and booleans; None where a row says nothing."""
 
     @classmethod
@@ -74,7 +75,7 @@ class Batch:
         for key in ("sigma", "cov", "velocity", "velocity_sigma", "site", "site_heading", "u"):
             if (column := getattr(self, key)) is not None:
                 message[key] = column
-        if self.attributes:
+        if self.attributes or self.is_attributes_alone:
             message["attributes"] = self.attributes
         if self.fault is not None and self.id is not None:
             message["t"] = np.where(self.fault == Fault.NONE, self.t, np.nan)
@@ -88,6 +89,11 @@ class Batch:
         """How many numbers a position has."""
         column = self.z if self.z is not None else self.velocity
         return 0 if column is None else int(column.shape[-1])
+
+    @property
+    def is_attributes_alone(self) -> bool:
+        """Such rows say what a target is, and measure nothing, so they get no verdicts."""
+        return self.z is None and self.velocity is None and self.attributes is not None and self.id is not None
 
     def take(self, rows: slice | NDArray[np.intp]) -> "Batch":
         """Some rows, as a batch."""
@@ -140,10 +146,11 @@ class _Reader:
         if t is None:
             raise BadMessage("missing_key", "the message has no 't'")
         z, velocity = self.position(), self.velocity()
-        if z is None and (velocity is None or self.ids is None):
+        attributes = read_attributes(message["attributes"], self.rows, self.single) if "attributes" in message else None
+        if z is None and ((velocity is None and attributes is None) or self.ids is None):
             raise BadMessage("missing_key", "the message has neither 'z' nor 'lat' and 'lon'")
         geodetic = "lat" in message or (z is None and ("speed" in message or message.get("geodetic") is True))
-        batch = Batch(self.ids, t, z, geodetic, sensor, velocity=velocity)
+        batch = Batch(self.ids, t, z, geodetic, sensor, velocity=velocity, attributes=attributes)
         if z is not None:
             widths = (2, 3) if geodetic else (z.shape[1],)
             batch.sigma, batch.cov = self.sigma(widths), self.cov(widths)

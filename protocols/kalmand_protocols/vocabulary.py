@@ -13,7 +13,8 @@ CONSOLE_ADDRESS = "127.0.0.1:7705"
 DEFAULT_SENSOR = "default"
 NOT_GIVEN = float("-inf")
 """In a column of sigmas: this row has the sensor's usual noise."""
-RESULT_KINDS = ("estimate", "smoothed", "gate", "whiteness", "event")
+RESULT_KINDS = ("estimate", "smoothed", "gate", "whiteness", "event", "attributes", "alert")
+ALERT_KINDS = ("approach", "zone")
 
 
 class Status(IntEnum):
@@ -61,6 +62,8 @@ class Fault(IntEnum):
     SENSORS = 8
     SCAN_DETECTIONS = 9
     DELAY = 10
+    ATTRIBUTES = 11
+    """The row is used, without some of its attributes."""
 
 
 STATUS_NAMES = tuple(status.name.lower() for status in Status)

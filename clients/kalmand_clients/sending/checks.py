@@ -64,7 +64,7 @@ def _mistake_in_keys(keys: tuple[str, ...]) -> str | None:
         return "there is no 't', the time in seconds"
     if ("lat" in keys) != ("lon" in keys):
         return "'lat' and 'lon' go together"
-    if not {"z", "lat", "velocity", "speed", "scan"} & set(keys):
+    if not {"z", "lat", "velocity", "speed", "scan"} & set(keys) and not {"id", "attributes"} <= set(keys):
         return "there is no position: give z=[x, y], or lat= and lon="
     return None
 

@@ -1,7 +1,7 @@
 """A recording through the Engine, as a table with one row for each measurement."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,18 +66,27 @@ def run_batches(
     names: list[str],
     in_order: bool = True,
     watchers: Sequence[Callable[[Results], None]] = (),
+    kept: Mapping[str, str] | None = None,
+    on_ends: Callable[[Results], None] = lambda _: None,
 ) -> Iterator[Columns]:
     """Pieces of the table, in the order of the positions that come with each batch.
 
     Memory is bounded if the positions count up (`in_order`) and time moves on, so that silent tracks end.
-    Each of `watchers` sees the results of each batch.
+    Each of `watchers` sees the results of each batch, and `on_ends` those of the tracks that end in between.
+    `kept` names further columns of text, each with the attribute that it copies.
     """
+    kept = kept or {}
     by_profile: dict[str, list[_Block]] = {}
     queue: deque[list[_Block]] = deque()
     done: list[_Block] = []
     for batch, positions in batches:
+        if batch.is_attributes_alone:
+            for _, part in engine.split(batch):
+                engine.process(part)
+            continue
         times = batch.t[np.isfinite(batch.t)]
         for results in engine.expire(times.min()) if len(times) else []:
+            on_ends(results)
             _fill_smoothed(by_profile, results)
         queue.append([])
         for rows, part in engine.split(batch):
@@ -88,16 +97,18 @@ def run_batches(
                 _fill_smoothed(by_profile, results)
                 continue
             queue[-1].append(_block(results, positions[rows]))
+            queue[-1][-1].columns.update({name: _copied(engine, part, results, key) for name, key in kept.items()})
             by_profile.setdefault(results.profile, []).append(queue[-1][-1])
             _fill_smoothed(by_profile, results)
         while queue and not any(block.waiting.any() for block in queue[0]):
             done += queue.popleft()
         if in_order and sum(len(block.positions) for block in done) >= _ROWS_TO_WRITE:
-            yield _joined(done, names)
+            yield _joined(done, names, kept)
             done = []
     for results in engine.flush():
+        on_ends(results)
         _fill_smoothed(by_profile, results)
-    yield _joined([*done, *(block for blocks in queue for block in blocks)], names)
+    yield _joined([*done, *(block for blocks in queue for block in blocks)], names, kept)
 
 
 def _block(results: Results, positions: Positions) -> _Block:
@@ -116,6 +127,16 @@ def _block(results: Results, positions: Positions) -> _Block:
     return _Block(columns, positions, rows.first_serial, smoothed, rows.codes[tracker.PUBLISH, : len(smoothed)] > 0)
 
 
+def _copied(engine: Engine, batch: Batch, results: Results, key: str) -> list[str | None]:
+    """Each row's own cell. Where the rows have no such column, as when it comes in reports of its own, the track's."""
+    assert results.verdicts is not None
+    cells = (batch.attributes or {}).get(key)
+    if cells is None:
+        attributes = engine.profiles[results.profile].attributes
+        cells = [attributes.of(identity).get(key) for identity in results.verdicts.id]
+    return [cell if cell is None else str(cell).lower() if type(cell) is bool else str(cell) for cell in cells]
+
+
 def _fill_smoothed(by_profile: dict[str, list[_Block]], results: Results) -> None:
     blocks = by_profile.get(results.profile, [])
     if blocks and results.has("smoothed"):
@@ -129,12 +150,12 @@ def _fill_smoothed(by_profile: dict[str, list[_Block]], results: Results) -> Non
     blocks[:] = [block for block in blocks if block.waiting.any()]
 
 
-def _joined(blocks: list[_Block], names: list[str]) -> Columns:
+def _joined(blocks: list[_Block], names: list[str], kept: Mapping[str, str]) -> Columns:
     order = np.argsort(np.concatenate([np.empty(0, np.intp), *(block.positions for block in blocks)]), kind="stable")
     is_sorted = bool((order[1:] > order[:-1]).all())
     table: dict[str, Any] = {}
-    for name in names:
-        if name in ("id", "status"):
+    for name in (*names, *kept):
+        if name in ("id", "status") or name in kept:
             texts = [text for block in blocks for text in block.columns[name]]
             table[name] = texts if is_sorted else [texts[row] for row in order.tolist()]
         else:

@@ -19,12 +19,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         const=Path("tracks.png"),
         help="also draw measurements, tracks and rejections in a .png, .svg or .pdf (default: tracks.png)",
     )
+    parser.add_argument("--alerts", metavar="F", help="also write each alert that is raised or cleared, as --out does")
     add_filter_arguments(parser)
     add_recording_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     from kalmand.jit.progress import announcing_compilation
+    from kalmand.recorded.alerts import AlertLog
     from kalmand.recorded.run import run_recording
     from kalmand.tracking.engine import Engine
     from kalmand_clients.notices import notify
@@ -38,13 +40,24 @@ def run(args: argparse.Namespace) -> int:
         picture = RunPicture(args.plot)
         if args.plot.resolve() == Path(args.file).resolve():
             raise KalmandError(f"{args.plot} is the input; give the picture another name")
+    if args.alerts and args.alerts.lower().removesuffix(".gz").endswith(".geojson"):
+        raise KalmandError("an alert has no position; write them as .csv, .parquet or .jsonl")
+    if args.alerts and _target(args.alerts) in (_target(args.out), args.plot and _target(args.plot)):
+        raise KalmandError(f"the alerts and another output would both go to {args.alerts}; give each its own name")
     with ExitStack() as stack:
         recording = stack.enter_context(open_from_arguments(args))
         file = stack.enter_context(replacing(args.plot)) if picture else None
-        with open_writer(args.out, inputs=[args.file, args.config]) as writer, announcing_compilation():
-            for columns in run_recording(engine, recording, notify, [picture.add] if picture else []):
+        inputs = [args.file, args.config, *engine.config.zone_files()]
+        alerts = AlertLog(stack.enter_context(open_writer(args.alerts, inputs=inputs)).write) if args.alerts else None
+        watchers, keep = [picture.add] if picture else [], getattr(args, "keep", None) or ()
+        with open_writer(args.out, inputs=inputs) as writer, announcing_compilation():
+            for columns in run_recording(engine, recording, notify, watchers, keep, alerts):
                 writer.write(columns)
         if picture and file:
             picture.draw(file)
             notify(f"drew {args.plot}")
     return 0
+
+
+def _target(name: str | Path | None) -> Path:
+    return Path("/dev/stdout") if name in (None, "-", "/dev/stdout") else Path(name or "").resolve()

@@ -11,9 +11,13 @@ from kalmand.cluster.kernels import Kernels
 from kalmand.config import Config
 from kalmand.daemon.inputs import tracking_tables
 from kalmand.daemon.requests import describe_profiles, read_only_answer
-from kalmand.tracking.compatibility import check_fit, fit_of, sensor_fits
+from kalmand.daemon.situation import describe_situation
+from kalmand.tracking.compatibility import check_fit, check_placement, fit_of, sensor_fits
 from kalmand.tracking.engine import Engine
 from kalmand_protocols import KalmandError, Message, decode, encode
+
+SITUATION = "/situation"
+"""In a description, beside the profiles, none of which can have this name."""
 
 
 async def ask(broker: Broker, subject: str, question: Message, timeout: float) -> tuple[Message, int]:
@@ -59,7 +63,9 @@ async def respond(broker: Broker, engine: Engine | None, kernels: Kernels, messa
 def _answer(engine: Engine, kernels: Kernels, question: Message) -> Message:
     match question:
         case {"op": "describe"}:
-            return describe_profiles(engine)
+            return describe_profiles(engine) | (
+                {SITUATION: describe_situation(engine)} if "situation" in question else {}
+            )
         case {"op": "find", "id": identity}:
             return {"profiles": [name for name, each in engine.profiles.items() if identity in each.storage.slots]}
         case {"op": "check", "config": tables}:
@@ -68,6 +74,7 @@ def _answer(engine: Engine, kernels: Kernels, question: Message) -> Message:
                 for name, profile in engine.profiles.items():
                     if len(profile):
                         check_fit(name, fit_of(profile.plan), plans.get(name), sensor_fits(profile))
+                        check_placement(profile, plans.get(name))
             return {"ready": kernels.are_ready(tables)}
     reply = read_only_answer(engine, question)
     if reply is None:

@@ -69,6 +69,18 @@ class AssociationConfig(Options):
         return self
 
 
+class AlertsConfig(Options):
+    approach_distance: Annotated[float, Field(ge=1e-6, le=1e9)] | None = None
+    approach_time: Annotated[float, Field(ge=1e-3, le=1e7)] = 60.0
+    """How far to look ahead, for zones too."""
+    zones: str | None = None
+    """The path of a GeoJSON file, or its text."""
+    probability: Annotated[float, Field(ge=0.05, le=0.99)] = 0.5
+    """From which an alert is raised."""
+    least_speed: NonNegative = 0.5
+    """What moves or closes more slowly than this is taken to be at rest."""
+
+
 class ProfileConfig(Options):
     frame: Frame | None = None
     filter: str = DEFAULT_FILTER
@@ -90,6 +102,9 @@ class ProfileConfig(Options):
     whiteness: WhitenessConfig = Field(default_factory=WhitenessConfig)
     association: AssociationConfig = Field(default_factory=AssociationConfig)
     sensor_health: HealthOptions = Field(default_factory=HealthOptions)
+    alerts: AlertsConfig = Field(default_factory=AlertsConfig)
+    one_partition: bool = False
+    """In a cluster, all its tracks live where its scans go."""
 
 
 class SensorConfig(Options):

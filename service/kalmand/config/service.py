@@ -34,6 +34,11 @@ class Limits(Options):
     """Of the whole process. By default a share of what the machine or its cgroup allows."""
     nesting: Annotated[int, Field(ge=4, le=1000)] = 16
     id_length: Count = 256
+    attributes: Annotated[int, Field(ge=0, le=4096)] = 32
+    """Keys of a track."""
+    attribute_length: Count = 256
+    waiting_attributes: Count = 20_000
+    """Ids that have attributes and no track yet."""
     tracks: Count = 2_000_000
     sensors: Annotated[int, Field(ge=1, le=30_000)] = 4096
     lag: Steps = 256
@@ -73,7 +78,7 @@ class ClusterConfig(Options):
     partitions: Annotated[int, Field(ge=1, le=1024)] = 8
     replicas: Annotated[int, Field(ge=1, le=5)] = 3
     lease: Annotated[float, Field(ge=1, le=3600)] = 3.0
-    topics: list[Literal["estimate", "smoothed", "gate", "whiteness", "event"]] | None = None
+    topics: list[Literal["estimate", "smoothed", "gate", "whiteness", "event", "attributes", "alert"]] | None = None
     relay: list[Annotated[int, Field(ge=0)]] | None = None
     """The partitions whose results this gateway publishes; all if not set."""
     journal_bytes: Annotated[int, Field(ge=4 * 2**20)] = 256 * 2**20

@@ -10,6 +10,7 @@ from pydantic import Field, PrivateAttr
 
 from kalmand.config.profiles import DEFAULT_FILTER, FRAME_AXES, ProfileConfig, SensorConfig
 from kalmand.config.service import ClusterConfig, DaemonConfig, Limits
+from kalmand.config.zones import read_zones
 from kalmand.estimation.options import ConfigError, Options, parse, unknown_name
 
 
@@ -21,6 +22,7 @@ class Config(Options):
     daemon: DaemonConfig = Field(default_factory=DaemonConfig)
     cluster: ClusterConfig = Field(default_factory=ClusterConfig)
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
+    _zones: dict[str, str] = PrivateAttr(default_factory=dict)
 
     @classmethod
     def of(cls, values: Mapping[str, Any], folder: Path | None = None) -> "Config":
@@ -33,6 +35,9 @@ class Config(Options):
         for name, sensor in config.sensors.items():
             if sensor.profile not in config.profile_names:
                 raise unknown_name(f"sensors.{name}.profile", sensor.profile, config.profile_names)
+        for where, table in config._profile_tables().items():
+            if (given := table.alerts.zones) is not None and given not in config._zones:
+                config._zones[given] = read_zones(given, config._folder, f"{where}.alerts.zones")
         return config
 
     @classmethod
@@ -53,6 +58,27 @@ class Config(Options):
     def tables(self) -> dict[str, Any]:
         """The keys that were set, as `of` takes them."""
         return self.model_dump(exclude_unset=True)
+
+    def tables_with_zones(self) -> dict[str, Any]:
+        """With the zones themselves in place of their files' names, so that no replay or worker needs the files."""
+        tables = self.tables()
+        for table in (tables.get("defaults", {}), *tables.get("profiles", {}).values()):
+            if (given := table.get("alerts", {}).get("zones")) is not None:
+                table["alerts"]["zones"] = self._zones[given]
+        return tables
+
+    def zones(self, settings: ProfileConfig) -> str | None:
+        """A profile's zones as GeoJSON text, as they were when this configuration was read."""
+        return None if settings.alerts.zones is None else self._zones[settings.alerts.zones]
+
+    def zone_files(self) -> list[Path]:
+        return [self._folder / given for given in self._zones if not given.lstrip().startswith("{")]
+
+    def zones_by_key(self) -> dict[str, str | None]:
+        return {f"{where}.alerts.zones": self.zones(table) for where, table in self._profile_tables().items()}
+
+    def _profile_tables(self) -> dict[str, ProfileConfig]:
+        return {"defaults": self.defaults} | {f"profiles.{name}": table for name, table in self.profiles.items()}
 
     def changed(self, **tables: Mapping[str, Any]) -> "Config":
         """A copy with some keys replaced: `config.changed(defaults={"q": 2.0})`."""

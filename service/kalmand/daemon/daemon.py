@@ -19,12 +19,13 @@ from kalmand.daemon.persistence.recovery import Recovered, recover
 from kalmand.daemon.persistence.store import Store
 from kalmand.daemon.requests import AboutMoment, AboutTrack, confirmed_tracks, describe_profiles, read_only_answer
 from kalmand.daemon.server import Front
+from kalmand.daemon.situation import describe_situation, describe_zones
 from kalmand.daemon.transport.ingest import Delivery
 from kalmand.daemon.turns import Turns
 from kalmand.daemon.warming import in_background, warm_up
 from kalmand.estimation.options import parse
 from kalmand.tracking.engine import Engine
-from kalmand.tracking.profile import COUNTERS
+from kalmand.tracking.profile import Profile
 from kalmand.tracking.results import Results
 from kalmand_protocols import BadMessage, Batch, Message
 
@@ -72,8 +73,7 @@ class Daemon(Front):
         state = recover(folder, self.config)
         warm_up(state.engine)
         for profile in state.engine.profiles.values():
-            for name in COUNTERS:  # the run before counted what was replayed
-                profile.table[name][:] = 0
+            profile.zero_counters()  # the run before counted what was replayed
         return state
 
     def take(self, delivery: Delivery) -> float:
@@ -151,6 +151,8 @@ class Daemon(Front):
                     "received": received,
                     "alerts": alerts,
                     "profiles": describe_profiles(self.engine),
+                    "zones": describe_zones(self.engine),
+                    **describe_situation(self.engine),
                 }
             case "drop":
                 track = parse(AboutTrack, request)
@@ -168,13 +170,14 @@ class Daemon(Front):
     async def adopt(self, config: Config) -> None:
         await in_background(lambda: warm_up(Engine(config)))
         await self._turns.wait()
-        self.engine.reconfigure(config)
+        cleared = self.engine.reconfigure(config)
         self.engine.warm()
         self.ingest.configure(self.engine.route, config.limits)
         self.memory.limit = memory_limit(config.limits)
         if self.store:
             self.store.settings = config.daemon
             self.store.append({"op": "configure", "config": tracking_tables(config)})
+        self._publish(cleared)
 
     def status_counts(self) -> dict[str, int]:
         return metrics.status_counts(self.engine.profiles.values())
@@ -186,7 +189,9 @@ class Daemon(Front):
         profiles = self.engine.profiles if self.is_started else {}
         yield from super().collect_metrics()
         yield from metrics.input_metrics(self.ingest, self.latencies, metrics.fault_counts(profiles.values()))
-        yield from tracking_metrics({(name,): profile for name, profile in profiles.items()})
+        labelled: dict[tuple[str, ...], Profile] = {(name,): profile for name, profile in profiles.items()}
+        yield from tracking_metrics(labelled)
+        yield from metrics.alert_metrics(labelled)
         yield from metrics.memory_metrics(self.memory)
         if self.store:
             yield from metrics.store_metrics(self.store)

@@ -44,9 +44,8 @@ def process_within(engine: Engine, batch: Batch, ceilings: Mapping[str, int]) ->
 
 def tracking_tables(config: Config) -> Message:
     """The part of a configuration that results depend on."""
-    return {
-        name: table for name, table in config.tables().items() if name in ("defaults", "profiles", "sensors", "limits")
-    }
+    tables = config.tables_with_zones()
+    return {name: table for name, table in tables.items() if name in ("defaults", "profiles", "sensors", "limits")}
 
 
 def apply_input(engine: Engine, record: Message, folder: Path) -> list[Results]:
@@ -68,7 +67,7 @@ def apply_input(engine: Engine, record: Message, folder: Path) -> list[Results]:
             engine.refine(identity, t, profile)
         case {"op": "configure", "config": tables}:
             if tables != tracking_tables(engine.config):
-                engine.reconfigure(Config.of(tables, folder))
+                return engine.reconfigure(Config.of(tables, folder))
         case _:
             raise KalmandError(f"the stored input {record.get('op')!r} is not one that this release knows")
     return []

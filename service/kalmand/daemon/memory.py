@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 
 from kalmand.config import Limits
 from kalmand.daemon.monitoring.logs import log
+from kalmand.tracking.alerts import lookout
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.storage.rows import Storage
@@ -54,7 +55,7 @@ def resident_bytes() -> int:
 
 
 def track_bytes(profile: Profile) -> int:
-    return profile.storage.dtype.itemsize + _ID_BYTES
+    return profile.storage.dtype.itemsize + _ID_BYTES + (lookout.TRACK_BYTES if profile.lookout else 0)
 
 
 def _megabytes(size: float) -> str:

@@ -27,7 +27,7 @@ def _flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, A
 
 
 def changed_keys(old: Config, new: Config) -> list[str]:
-    before, after = (dict(_flattened(config.model_dump())) for config in (old, new))
+    before, after = (dict(_flattened(config.model_dump())) | config.zones_by_key() for config in (old, new))
     written = {key for config in (old, new) for key, _ in _flattened(config.tables())}
     return sorted(key for key in written if before.get(key) != after.get(key))
 

@@ -12,7 +12,7 @@ from kalmand.tracking import inspection
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.profile import Profile, Slots
 from kalmand.tracking.results import Columns
-from kalmand_protocols import KalmandError, Message
+from kalmand_protocols import KalmandError, Message, encode
 
 Id = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 
@@ -76,6 +76,11 @@ def confirmed_tracks(profile: Profile) -> int:
     return len(profile) - (track_states(profile)["tentative"] if profile.named_tracks else 0)
 
 
+def _text_bytes(profile: Profile, identity: str) -> int:
+    values = profile.attributes.of(identity)
+    return len(identity.encode()) + (len(encode(values)) if values else 1)
+
+
 def _page(
     engine: Engine, asked: Paged, ids: list[str] | None, columns_of: Callable[[Profile, Slots], Columns]
 ) -> Message:
@@ -95,7 +100,9 @@ def _page(
         k, axes = len(profile.plan.names), profile.plan.axes
         numbers = 8 * (k * (k + 1) + axes * (axes + 1) + profile.plan.extra_width + 4)
         most = int(min(room // numbers, rows_left))
-        sizes = np.cumsum([numbers + len(profile.storage.ids[slot].encode()) for slot in slots[:most].tolist()])
+        sizes = np.cumsum(
+            [numbers + _text_bytes(profile, identity) for identity in profile.storage.names(slots[:most])]
+        )
         taken = max(int(np.searchsorted(sizes, room)), int(not profiles and len(slots) > 0))
         if taken:
             profiles[name] = columns_of(profile, slots[:taken])

@@ -50,11 +50,15 @@ def track(data: Any, **settings: Any) -> Any:
     source = os.fsdecode(data) if isinstance(data, str | os.PathLike) else to_arrow(data)
     with Recording(source, options) as recording, announcing_compilation():
         pieces = [
-            pa.table({name: pa.array(values, from_pandas=True) for name, values in columns.items()})
-            for columns in run_recording(engine, recording, options.notify)
+            pa.table({name: _column(values) for name, values in columns.items()})
+            for columns in run_recording(engine, recording, options.notify, keep=getattr(options, "keep", ()))
         ]
         rows = np.sort(np.concatenate([np.empty(0, np.int64), *(chunk.rows for chunk in recording)]))
     return like(data, pa.concat_tables([piece for piece in pieces if len(piece)] or pieces), rows)
+
+
+def _column(values: Any) -> Any:
+    return pa.array(values, pa.string() if isinstance(values, list) else None, from_pandas=True)
 
 
 def _config(given: Config | Mapping[str, Any] | str | os.PathLike[str]) -> Config:

@@ -31,6 +31,15 @@ def sensor_fits(profile: Profile) -> dict[str, str]:
     return {name: _sensor_fit(plan.sensors.get(name, plan.default_sensor)) for name in profile.sensors.names}
 
 
+def check_placement(profile: Profile, plan: Plan | None) -> None:
+    """In a cluster, where the tracks would be left behind in their partitions."""
+    was = profile.plan.settings.one_partition
+    if len(profile) and plan and plan.settings.one_partition != was:
+        raise ConfigError(
+            f"the profile {plan.name!r} has tracks made with one_partition = {str(was).lower()}, which cannot change"
+        )
+
+
 def check_fit(name: str, before: dict[str, Any], plan: Plan | None, sensors: dict[str, str]) -> None:
     if plan is None:
         raise ConfigError(f"the profile {name!r} has tracks, but is no longer configured")

@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 from kalmand.config import Config, ConfigError
 from kalmand.jit.pieces import together
 from kalmand.tracking import inspection
+from kalmand.tracking.alerts.rules import plan_with_alerts
+from kalmand.tracking.attributes import WaitingRoom, said_by_row
 from kalmand.tracking.compatibility import check_fit, fit_of, sensor_fits
 from kalmand.tracking.kernel import queries
-from kalmand.tracking.plan import plan_profiles
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.results import Columns, Results
 from kalmand.tracking.storage import id_cache
-from kalmand_protocols import BadMessage, Batch, KalmandError
+from kalmand_protocols import BadMessage, Batch, Fault, KalmandError
 
 _BY_WIDTH = {1: "line", 2: "plane", 3: "space"}
 
@@ -33,11 +34,13 @@ class Engine:
     def __init__(self, config: Config | Mapping[str, Any] | None = None, **defaults: Any) -> None:
         config = config if isinstance(config, Config) else Config.of(config or {})
         self.config = config.changed(defaults=defaults) if defaults else config
-        self.plans, self.unusable = plan_profiles(self.config)
+        self.plans, self.unusable, self.alert_rules = plan_with_alerts(self.config)
         self.profiles: dict[str, Profile] = {}
         """Those in use so far."""
         self.clock = 0.0
         """The sum of what `advance` was given."""
+        self.homeless = WaitingRoom()
+        """Attributes that came before their track, and did not show its profile."""
         self._configured = {name: sensor.profile for name, sensor in self.config.sensors.items()}
 
     def __len__(self) -> int:
@@ -52,7 +55,7 @@ class Engine:
 
     def _ask_for_every_kernel(self) -> None:
         for plan in self.plans.values():
-            inspection.prepare_refinement(Profile(plan))
+            inspection.prepare_refinement(Profile(plan, self.alert_rules.get(plan.name)))
         import_module("kalmand.tracking.association.scans").ask_for_kernels()
         for load in (
             queries.judge_silence,
@@ -62,10 +65,13 @@ class Engine:
         ):
             load()
 
-    def reconfigure(self, config: Config) -> None:
-        """Go on with other settings. If they do not fit the tracks, raises `ConfigError` and changes nothing."""
-        fresh = Engine(config)
-        fresh.clock = self.clock
+    def reconfigure(self, config: Config) -> list[Results]:
+        """Go on with other settings. If they do not fit the tracks, raises `ConfigError` and changes nothing.
+
+        The results clear the alerts that no longer have a rule.
+        """
+        fresh, gathered = Engine(config), list[Results]()
+        fresh.clock, fresh.homeless = self.clock, self.homeless
         for name, old in self.profiles.items():
             try:
                 check_fit(name, fit_of(old.plan), fresh.plans.get(name), sensor_fits(old))
@@ -73,16 +79,19 @@ class Engine:
                 if len(old):
                     raise
             else:
-                fresh.profile(name).take_over(old)
+                gathered.append(fresh.profile(name).new_results())
+                fresh.profiles[name].take_over(old, gathered[-1])
                 if len(old.pins):
                     inspection.prepare_refinement(fresh.profiles[name])
         vars(self).update(vars(fresh))
+        return [results for results in gathered if results.alerts]
 
     def profile(self, name: str) -> Profile:
         if name not in self.profiles:
             if name not in self.plans:
                 raise KalmandError(self.unusable.get(name) or f"no profile {name!r}; there are {', '.join(self.plans)}")
-            self.profiles[name] = Profile(self.plans[name])
+            self.profiles[name] = Profile(self.plans[name], self.alert_rules.get(name))
+            self.profiles[name].attributes.homeless = self.homeless
             self.profiles[name].table.set(clock=self.clock)
         return self.profiles[name]
 
@@ -90,6 +99,8 @@ class Engine:
         """The profile that this sensor feeds with measurements of this shape."""
         if sensor in self._configured:
             return self._configured[sensor]
+        if not (width or geodetic):  # attributes alone, which go by their ids
+            return "plane" if "plane" in self.plans else next(iter(self.plans))
         name = "geo" if geodetic else _BY_WIDTH.get(width)
         if name is None:
             raise BadMessage("shape", f"'z' has {width} numbers; a sensor that is not configured may send 1, 2 or 3")
@@ -118,6 +129,8 @@ class Engine:
             name, *others = set(self.routes(batch).values()) or [self.route("", batch.geodetic, batch.width)]
             if others:
                 raise BadMessage("profile", "the batch feeds several profiles; take it apart with Engine.split")
+        if batch.is_attributes_alone:
+            return self._describe(batch, self.profile(name))
         if batch.id is None and not len(batch) and isinstance(batch.sensor, str):  # an empty scan has no shape to go by
             name = next((each.plan.name for each in self._in_use() if batch.sensor in each.sensors.indices), name)
         profile = self.profiles.get(name)
@@ -132,11 +145,34 @@ class Engine:
             profile.process(batch, results)
         return results
 
+    def _describe(self, batch: Batch, routed: Profile) -> Results:
+        """Attributes alone. A row that shows no profile goes to each that has its id, or to the first that will."""
+        gathered, everyone = {routed: routed.new_results()}, self._in_use()
+        sensors = [batch.sensor] * len(batch) if isinstance(batch.sensor, str) else batch.sensor
+        faults = [Fault.NONE] * len(batch) if batch.fault is None else batch.fault.tolist()
+        rows = zip(batch.id or (), batch.t.tolist(), said_by_row(batch), sensors, faults, strict=True)
+        for identity, t, said, sensor, known in rows:
+            if not (fault := known or _fault_of(identity, t, self.config.limits.id_length)) and said:
+                is_placed = batch.geodetic or sensor in self._configured
+                holders = [each for each in ([routed] if is_placed else everyone) if identity in each.storage.slots]
+                room = routed.attributes.waiting if is_placed else self.homeless
+                is_whole = bool(holders) or routed.attributes.keep(room, identity, said, t, self.clock)
+                for holder in holders:
+                    changes = (gathered.get(holder) or gathered.setdefault(holder, holder.new_results())).changes
+                    is_whole &= holder.attributes.tell(identity, said, t, False, changes)
+                fault = Fault.NONE if is_whole else Fault.ATTRIBUTES
+            if fault:
+                routed.table["fault_counts"][fault] += 1
+        first, *others = [results for results in gathered.values() if results.changes] or [gathered[routed]]
+        first.others = tuple(others)
+        return first
+
     def advance(self, seconds: float) -> list[Results]:
         """Let time pass. Tracks that have had no measurement for long enough coast, and then end."""
         if not 0 <= seconds < np.inf:
             raise KalmandError(f"time can only pass forwards, not by {seconds} s")
         self.clock += seconds
+        self.homeless.forget_before(self.clock - max(plan.settings.timeout for plan in self.plans.values()))
         gathered = []
         for profile in self._in_use():
             gathered.append(results := profile.new_results())
@@ -159,6 +195,10 @@ class Engine:
         """End a track now. There is one result for each profile that had the id."""
         holders = self._holders(id, profile)
         return [results for holder in holders for results in _end(holder, np.array([holder.storage.slots[id]]))]
+
+    def active_alerts(self, profile: str | None = None) -> dict[str, Columns]:
+        """By profile, soonest first, with the columns of the topic as they are now."""
+        return {each.plan.name: each.lookout.active() for each in self._in_use(profile) if each.lookout}
 
     def snapshot(self, profile: str | None = None) -> dict[str, Columns]:
         """The newest estimate of every track, by profile."""
@@ -195,6 +235,14 @@ class Engine:
                 f"the id {id[:80]!r} is in {' and '.join(each.plan.name for each in holders)}; name a profile"
             )
         return holders[0], holders[0].storage.slots[id]
+
+
+def _fault_of(identity: object, t: float, longest: int) -> Fault:
+    if type(identity) is not str or not identity:
+        return Fault.BAD_ID
+    if not abs(t) <= 1e15:
+        return Fault.OUT_OF_RANGE if np.isfinite(t) else Fault.NOT_FINITE
+    return Fault.ID_LENGTH if len(identity) > longest else Fault.NONE
 
 
 def _end(profile: Profile, slots: NDArray[np.int64]) -> list[Results]:

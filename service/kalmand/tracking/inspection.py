@@ -23,8 +23,9 @@ def confirmed(profile: Profile, ids: list[str] | None = None) -> Slots:
 def snapshot(profile: Profile, slots: Slots, t: float = -np.inf) -> Columns:
     plan, tracks = profile.plan, profile.tracks()[slots]
     times, state, cov, extra = profile.read(slots, t=t)
+    ids = profile.storage.names(slots)
     return {
-        "id": profile.storage.names(slots),
+        "id": ids,
         "t": times,
         "names": plan.names,
         "state": state,
@@ -34,6 +35,7 @@ def snapshot(profile: Profile, slots: Slots, t: float = -np.inf) -> Columns:
         "white": ~(tracks["whiteness_p"] < plan.settings.whiteness.level),
         "updates": tracks["updates"],
         "existence": tracks["existence"].astype(np.float64),
+        "attributes": [dict(profile.attributes.of(identity)) for identity in ids],
         **filter_columns(plan, extra),
         **plan.filter.labels,
     }

@@ -1,5 +1,6 @@
 """The tracks of one profile: the Python face of the tracker."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ from numpy.typing import NDArray
 from kalmand.config import ConfigError
 from kalmand.jit.memory import Block
 from kalmand.jit.pieces import together
+from kalmand.tracking.alerts.lookout import Lookout
+from kalmand.tracking.alerts.rules import Rules
+from kalmand.tracking.attributes import Attributes, Said, said_by_row
 from kalmand.tracking.kernel import queries, reporting, sightings, tracker
 from kalmand.tracking.kernel.layout import ALIGNED
 from kalmand.tracking.kernel_tables import Sensors, bind_table
@@ -15,7 +19,7 @@ from kalmand.tracking.plan import Plan
 from kalmand.tracking.results import Floats, Results, Verdicts, new_verdicts
 from kalmand.tracking.scanners import Alignment, Scanner
 from kalmand.tracking.storage.rows import Storage, row_dtype
-from kalmand_protocols import BadMessage, Batch, EventKind, Fault
+from kalmand_protocols import BadMessage, Batch, EventKind, Fault, Status
 
 Slots = NDArray[np.int64]
 
@@ -27,7 +31,7 @@ _FLOAT = np.dtype(np.float64)
 
 
 class Profile:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, rules: Rules | None = None) -> None:
         self.plan = plan
         self.storage = Storage(row_dtype(plan))
         together(self._bind)
@@ -41,6 +45,8 @@ class Profile:
         """By sensor."""
         self.scan_settings: dict[int, Block] = {}
         self.alignment = Alignment()
+        self.attributes = Attributes(plan.limits, plan.settings.timeout)
+        self.lookout = Lookout(rules, self.storage) if rules else None
         self._outbox_counts = [(name, self.table.array[name]["count"]) for name in self._outbox_rows]
         self._one_sensor: dict[str, Slots] = {}
         self._all_direct = all(sensor.model.measure is None for sensor in (plan.default_sensor, *plan.sensors.values()))
@@ -64,6 +70,7 @@ class Profile:
     def process(self, batch: Batch, results: Results) -> None:
         ids = batch.id
         assert ids is not None
+        said = said_by_row(batch) if batch.attributes else None
         rows = self.new_verdicts(
             batch, ids, batch.z if batch.z is not None and self._all_direct else self.locate(batch)[0]
         )
@@ -79,15 +86,40 @@ class Profile:
         if claimed:
             for slot in np.compress(~self.tracks()["live"][claimed], claimed).tolist():
                 self.storage.release(slot)
+        if said or (claimed and self.attributes.are_awaited):
+            self._label(said, rows, rows.status == Status.STARTED, results)
+        if self.lookout:
+            self.lookout.review(rows, slots, results)
+
+    def _label(self, said: Iterator[Said] | None, rows: Verdicts, is_new: NDArray[np.bool_], results: Results) -> None:
+        is_valid, clock = rows.status < Status.INVALID, float(self.table["clock"])
+        self.table["fault_counts"][Fault.ATTRIBUTES] += self.attributes.tell_rows(
+            rows.id, rows.t, said, is_new, is_valid, self.storage.slots, clock, results.changes
+        )
+
+    def zero_counters(self) -> None:
+        for name in COUNTERS:
+            self.table[name][:] = 0
+        if self.lookout:
+            self.lookout.raised.clear()
 
     def new_verdicts(self, batch: Batch, ids: list[str], z: Floats) -> Verdicts:
         return new_verdicts(self.plan, ids, batch.t, batch.sensor, z, self.serial)
 
     def track(self, batch: Batch, rows: Verdicts, slots: Slots, results: Results) -> None:
         """For rows whose slots association has chosen. A track that one of them starts is tentative."""
-        self._track(
-            (self._sensor_indices(batch), batch.geodetic, *_columns(batch, len(slots))), rows, slots, True, results
-        )
+        said = said_by_row(batch) if batch.attributes else None
+        self._track_chosen(batch, rows, slots, results)
+        if said or self.attributes.are_awaited:
+            is_new = slots >= 0
+            is_new[is_new] = self.tracks()["tentative"][slots[is_new]]
+            self._label(said, rows, is_new, results)
+        if self.lookout:
+            self.lookout.review(rows, slots, results)
+
+    def _track_chosen(self, batch: Batch, rows: Verdicts, slots: Slots, results: Results) -> None:
+        measurements = self._sensor_indices(batch), batch.geodetic, *_columns(batch, len(slots))
+        self._track(measurements, rows, slots, True, results)
 
     def recall(self, batch: Batch, slots: Slots) -> None:
         """Start tentative tracks from measurements that have had their verdicts already."""
@@ -95,7 +127,7 @@ class Profile:
         serial, counts = self.serial, {name: self.table[name].tolist() for name in COUNTERS}
         self.serial = -len(slots)  # so that none is taken for a measurement that has a row
         self.table.set(serial=self.serial)
-        self.track(batch, self.new_verdicts(batch, batch.id, batch.z), slots, self.new_results())
+        self._track_chosen(batch, self.new_verdicts(batch, batch.id, batch.z), slots, self.new_results())
         self.storage.rows()["entries"]["entry"]["final"][slots] = True
         self.serial = serial
         self.table.set(serial=serial, **counts)
@@ -143,7 +175,7 @@ class Profile:
         if any(self.sensors.index(name) < 0 for name in sensors):
             raise ConfigError(f"the profile {self.plan.name!r} has {len(sensors)} sensors, more than limits.sensors")
 
-    def take_over(self, other: "Profile") -> None:
+    def take_over(self, other: "Profile", results: Results) -> None:
         """Take the tracks of a profile that fits this one."""
         self.resume(other.serial, other.named_tracks, other.sensors.names)
         for part in LEARNED:
@@ -152,6 +184,11 @@ class Profile:
         dtype, self.storage, self.pins = self.storage.dtype, other.storage, other.pins
         self.storage.lay_out(dtype)
         self.scanners, self.alignment = other.scanners, other.alignment
+        self.attributes.take_over(other.attributes)
+        if self.lookout:
+            self.lookout = Lookout(self.lookout.rules, self.storage)
+        if other.lookout:
+            other.lookout.hand_over(self.lookout, results)
         self.forget_fixed_offsets()
         self.table.set(**{name: other.table[name].tolist() for name in COUNTERS})
         self.table.set(tracks=self.storage.address, live=len(other))
@@ -167,6 +204,7 @@ class Profile:
     def age(self, clock: float, results: Results) -> None:
         """Let the tracks that have been silent coast, or end."""
         self.table.set(clock=clock)
+        self.attributes.age(clock)
         for scanner in self.scanners.values():
             if len(scanner.seeds) and clock - scanner.learned["heard"][0] > self.plan.settings.timeout:
                 scanner.seeds, scanner.looks = scanner.seeds[:0].copy(), scanner.looks[:0].copy()
@@ -186,7 +224,10 @@ class Profile:
         while done < len(slots):
             done = queries.end_tracks()(self.table.address, slots, done)
             self._empty_outboxes(ids, results)
-        for slot in slots.tolist():
+        if self.lookout:
+            self.lookout.forget(slots, results)
+        for slot, identity in zip(slots.tolist(), ids, strict=True):
+            self.attributes.tracks.pop(identity, None)
             self.storage.release(slot)
 
     def mention(
@@ -200,6 +241,10 @@ class Profile:
                 rows[:, reporting.OTHER] = len(slots) + np.arange(len(slots))
             self.table["event_counts"][kind] += len(slots)
             results.add("events", self.storage.names(slots if others is None else np.append(slots, others)), rows)
+            if kind == EventKind.MERGED and others is not None:
+                ids, heirs, times = self.storage.names(slots), self.storage.names(others), rows[:, reporting.TIME]
+                for identity, heir, t in zip(ids, heirs, times.tolist(), strict=True):
+                    self.attributes.merge(identity, heir, t, results.changes)
 
     def _claim(self, ids: list[str], slots: Slots, faults: NDArray[np.uint8]) -> list[int]:
         """Give new ids slots, and return those. The tracker decides which of them become tracks."""

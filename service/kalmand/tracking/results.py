@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from itertools import compress
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.estimation.diagnostics import whiteness
+from kalmand.tracking.attributes import Change
 from kalmand.tracking.kernel import reporting, tracker
 from kalmand.tracking.plan import Plan
 from kalmand_protocols import EVENT_NAMES, STATUS_NAMES
@@ -60,15 +61,19 @@ class Verdicts:
 
 
 class Results:
-    """For one profile. `estimate`, `smoothed`, `gate`, `whiteness` and `event` have the columns of those topics."""
+    """For one profile. `estimate`, `gate` and the others of `RESULT_KINDS` have the columns of those topics."""
 
-    __slots__ = ("outboxes", "plan", "sensor_names", "verdicts")
+    __slots__ = ("alerts", "changes", "others", "outboxes", "plan", "sensor_names", "verdicts")
 
     def __init__(self, plan: Plan, sensor_names: list[str]) -> None:
         self.plan = plan
         self.sensor_names = sensor_names
         self.verdicts: Verdicts | None = None
         self.outboxes: dict[str, list[tuple[list[str], Floats]]] = {}
+        self.changes: list[Change] = []
+        self.alerts: list[Columns] = []
+        self.others: tuple[Results, ...] = ()
+        """Attributes that come alone and name no profile go to each that has their id. These are the other ones'."""
 
     @property
     def profile(self) -> str:
@@ -84,7 +89,11 @@ class Results:
 
     def has(self, kind: str) -> bool:
         """Whether a topic may have rows; quicker than building its columns."""
-        return self.verdicts is not None if kind in ("estimate", "gate") else _OUTBOX_OF[kind] in self.outboxes
+        if kind in ("estimate", "gate"):
+            return self.verdicts is not None
+        if kind in _OUTBOX_OF:
+            return _OUTBOX_OF[kind] in self.outboxes
+        return bool(self.alerts if kind == "alert" else self.changes)
 
     @property
     def gate(self) -> Columns:
@@ -158,6 +167,24 @@ class Results:
             ],
         }
 
+    @property
+    def attributes(self) -> Columns:
+        return {
+            "id": [identity for identity, _, _ in self.changes],
+            "t": np.array([t for _, t, _ in self.changes], np.float64),
+            "attributes": [dict(values) for _, _, values in self.changes],
+        }
+
+    @property
+    def alert(self) -> Columns:
+        parts = self.alerts or [alert_columns([], np.empty((0, 5)))]
+        return {
+            name: list(chain(*(part[name] for part in parts)))
+            if isinstance(column, list)
+            else np.concatenate([part[name] for part in parts])
+            for name, column in parts[0].items()
+        }
+
     def _outbox(self, name: str, width: int) -> tuple[Columns, Floats]:
         parts, names = self.outboxes.get(name, []), list[str]()
         for ids, part in parts:
@@ -172,6 +199,14 @@ class Results:
 
 
 _OUTBOX_OF = {"smoothed": "smoothed", "whiteness": "assessments", "event": "events"}
+
+
+def alert_columns(named: list[tuple[str, str, str]], numbers: Floats) -> Columns:
+    """From each row's id, kind and other; and its t, active, time_to, distance and probability."""
+    t, active, time_to, distance, probability = numbers.T
+    ids, kinds, others = ([row[place] for row in named] for place in range(3))
+    columns = {"id": ids, "t": t, "kind": kinds, "other": others, "active": active > 0}
+    return columns | {"time_to": time_to, "distance": distance, "probability": probability}
 
 
 def new_verdicts(plan: Plan, ids: list[str], t: Floats, sensor: str | list[str], z: Floats, serial: int) -> Verdicts:

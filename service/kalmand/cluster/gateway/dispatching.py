@@ -6,10 +6,12 @@ from collections.abc import Callable
 from itertools import groupby
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kalmand.cluster.gateway.journal import Journal
-from kalmand.cluster.partitioning import partition_of, split_rows
+from kalmand.cluster.partitioning import partition_of, split_rows, whole_profiles
 from kalmand.daemon.inputs import batch_input
+from kalmand.daemon.monitoring.logs import log
 from kalmand.daemon.transport.ingest import Delivery
 from kalmand.tracking.engine import Engine
 from kalmand_protocols import Batch
@@ -36,6 +38,8 @@ class Dispatcher:
         """Senders' numbers, which are safe once each journal has stored that many records."""
         self._rows = 0
         self._scanned: dict[str, str] = {}
+        self._forms: set[tuple[str, bool]] = set()
+        """The profiles that have had measurements, with whether those were scans."""
 
     @property
     def is_full(self) -> bool:
@@ -73,7 +77,7 @@ class Dispatcher:
         gathered, self._gathered, self._rows = self._gathered, [], 0
         for ((profile, _), sender), group in groupby(gathered, lambda each: (self._kind(each[0]), _sender(each))):
             run = list(group)
-            batch, count = _joined([batch for batch, _ in run]), len(self._journals)
+            batch = _joined([batch for batch, _ in run])
             # An empty scan has a number too.
             numbers = (
                 np.repeat(
@@ -83,8 +87,7 @@ class Dispatcher:
                 if sender is not None
                 else None
             )
-            pieces = split_rows(batch, count) if batch.id else [(partition_of(profile, count), slice(None), batch)]
-            for partition, rows, piece in pieces:
+            for partition, rows, piece in self._pieces(profile, batch):
                 journal = self._journals[partition]
                 if sender is not None and numbers is not None:
                     journal.append(batch_input(piece), len(piece), (sender, numbers[rows]))
@@ -98,6 +101,29 @@ class Dispatcher:
             self._numbers = {}
         self._done()
 
+    def _pieces(self, profile: str, batch: Batch) -> list[tuple[int, slice | NDArray[np.intp], Batch]]:
+        """At most one for each partition, which takes a second with the same sender's number for a repeat."""
+        count, is_whole = len(self._journals), self.router.plans[profile].settings.one_partition
+        sensor = batch.sensor if isinstance(batch.sensor, str) else batch.sensor[0]
+        if batch.is_attributes_alone and not (batch.geodetic or sensor in self.router.config.sensors):
+            homes = sorted({partition_of(name, count) for name in whole_profiles(self.router)})  # it may be for any
+            spread = [piece for piece in split_rows(batch, count) if piece[0] not in homes]
+            return [*spread, *((home, slice(None), batch) for home in homes)]
+        if not (is_whole or batch.is_attributes_alone) and len(batch) and count > 1:
+            self._warn_if_mixed(profile, batch.id is None)
+        if batch.id and not is_whole:
+            return split_rows(batch, count)
+        return [(partition_of(profile, count), slice(None), batch)]
+
+    def _warn_if_mixed(self, profile: str, is_scan: bool) -> None:
+        if (profile, is_scan) not in self._forms and (profile, not is_scan) in self._forms:
+            log.warning(
+                "the profile %s gets both scans and ids, which go to different partitions, so a target that is in "
+                "both gets two tracks; set profiles.%s.one_partition = true",
+                *(profile, profile),
+            )
+        self._forms.add((profile, is_scan))
+
     def _kind(self, batch: Batch) -> tuple[str, object]:
         """Equal for batches that can be joined. A scan is like no other."""
         sensor = batch.sensor if isinstance(batch.sensor, str) else batch.sensor[0]
@@ -110,7 +136,9 @@ class Dispatcher:
         profile = self.router.route(sensor, batch.geodetic, batch.width)
         if batch.id is not None:
             shapes = (None if (column := getattr(batch, name)) is None else column.shape[1:] for name in ROW_ARRAYS)
-            return profile, (batch.geodetic, *shapes)
+            keys = None if batch.attributes is None else frozenset(batch.attributes)
+            is_placed = not batch.is_attributes_alone or sensor in self.router.config.sensors
+            return profile, (batch.geodetic, keys, is_placed, *shapes)
         if len(self._scanned) >= _MOST_SCANNERS:
             self._scanned.clear()
         self._scanned[sensor] = profile
@@ -142,4 +170,7 @@ def _joined(batches: list[Batch]) -> Batch:
     for name in ROW_ARRAYS:
         if getattr(first, name) is not None:
             setattr(whole, name, np.concatenate([getattr(batch, name) for batch in batches]))
+    if first.attributes is not None:
+        parts = [batch.attributes or {} for batch in batches]
+        whole.attributes = {key: [cell for part in parts for cell in part[key]] for key in first.attributes}
     return whole

@@ -16,9 +16,12 @@ from kalmand.cluster.formats import digest, seal, settings_input
 from kalmand.cluster.gateway.dispatching import Dispatcher
 from kalmand.cluster.gateway.journal import Journal
 from kalmand.cluster.gateway.overview import describe_partitions, partition_metrics
+from kalmand.cluster.gateway.placement import check_alerts, note_profiles, noted_profiles
 from kalmand.cluster.gateway.queries import Queries
 from kalmand.cluster.gateway.relay import Relay
 from kalmand.cluster.layout import provide_layout
+from kalmand.cluster.owner_requests import SITUATION
+from kalmand.cluster.partitioning import whole_profiles
 from kalmand.cluster.refusals import refused_verdicts
 from kalmand.config import Config, ConfigError
 from kalmand.daemon.inputs import tracking_tables
@@ -27,6 +30,7 @@ from kalmand.daemon.monitoring.logs import log
 from kalmand.daemon.reloading import changed_keys
 from kalmand.daemon.requests import describe_profiles
 from kalmand.daemon.server import Front
+from kalmand.daemon.situation import describe_zones, join_situations
 from kalmand.daemon.transport.ingest import Delivery
 from kalmand.tracking.engine import Engine
 from kalmand_protocols import STATUS_NAMES, Batch, KalmandError, Message, decode
@@ -44,6 +48,7 @@ class Gateway(Front):
         if config.daemon.state_dir is not None:
             raise ConfigError("daemon.state_dir: a cluster keeps its state in NATS; remove this key")
         self._router = Engine(config)  # it only says which profile a sensor feeds
+        check_alerts(self._router)
         super().__init__(config, self._router.route, read_config)
         self.ingest.keeps_origins = True
         self.broker = Broker(config, self.complaints, "kalmand gateway", self.stopping.set)
@@ -68,7 +73,7 @@ class Gateway(Front):
         cleanup.push_async_callback(broker.close)
         await broker.connect()
         await broker.client.subscribe(f"{self.config.cluster.name}.settings", "gateways", self._tell_settings)
-        layout = await provide_layout(broker, self.config.cluster)
+        layout = self._layout = await provide_layout(broker, self.config.cluster)
         partitions = range(layout.partitions)
         relayed = set(partitions if self.config.cluster.relay is None else self.config.cluster.relay)
         if max(relayed, default=0) not in partitions:
@@ -79,7 +84,7 @@ class Gateway(Front):
         self.journals, self.relays = journals, relays
         self._queries = Queries(broker, layout, journals, relays, self._router)
         self._dispatcher = Dispatcher(journals, self._router, self._refuse, self._regulate)
-        await self._spread(self.config)
+        await self._spread(self._router)
         for number in set(partitions) - relayed:
             await relays[number].listen(layout.news_subject(number))
         self._tasks = [asyncio.create_task(journal.run()) for journal in journals]
@@ -94,18 +99,30 @@ class Gateway(Front):
         if fixed := [key for key in fixed if key.partition(".")[2] not in ("topics", "queue_bytes", "shed_after")]:
             raise ConfigError(f"{', '.join(fixed)} can change only with a restart")
         router = Engine(config)
-        await self._spread(config)
+        check_alerts(router)
+        await self._spread(router)
         self._router = self._queries.router = self._dispatcher.router = router
         self.ingest.configure(router.route, config.limits)
 
-    async def _spread(self, config: Config) -> None:
+    async def _spread(self, router: Engine) -> None:
         """The owners first check the settings against their tracks and compile for them, while they work on."""
+        config, whole = router.config, whole_profiles(router)
         question = {"op": "check", "config": tracking_tables(config)}
+        moved = sorted({*whole} ^ {*await noted_profiles(self.broker, self._layout)})
         try:
-            while not all(reply["ready"] for reply in await self._queries.ask_the_live(question)):
+            replies = await self._queries.ask_the_live(question)
+            while not all(reply["ready"] for reply in replies):
                 await asyncio.sleep(0.25)
+                replies = await self._queries.ask_the_live(question)
+            if moved and len(replies) < sum(bool(relay.term) for relay in self.relays):
+                raise KalmandError(
+                    f"one_partition changes for {', '.join(moved)}, and a partition has no worker to say that it has "
+                    "no such tracks"
+                )
         except KalmandError as error:
             raise ConfigError(f"the settings do not fit the running cluster: {error}") from None
+        if moved:
+            await note_profiles(self.broker, self._layout, whole)
         self._dispatcher.flush()
         for journal in self.journals:
             journal.append(settings_input(config))
@@ -146,6 +163,9 @@ class Gateway(Front):
 
     def _refuse(self, profile: str, batch: Batch) -> None:
         rows, plan = len(batch), self._router.plans[profile]
+        if batch.is_attributes_alone:
+            self.complaints.add("shed", f"shed {rows} row(s) of attributes", rows)
+            return
         self._counts["refused"] += rows
         self.complaints.add("shed", f"shed {rows} measurement(s): {self._trouble() or 'NATS takes nothing'}", rows)
         if self.publisher.wants(topic := f"gate/{plan.name}/"):
@@ -185,14 +205,22 @@ class Gateway(Front):
 
     async def _status(self) -> Message:
         profiles, tracks = describe_profiles(self._router), self.track_counts()
-        described = await self._queries.ask_the_live({"op": "describe"}, timeout=1.0)
+        described = await self._queries.ask_the_live({"op": "describe", "situation": True}, timeout=1.0)
+        situation = join_situations([each.pop(SITUATION) for each in described if SITUATION in each])
         for name, profile in profiles.items():
             seen = (sensor for each in described for sensor in each.get(name, {}).get("sensors", ()))
             profile.update(tracks=tracks.get(name, 0), sensors=list(dict.fromkeys([*profile["sensors"], *seen])))
         partitions, alerts = describe_partitions(self.journals, self.relays, digest(tracking_tables(self.config)))
         alerts[:0] = filter(None, [self._trouble()])
         received = sum(relay.received for relay in self.relays)
-        return {**self.status(), "received": received, "alerts": alerts, "profiles": profiles, "partitions": partitions}
+        status = {
+            **self.status(),
+            "received": received,
+            "alerts": alerts,
+            "profiles": profiles,
+            "partitions": partitions,
+        }
+        return status | {"zones": describe_zones(self._router), **situation}
 
     def status_counts(self) -> dict[str, int]:
         return dict(self._counts)

@@ -13,7 +13,7 @@ from kalmand.cluster.gateway.journal import Journal
 from kalmand.cluster.gateway.relay import Relay
 from kalmand.cluster.layout import Layout
 from kalmand.cluster.owner_requests import ask, checked
-from kalmand.cluster.partitioning import homes_of
+from kalmand.cluster.partitioning import homes_of, whole_profiles
 from kalmand.daemon.requests import AboutMoment, AboutTrack, Paged, Prediction
 from kalmand.estimation.options import parse
 from kalmand.tracking.engine import Engine
@@ -96,7 +96,8 @@ class Queries:
             del self._awaited[token]
 
     def _homes(self, identity: str, profile: str | None) -> list[int]:
-        return homes_of(identity, list(self.router.plans) if profile is None else [profile], self._layout.partitions)
+        profiles = list(self.router.plans) if profile is None else [profile]
+        return homes_of(identity, profiles, self._layout.partitions, whole_profiles(self.router))
 
     async def _home(self, track: AboutTrack) -> int:
         homes = self._homes(track.id, track.profile)
@@ -148,5 +149,7 @@ def _joined(pages: list[Message], cursor: str | None) -> Message:
         parts = [page[name] for page in pages if name in page]
         arrays = [key for key, column in parts[0].items() if isinstance(column, np.ndarray)]
         columns = {key: np.concatenate([part[key] for part in parts]) for key in arrays}
-        profiles[name] = parts[0] | columns | {"id": [identity for part in parts for identity in part["id"]]}
+        ids = [identity for part in parts for identity in part["id"]]
+        attributes = [values for part in parts for values in part.get("attributes") or [{}] * len(part["id"])]
+        profiles[name] = parts[0] | columns | {"id": ids, "attributes": attributes}
     return {"profiles": profiles, "cursor": cursor}

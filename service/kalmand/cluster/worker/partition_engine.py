@@ -17,8 +17,8 @@ from kalmand.daemon.monitoring.faults import FaultLog
 from kalmand.daemon.monitoring.logs import Complaints
 from kalmand.daemon.requests import confirmed_tracks
 from kalmand.daemon.senders import remember
+from kalmand.tracking.compatibility import check_placement
 from kalmand.tracking.engine import Engine
-from kalmand.tracking.profile import COUNTERS
 from kalmand.tracking.results import Results
 from kalmand_protocols import KalmandError, Message, decode, encode, unpack_array
 from kalmand_protocols.codec import decode_plain, new_packer
@@ -59,13 +59,12 @@ class Machine:
         self._folder, self._complaints = folder, complaints
         self._settings = digest(tracking_tables(engine.config)) if engine is not None else ""
         self._counts: dict[str, int] = {}
-        self._faults = FaultLog(complaints)
+        self._faults, self._logged_at = FaultLog(complaints), 0
         self._packer = new_packer()
 
     def go_live(self) -> None:
         for profile in self.engine.profiles.values() if self.engine is not None else ():
-            for name in COUNTERS:  # an earlier owner counted what was replayed
-                profile.table[name][:] = 0
+            profile.zero_counters()  # an earlier owner counted what was replayed
         self.report = Report()
 
     def inputs_of(self, stored: Stored) -> list[Message]:
@@ -100,7 +99,7 @@ class Machine:
 
     def refuse(self, record: Message) -> None:
         """Verdicts for a batch that the Engine is not to see."""
-        if self.report and self.engine is not None:
+        if self.report and self.engine is not None and not batch_of(record).is_attributes_alone:
             with suppress(KalmandError):  # it fits no profile, and would have had none
                 for _, batch in self.engine.split(batch_of(record)):
                     plan = self.engine.plans[next(iter(self.engine.routes(batch).values()))]
@@ -130,7 +129,8 @@ class Machine:
         profiles = self.engine.profiles if self.engine is not None else {}
         before, self._counts = self._counts, metrics.status_counts(profiles.values())
         counts = {name: new for name, count in self._counts.items() if (new := count - before.get(name, 0)) > 0}
-        if counts.keys() & {"invalid", "refused"}:
+        if counts.keys() & {"invalid", "refused"} or self._logged_at != self.place.second:
+            self._logged_at = self.place.second  # a lost attribute shows in no verdict
             self._faults.update(profiles.values())
         if report.set_aside:
             counts["refused"] = counts.get("refused", 0) + report.set_aside
@@ -150,7 +150,11 @@ class Machine:
             self.engine = Engine(Config.of(record["config"], self._folder))
         else:
             try:
-                apply_input(self.engine, record, self._folder)
+                if digest(record["config"]) != self._settings:
+                    plans = Engine(Config.of(record["config"], self._folder)).plans
+                    for name, profile in self.engine.profiles.items():
+                        check_placement(profile, plans.get(name))
+                self._apply(self.engine, record)
             except ConfigError as error:
                 raise KalmandError(f"a gateway's settings do not fit the tracks, so the old stay: {error}") from None
         self.engine.warm()
@@ -175,6 +179,8 @@ class Machine:
         for kind in self.place.topics:
             if results.has(kind) and (columns := getattr(results, kind))["id"]:
                 report.results.append((f"{kind}/{results.profile}/", labels, self._packer.pack(columns)))
+        for other in results.others:
+            self._add(report, other)
 
     def _reply(self, record: Message, reply: Message) -> None:
         if self.report:

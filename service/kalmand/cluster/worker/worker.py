@@ -244,3 +244,4 @@ class Worker:
         )
         yield metrics.counter("bad_messages", "Rows that were invalid or refused.", ("reason",), faults)
         yield from tracking_metrics(profiles, ("profile", "partition"))
+        yield from metrics.alert_metrics(profiles, ("profile", "partition"))

@@ -7,6 +7,11 @@ from kalmand.daemon.monitoring.metrics import fault_counts
 from kalmand.tracking.profile import Profile
 from kalmand_protocols import Fault
 
+_LOST_ATTRIBUTES = (
+    "taken without some attributes: those must be text, finite numbers or booleans under text keys, "
+    "within limits.attributes and limits.attribute_length"
+)
+
 
 class FaultLog:
     def __init__(self, complaints: Complaints) -> None:
@@ -21,4 +26,5 @@ class FaultLog:
                 is_limit = Fault[reason.upper()] >= Fault.ID_LENGTH
                 verdict = f"refused by limits.{reason}" if is_limit else f"invalid: {reason.replace('_', ' ')}"
                 verdict += " or limits.memory" if reason == "tracks" else ""
+                verdict = _LOST_ATTRIBUTES if reason == "attributes" else verdict
                 self._complaints.add(f"rows {reason}", f"{count} measurement(s) {verdict}", count)

@@ -12,7 +12,7 @@ from kalmand.daemon.transport.backlog import Backlog
 from kalmand.daemon.transport.ingest import Ingest
 from kalmand.tracking.profile import Profile
 from kalmand_protocols import STATUS_NAMES
-from kalmand_protocols.vocabulary import FAULT_NAMES
+from kalmand_protocols.vocabulary import ALERT_KINDS, FAULT_NAMES
 
 Samples = Iterable[tuple[Sequence[str], float]]
 
@@ -66,6 +66,17 @@ def subscriber_metrics(backlog: Backlog) -> Iterator[Metric]:
 def memory_metrics(guard: MemoryGuard) -> Iterator[Metric]:
     yield gauge("memory_limit_bytes", "limits.memory, or its default here.", (), [((), guard.limit)])
     yield gauge("memory_used_bytes", "What counts against that limit.", (), [((), guard.used)])
+
+
+def alert_metrics(
+    profiles: Mapping[tuple[str, ...], Profile], labels: tuple[str, ...] = ("profile",)
+) -> Iterator[Metric]:
+    """`profiles` are keyed by their values of `labels`."""
+    lookouts = {key: each.lookout for key, each in profiles.items() if each.lookout}
+    raised = (((*key, kind), each.raised[kind]) for key, each in lookouts.items() for kind in ALERT_KINDS)
+    yield counter("alerts", "Alerts raised.", (*labels, "kind"), raised)
+    active = (((*key, kind), count) for key, each in lookouts.items() for kind, count in each.active_counts().items())
+    yield gauge("active_alerts", "Alerts raised and not yet cleared.", (*labels, "kind"), active)
 
 
 def fault_counts(profiles: Iterable[Profile]) -> dict[str, int]:

@@ -15,6 +15,7 @@ from kalmand.daemon.monitoring.logs import Complaints
 from kalmand.daemon.senders import Senders
 from kalmand.daemon.transport.sockets import Frames
 from kalmand_protocols import NOT_GIVEN, BadMessage, Batch, Fault, Message
+from kalmand_protocols.attributes import UNREADABLE, attributes_of_rows
 from kalmand_protocols.codec import check_nesting, decode_plain, unpack_array
 from kalmand_protocols.columns import COARSE_TIME, FLOAT32_TIME, is_coarse_time
 from kalmand_protocols.delivery import STAMP
@@ -24,9 +25,11 @@ Stream = tuple[str, bool, int]
 """A profile, whether positions are geodetic, and how many numbers they have."""
 
 _PLAIN_KEYS = frozenset(("v", "id", "t", "z", "lat", "lon", "alt", "sigma", "seq", "sender", "sent", "pauses"))
+_PLAIN_KEYS |= {"attributes"}
 _KNOWN_KEYS = _PLAIN_KEYS | {"cov", "velocity", "speed", "course", "climb", "velocity_sigma", "scan", "geodetic"}
 _KNOWN_KEYS |= {"site", "site_heading", "u"}
-_COLUMNS = _KNOWN_KEYS - {"v", "seq", "sender", "sent", "pauses", "scan", "geodetic"}
+_COLUMNS = _KNOWN_KEYS - {"v", "seq", "sender", "sent", "pauses", "scan", "geodetic", "attributes"}
+_MOST_JOINED_KEYS = 64
 _MOST_REMEMBERED = 16384
 _ROWS_A_BATCH = 4096
 _GEODETIC = -1
@@ -219,11 +222,12 @@ def _join(messages: list[Message], sensors: list[str], stream: Stream) -> Batch:
     ids: list[str] = []
     times: list[Any] = []
     numbers: list[Any] = []
-    has_sigma = False
+    has_sigma = has_attributes = False
     for message in messages:
         ids.append(str(message["id"]))
         times.append(message["t"])
         has_sigma |= "sigma" in message
+        has_attributes |= "attributes" in message
         if geodetic:
             altitude = message.get("alt")
             numbers += message["lat"], message["lon"], _NAN if altitude is None else altitude
@@ -234,7 +238,12 @@ def _join(messages: list[Message], sensors: list[str], stream: Stream) -> Batch:
         sigma = np.frombuffer(array("d", [message.get("sigma", NOT_GIVEN) for message in messages])).reshape(-1, 1)
     sensor = sensors[0] if sensors.count(sensors[0]) == len(sensors) else sensors
     z = np.ndarray((len(ids), width), np.float64, array("d", numbers))
-    return Batch(ids, np.frombuffer(array("d", times)), z, geodetic, sensor, sigma)
+    batch = Batch(ids, np.frombuffer(array("d", times)), z, geodetic, sensor, sigma)
+    if has_attributes:
+        batch.attributes = attributes_of_rows([message.get("attributes") for message in messages], _MOST_JOINED_KEYS)
+        if UNREADABLE in batch.attributes:
+            raise TypeError
+    return batch
 
 
 def _shown(topic: bytes) -> str:

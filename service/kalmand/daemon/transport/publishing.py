@@ -75,6 +75,8 @@ class Publisher:
         for kind, topic in self._wanted[profile]:
             if results.has(kind):
                 self.publish_columns(topic, getattr(results, kind), tuple(results.plan.filter.labels))
+        for other in results.others:
+            self.publish_results(other)
 
     def publish_columns(self, topic: str, columns: Mapping[str, Any], labels: tuple[str, ...] = ()) -> None:
         rows = len(columns["id"])

@@ -19,7 +19,7 @@ from kalmand.tracking.kernel.layout import ALIGNED
 from kalmand.tracking.kernel.reporting import PIN_BEGUN, PIN_CHART, PIN_POINT, PIN_SERIAL, PIN_TIME
 from kalmand.tracking.profile import LEARNED, Profile, Slots
 from kalmand.tracking.scanners import Alignment, Scanner
-from kalmand.tracking.state import migrations
+from kalmand.tracking.state import annotations, migrations
 from kalmand_protocols import KalmandError, Message
 
 __all__ = ["export_state", "restore_state"]
@@ -30,6 +30,7 @@ _OF_THE_LAYOUT = ("head", "live", "residuals.head", "pin", "checkpoint")
 
 def export_state(engine: Engine) -> Iterator[Message]:
     yield {"kind": "engine", "clock": engine.clock}
+    yield from annotations.export_labels("homeless", "waiting", engine.homeless)
     for name, profile in engine.profiles.items():
         sensors = profile.sensors.records[: len(profile.sensors.names)]
         yield {
@@ -52,6 +53,7 @@ def export_state(engine: Engine) -> Iterator[Message]:
         slots, step = profile.storage.by_age(), max(_BYTES_A_RECORD // profile.storage.dtype.itemsize, 1)
         for first in range(0, len(slots), step):
             yield _export_tracks(profile, slots[first : first + step])
+        yield from annotations.export_annotations(profile)
 
 
 def restore_state(engine: Engine, records: Iterable[Message]) -> None:
@@ -61,10 +63,14 @@ def restore_state(engine: Engine, records: Iterable[Message]) -> None:
         for record in records:
             if record["kind"] == "engine":
                 engine.clock = float(record["clock"])
+            elif record["kind"] == "homeless":
+                annotations.restore_labels(engine.homeless, record)
             elif record["kind"] == "profile":
                 profile = _restore_profile(engine, record)
             elif profile is not None:
                 _RESTORERS[record["kind"]](profile, record)
+        for profile in engine.profiles.values():
+            annotations.finish_alerts(profile)
     except KalmandError:
         raise
     except (KeyError, IndexError, TypeError, ValueError) as error:
@@ -222,4 +228,10 @@ def _restore_alignment(profile: Profile, record: Message) -> None:
     profile.forget_fixed_offsets()
 
 
-_RESTORERS = {"tracks": _restore_tracks, "scanner": _restore_scanner, "alignment": _restore_alignment}
+_RESTORERS = {
+    "tracks": _restore_tracks,
+    "scanner": _restore_scanner,
+    "alignment": _restore_alignment,
+    "attributes": annotations.restore_attributes,
+    "alerts": annotations.restore_alerts,
+}

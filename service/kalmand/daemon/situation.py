@@ -1,0 +1,84 @@
+"""What `status` tells a console: the active alerts, the zones and the sensors; of one Engine, or of several joined."""
+
+import json
+import math
+from collections import defaultdict
+from statistics import fmean
+
+import numpy as np
+
+from kalmand.tracking.engine import Engine
+from kalmand.tracking.kernel.layout import ALIGNED
+from kalmand.tracking.profile import Profile
+from kalmand_protocols import Message
+
+MOST_LISTED = 2000
+_FOUND_BY_TRACKS = ("x", "y", "z", "clock")
+
+
+def describe_zones(engine: Engine) -> Message:
+    return {name: json.loads(rules.zones_text) for name, rules in engine.alert_rules.items() if rules.zones_text}
+
+
+def describe_situation(engine: Engine) -> Message:
+    alerts, count = [], 0
+    for name, profile in engine.profiles.items():
+        if profile.lookout:
+            count += sum(profile.lookout.active_counts().values())
+            columns = profile.lookout.active(MOST_LISTED)
+            plain = (column if isinstance(column, list) else column.tolist() for column in columns.values())
+            alerts += [{"profile": name, **dict(zip(columns, row, strict=True))} for row in zip(*plain, strict=True)]
+    sensors = [sensor for profile in engine.profiles.values() for sensor in _sensors(profile)]
+    return {"active_alerts": _soonest(alerts), "active_alert_count": count, "sensors": sensors}
+
+
+def join_situations(parts: list[Message]) -> Message:
+    """Each partition learns of a sensor by itself: its figures are their mean, and it has failed if it has in any."""
+    views = defaultdict(list)
+    for part in parts:
+        for sensor in part["sensors"]:
+            views[sensor["profile"], sensor["name"]].append(sensor)
+    sensors = [
+        {
+            **own[0],
+            "sigma": [fmean(values) for values in zip(*(each["sigma"] for each in own), strict=False)],
+            "failed": any(each["failed"] for each in own),
+            "offsets": {name: fmean(each["offsets"][name] for each in own) for name in own[0]["offsets"]},
+        }
+        for own in views.values()
+    ]
+    return {
+        "active_alerts": _soonest([alert for part in parts for alert in part["active_alerts"]]),
+        "active_alert_count": sum(part["active_alert_count"] for part in parts),
+        "sensors": sensors,
+    }
+
+
+def _soonest(alerts: list[Message]) -> list[Message]:
+    return sorted(alerts, key=lambda alert: math.inf if math.isnan(alert["time_to"]) else alert["time_to"])[
+        :MOST_LISTED
+    ]
+
+
+def _sensors(profile: Profile) -> list[Message]:
+    records, described = profile.sensors.records[: len(profile.sensors.names)], []
+    pooled, given = records["noise"]["variance"], records["variance"]
+    sigmas = np.sqrt(given)
+    sigmas[:, : pooled.shape[1]] = np.sqrt(np.where(pooled > 0, pooled, given[:, : pooled.shape[1]]))
+    parts = sigmas, records["size"], records["health"]["failed"], records["alignment"], records["offsets"]["mean"]
+    for name, sigma, size, failed, aligned, found in zip(
+        profile.sensors.names, *(part.tolist() for part in parts), strict=True
+    ):
+        offsets = dict(zip(ALIGNED, aligned, strict=True))
+        for key, offset in zip(_FOUND_BY_TRACKS, found, strict=True):
+            offsets[key] = offsets.get(key, 0.0) + offset
+        described.append(
+            {
+                "profile": profile.plan.name,
+                "name": name,
+                "sigma": sigma[:size],
+                "failed": bool(failed),
+                "offsets": offsets,
+            }
+        )
+    return described

@@ -1,0 +1,52 @@
+"""When an alert is raised, and when it is cleared.
+
+It is raised once its probability reaches the threshold, and hardly grows with a longer look ahead: before that the
+doubt is only whether the event falls inside the time, and a certain collision would be announced at one half.
+
+It is cleared once a wider version of the event has been unlikely for a while: a short one if the danger has passed,
+and a long one if it only looks smaller.
+"""
+
+import math
+
+from kalmand.jit.decorators import inline
+from kalmand.jit.memory import on_stack
+from kalmand.tracking.alerts.layout import Alert, Watch
+
+_IN_TIME, _CALM = 0.95, 0.2
+_SHORT_WAIT, _LONG_WAIT = 0.05, 0.25  # of the time looked ahead
+
+
+class Risk:
+    t: float
+    time_to: float
+    distance: float
+    probability: float
+    eventually: float
+    """The probability within twice the time. Not for an active alert."""
+    lingering: float
+    """That of the wider event. For an active alert alone."""
+    is_over: bool
+
+
+new_risk = on_stack(Risk)
+
+
+@inline
+def raises(watch: Watch, risk: Risk) -> bool:
+    return risk.probability >= max(watch.probability, _IN_TIME * risk.eventually)
+
+
+@inline
+def note(alert: Alert, risk: Risk) -> None:
+    alert.t, alert.time_to, alert.distance, alert.probability = risk.t, risk.time_to, risk.distance, risk.probability
+
+
+@inline
+def clears(watch: Watch, alert: Alert, risk: Risk) -> bool:
+    note(alert, risk)
+    if risk.lingering >= _CALM * watch.probability:
+        alert.calm_since = math.nan
+    elif not alert.calm_since <= risk.t:
+        alert.calm_since = risk.t
+    return risk.t - alert.calm_since >= watch.horizon * (_SHORT_WAIT if risk.is_over else _LONG_WAIT)

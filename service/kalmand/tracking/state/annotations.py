@@ -1,0 +1,92 @@
+"""Attributes and alerts as plain records, and back. A state without them has no such records."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from kalmand.tracking.attributes import Labels
+from kalmand.tracking.profile import Profile
+from kalmand_protocols import Message
+
+_IDS_A_RECORD = 2048
+_SHELVES = ("tracks", "waiting", "seeds")
+
+
+def export_labels(kind: str, shelf: str, labelled: dict[str, Labels]) -> Iterator[Message]:
+    items = iter(labelled.items())
+    while part := list(islice(items, _IDS_A_RECORD)):
+        yield {
+            "kind": kind,
+            "of": shelf,
+            "id": [identity for identity, _ in part],
+            "values": [labels.values for _, labels in part],
+            "times": [[labels.times[key] for key in labels.values] for _, labels in part],
+            "heard": [labels.heard for _, labels in part],
+        }
+
+
+def restore_labels(labelled: dict[str, Labels], record: Message) -> None:
+    for identity, values, times, heard in zip(
+        *(record[key] for key in ("id", "values", "times", "heard")), strict=True
+    ):
+        labelled[identity] = Labels(values, dict(zip(values, times, strict=True)), heard)
+
+
+def export_annotations(profile: Profile) -> Iterator[Message]:
+    """After all its tracks, which they name by id."""
+    for shelf in _SHELVES:
+        yield from export_labels("attributes", shelf, getattr(profile.attributes, shelf))
+    if lookout := profile.lookout:
+        lookout.make_room()
+        slots = profile.storage.by_age()
+        slots = slots[lookout.looks["lasts"][slots] > 0]
+        for part in np.split(slots, range(_IDS_A_RECORD, len(slots), _IDS_A_RECORD)) if len(slots) else ():
+            owners, alerts = lookout.held(part)
+            yield {
+                "kind": "alerts",
+                "id": profile.storage.names(part),
+                "looks": _fields(lookout.looks[part]),
+                "owner": profile.storage.names(owners),
+                "other": lookout.other_names(alerts["other"].tolist()),
+                "is_zone": alerts["other"] < 0,
+                "alerts": {name: column for name, column in _fields(alerts).items() if name != "other"},
+            }
+
+
+def _fields(records: Any) -> Message:
+    return {name: records[name].copy() for name in records.dtype.names}
+
+
+def restore_attributes(profile: Profile, record: Message) -> None:
+    restore_labels({shelf: getattr(profile.attributes, shelf) for shelf in _SHELVES}[record["of"]], record)
+
+
+def restore_alerts(profile: Profile, record: Message) -> None:
+    """Those that the configuration has no rule for are left out."""
+    if not (lookout := profile.lookout):
+        return
+    lookout.make_room()
+    known, zones = profile.storage.slots, {name: -1 - number for number, name in enumerate(lookout.zone_names)}
+    for name, column in record["looks"].items():
+        lookout.looks[name][[known[identity] for identity in record["id"]]] = column
+    alerts, is_zone = np.zeros(len(record["owner"]), lookout.alerts.dtype), record["is_zone"]
+    for name, column in record["alerts"].items():
+        alerts[name] = column
+    alerts["other"] = [
+        zones.get(name, 0) if zone else known[name] for name, zone in zip(record["other"], is_zone, strict=True)
+    ]
+    stays = np.where(is_zone, alerts["other"] < 0, profile.plan.settings.alerts.approach_distance is not None)
+    lookout.hold(np.array([known[identity] for identity in record["owner"]], np.int64)[stays], alerts[stays])
+
+
+def finish_alerts(profile: Profile) -> None:
+    if lookout := profile.lookout:
+        owners, alerts = lookout.held(profile.storage.by_age())
+        pairs = [
+            (own, other) for own, other in zip(owners.tolist(), alerts["other"].tolist(), strict=True) if other >= 0
+        ]
+        if sorted(pairs) != sorted({(other, own) for own, other in pairs if own != other}):  # kernels rely on it
+            raise ValueError("an approach is not held by both its tracks")
+        lookout.index()
