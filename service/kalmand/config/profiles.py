@@ -79,6 +79,8 @@ class AlertsConfig(Options):
     """From which an alert is raised."""
     least_speed: NonNegative = 0.5
     """What moves or closes more slowly than this is taken to be at rest."""
+    interval: Positive | None = None
+    """A track is looked at no oftener. By default a twentieth of `approach_time`, and at most 10 s."""
 
 
 class ProfileConfig(Options):

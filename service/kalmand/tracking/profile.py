@@ -89,7 +89,7 @@ class Profile:
         if said or (claimed and self.attributes.are_awaited):
             self._label(said, rows, rows.status == Status.STARTED, results)
         if self.lookout:
-            self.lookout.review(rows, slots, results)
+            self.lookout.review(rows, _velocities(batch, len(slots)), slots, results)
 
     def _label(self, said: Iterator[Said] | None, rows: Verdicts, is_new: NDArray[np.bool_], results: Results) -> None:
         is_valid, clock = rows.status < Status.INVALID, float(self.table["clock"])
@@ -115,7 +115,7 @@ class Profile:
             is_new[is_new] = self.tracks()["tentative"][slots[is_new]]
             self._label(said, rows, is_new, results)
         if self.lookout:
-            self.lookout.review(rows, slots, results)
+            self.lookout.review(rows, _velocities(batch, len(slots)), slots, results)
 
     def _track_chosen(self, batch: Batch, rows: Verdicts, slots: Slots, results: Results) -> None:
         measurements = self._sensor_indices(batch), batch.geodetic, *_columns(batch, len(slots))
@@ -290,11 +290,15 @@ def _columns(batch: Batch, rows: int) -> tuple[Floats, ...]:
         _ABSENT[2] if batch.z is None else _column("z", batch.z, rows, 2),
         _ABSENT[2] if batch.sigma is None else _column("sigma", batch.sigma, rows, 2),
         _ABSENT[3] if batch.cov is None else _column("cov", batch.cov, rows, 3),
-        _ABSENT[2] if batch.velocity is None else _column("velocity", batch.velocity, rows, 2),
+        _velocities(batch, rows),
         _ABSENT[1] if batch.velocity_sigma is None else _column("velocity_sigma", batch.velocity_sigma, rows, 1),
         _ABSENT[2] if batch.site is None else _column("site", batch.site, rows, 2),
         _ABSENT[1] if batch.site_heading is None else _column("site_heading", batch.site_heading, rows, 1),
     )
+
+
+def _velocities(batch: Batch, rows: int) -> Floats:
+    return _ABSENT[2] if batch.velocity is None else _column("velocity", batch.velocity, rows, 2)
 
 
 def _column(name: str, values: Floats, rows: int, dimensions: int) -> Floats:

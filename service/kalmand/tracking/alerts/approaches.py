@@ -8,7 +8,7 @@ from kalmand.jit.decorators import inline, kernel, summing
 from kalmand.jit.memory import Matrix, Vector, matrix, vector
 from kalmand.tracking.alerts.layout import SAMPLES, Look, Watch
 from kalmand.tracking.alerts.paths import SURE, UNSURE, draw_paths, motion_evidence
-from kalmand.tracking.alerts.risk import Risk
+from kalmand.tracking.alerts.risk import AT_REST, DOUBTED, PASSED, Risk
 
 WIDER = 1.25
 """An alert lasts while this much more than the distance is likely."""
@@ -89,10 +89,10 @@ def weigh_approach(watch: Watch, own: Look, other: Look, is_active: bool, risk: 
     risk.t = relate(own, other, x)
     risk.time_to, risk.distance = closest(x, 2.0 * watch.horizon)
     risk.probability = risk.eventually = risk.lingering = 0.0
-    risk.is_over = risk.time_to == 0.0
+    risk.wait = DOUBTED if risk.time_to else PASSED
     ours, theirs = risk.t - own.t, risk.t - other.t
     if ours + theirs > watch.timeout:
-        risk.t, risk.is_over = own.t, False
+        risk.t, risk.wait = own.t, DOUBTED
         return
     fill(P, 0.0)
     _add_spread(own, ours, 1.0, 0.0, P)
@@ -107,9 +107,10 @@ def weigh_approach(watch: Watch, own: Look, other: Look, is_active: bool, risk: 
         return
     # What q adds to the position by the closest point, q τ³ / 3, as a spread of straight paths.
     when = min(risk.time_to, watch.horizon)
-    at_once = (own.q * ours**3 + other.q * theirs**3) / 3.0
-    by_then = (own.q * (ours + when) ** 3 + other.q * (theirs + when) ** 3) / 3.0
     for a in range(axes):
+        our_q, their_q = (own.q, other.q) if a < 2 else (own.q_up, other.q_up)
+        at_once = (our_q * ours**3 + their_q * theirs**3) / 3.0
+        by_then = (our_q * (ours + when) ** 3 + their_q * (theirs + when) ** 3) / 3.0
         P[a, a] += at_once
         P[3 + a, 3 + a] += (by_then - at_once) / max(when, watch.interval) ** 2
     draw_paths(watch, x, P, paths)
@@ -119,4 +120,4 @@ def weigh_approach(watch: Watch, own: Look, other: Look, is_active: bool, risk: 
     elif is_moving:
         risk.lingering = _share_within(paths, WIDER * watch.distance, 2.0 * watch.horizon)
     else:
-        risk.is_over = False
+        risk.wait = AT_REST if risk.probability else DOUBTED

@@ -53,11 +53,11 @@ def put_in(watch: Watch, slot: int) -> None:
     ball, look = ball_of(watch, slot), look_of(watch, slot)
     half, drift = 0.5 * (look.lasts + watch.horizon), look.drift
     radius = half * math.sqrt(drift[0] ** 2 + drift[1] ** 2 + drift[2] ** 2) + 0.5 * watch.reach
-    level, side = 0, 2.0 * watch.reach
-    while side < 2.0 * radius and level < LEVELS:
-        level, side = level + 1, 2.0 * side
-    if level == LEVELS:
+    if not radius < _FARTHEST * watch.reach:
         return
+    level, side = 0, watch.side
+    while side < 2.0 * radius:
+        level, side = level + 1, 2.0 * side
     ball.x, ball.y, ball.z = (
         look.ground[0] + half * drift[0],
         look.ground[1] + half * drift[1],
@@ -70,6 +70,7 @@ def put_in(watch: Watch, slot: int) -> None:
     if ball.later:
         ball_of(watch, ball.later - 1).earlier = slot + 1
     watch.in_level[level] += 1
+    watch.widest[level] = max(watch.widest[level], radius)
 
 
 @inline
@@ -80,12 +81,12 @@ def _touch(a: Ball, b: Ball) -> bool:
 @kernel
 def find_touching(watch: Watch, slot: int, found: NDArray[np.int64]) -> int:
     """The slots whose balls touch this one's, itself among them. Returns how many."""
-    own, buckets, count, side = ball_of(watch, slot), _buckets_at(watch.buckets, watch.mask + 1), 0, watch.reach
+    own, buckets, count, side = ball_of(watch, slot), _buckets_at(watch.buckets, watch.mask + 1), 0, 0.5 * watch.side
     for level in range(LEVELS if own.radius else 0):
         side *= 2.0
         if not watch.in_level[level]:
             continue
-        span = own.radius + 0.5001 * side
+        span = 1.0001 * (own.radius + watch.widest[level])
         depth = span if watch.geodetic else 0.0
         if (2.0 * span / side + 1.0) ** 2 * (2.0 * depth / side + 1.0) > watch.slots:
             for other in range(watch.slots):

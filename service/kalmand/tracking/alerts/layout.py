@@ -32,9 +32,15 @@ class Look:
     """The horizontal velocity, in the axes of `ground`."""
     height: float
     has_height: bool
+    reports_velocity: bool
     serial: int
     """Of the measurement. It breaks ties, which slots cannot, as they change with a restart."""
     q: float
+    q_up: float
+    seen_q: float
+    """From how its velocity has wandered so far."""
+    anchor: Annotated[NDArray[np.float64], "4f8"]
+    """An earlier time, with the horizontal velocity and its variance then."""
     east: Three
     north: Three
     state: Annotated[NDArray[np.float64], "6f8"]
@@ -82,7 +88,11 @@ class Watch:
     slots: int
     buckets: Address
     mask: int
+    side: float
+    """Of the smallest cells; at least twice `reach`."""
     in_level: Annotated[NDArray[np.int64], f"{LEVELS}i8"]
+    widest: Annotated[NDArray[np.float64], f"{LEVELS}f8"]
+    """No ball of a level has a larger radius."""
     axes: int
     geodetic: bool
     distance: float

@@ -20,9 +20,11 @@ from kalmand.tracking.results import Columns, Floats, Results, Verdicts, alert_c
 from kalmand.tracking.storage.rows import Storage
 
 Slots = NDArray[np.int64]
-LOOKS_A_HORIZON = 60
+_LOOKS_A_HORIZON, _LONGEST_INTERVAL = 20, 10.0
 TRACK_BYTES = layout.LOOK_BYTES + layout.BALL_BYTES + MOST_ALERTS * layout.ALERT_BYTES
 _MOST_CHANGES, _FEWEST_SLOTS = 1024, 16
+_ROWS_A_TRACK, _FEWEST_ROWS = 10, 2000
+"""From one `index` to the next."""
 
 
 def ask_for_kernels() -> None:
@@ -43,6 +45,7 @@ class Lookout:
         (nodes, top), columns = rules.trees, list(plan.filter.columns.items())
         self._leaves = np.argsort(nodes[:top, ITEM])[top - len(self.zone_names) :]
         at = next((place for place, column in enumerate(columns) if column == ("q", ())), None)
+        interval = settings.interval or min(settings.approach_time / _LOOKS_A_HORIZON, _LONGEST_INTERVAL)
         self._watch = Block(
             Watch,
             axes=plan.axes,
@@ -50,7 +53,7 @@ class Lookout:
             distance=settings.approach_distance,
             reach=(settings.approach_distance or 0.0) * max(WIDER, 0.6 / settings.probability),
             horizon=settings.approach_time,
-            interval=0.9 * settings.approach_time / LOOKS_A_HORIZON,  # so that a stamp's jitter skips no look
+            interval=0.95 * interval,  # so that a stamp's jitter skips no look
             probability=settings.probability,
             least_speed=settings.least_speed,
             timeout=plan.settings.timeout,
@@ -62,6 +65,7 @@ class Lookout:
             changes=self._changes,
             most_changes=_MOST_CHANGES,
         )
+        self._rows_to_index = 0
         self._change_count = self._watch.array["change_count"]
         self.make_room()
 
@@ -75,17 +79,32 @@ class Lookout:
             self.index()
 
     def index(self) -> None:
-        """Anew, after `looks` were written from outside."""
-        buckets = np.zeros(4 * len(self.looks), np.int32)
-        self._watch.set(buckets=buckets, mask=len(buckets) - 1, in_level=np.zeros(layout.LEVELS))
+        """Anew, with cells that suit most tracks as they now move. That changes the speed, and no result."""
+        buckets, radii = (
+            np.zeros(4 * len(self.looks), np.int32),
+            np.sort(self.balls["radius"][self.balls["radius"] > 0]),
+        )
+        side = 2.0 * max(self._watch["reach"], 1.1 * radii[int(0.98 * len(radii))] if len(radii) else 0.0)
+        self._rows_to_index = _ROWS_A_TRACK * len(radii) + _FEWEST_ROWS
+        self._watch.set(
+            side=side,
+            buckets=buckets,
+            mask=len(buckets) - 1,
+            in_level=np.zeros(layout.LEVELS),
+            widest=np.zeros(layout.LEVELS),
+        )
         review.index_all()(self._watch.address)
 
-    def review(self, rows: Verdicts, slots: Slots, results: Results) -> None:
+    def review(self, rows: Verdicts, velocities: Floats, slots: Slots, results: Results) -> None:
+        """`velocities` are those reported, or empty."""
         self.make_room()
+        self._rows_to_index -= len(slots)
+        if self._rows_to_index < 0:
+            self.index()
         estimates = rows.codes[tracker.PUBLISH], rows.scalars[tracker.ESTIMATE_TIME], rows.state, rows.cov, rows.extra
         done, call, address = 0, review.review_rows(), self._watch.address
         while done < len(slots):
-            done = call(address, done, rows.first_serial, slots, *estimates, self._leaves, self._found)
+            done = call(address, done, rows.first_serial, slots, *estimates, velocities, self._leaves, self._found)
             self._publish_changes(results)
 
     def forget(self, slots: Slots, results: Results) -> None:

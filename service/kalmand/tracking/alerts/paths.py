@@ -9,15 +9,16 @@ from numpy.typing import NDArray
 from kalmand.estimation.numerics.linalg import cholesky
 from kalmand.jit.decorators import inline, kernel, summing
 from kalmand.jit.memory import Matrix, Vector, matrix, matrix_at
-from kalmand.tracking.alerts.layout import SAMPLES, Watch
+from kalmand.tracking.alerts.layout import SAMPLES, Look, Watch
 
 SURE, UNSURE = 20.0, 6.0
 """χ² of a velocity: from which it is taken to be motion, and below which it no longer is."""
+_BASELINE, _LEARNING = 0.25, 0.2
 
 
 @cache
 def standard_samples() -> NDArray[np.float64]:
-    """6 × SAMPLES: Halton's points and their opposites, made to have exactly the unit covariance."""
+    """6 × SAMPLES: Halton's points each beside its opposite, made to have exactly the unit covariance."""
     normal = NormalDist()
 
     def halton(number: int, base: int) -> float:
@@ -26,7 +27,7 @@ def standard_samples() -> NDArray[np.float64]:
     half = np.array(
         [[normal.inv_cdf(halton(n + 1, base)) for n in range(SAMPLES // 2)] for base in (7, 5, 13, 2, 3, 11)]
     )
-    whole = np.hstack([half, -half])
+    whole = np.stack([half, -half], axis=2).reshape(6, SAMPLES)
     return np.ascontiguousarray(np.linalg.solve(np.linalg.cholesky(whole @ whole.T / SAMPLES), whole))
 
 
@@ -48,6 +49,33 @@ def draw_paths(watch: Watch, x: Vector, P: Matrix, paths: Matrix) -> None:
     L = matrix(6, 6)
     cholesky(P, L)
     _scatter(x, L, matrix_at(watch.samples, 6, SAMPLES), paths)
+
+
+@inline
+def _steady_q(P: Matrix, first: int, end: int) -> float:
+    """The q at which a constant-velocity filter settles on this covariance, in these axes: P_vv² / 2 P_xv."""
+    rates = mixed = 0.0
+    for a in range(first, end):
+        rates, mixed = rates + P[3 + a, 3 + a], mixed + P[a, 3 + a]
+    return rates * rates / (2.0 * mixed * (end - first)) if mixed > 0.0 else np.inf
+
+
+@kernel
+def find_q(watch: Watch, look: Look, own_q: float, is_first: bool) -> None:
+    """For a filter that finds its q. That allows for maneuvers which may be absent, so go by the covariance, where
+    positions alone have shaped it; but by no less than the velocity has really wandered.
+    """
+    anchor, x, P, axes = look.anchor, look.state, look.cov, min(watch.axes, 2)
+    age, variance = look.t - anchor[0], P[3, 3] + P[4, 4]
+    if is_first:
+        look.seen_q = 0.0
+    elif age >= _BASELINE * watch.horizon:
+        wandered = (x[3] - anchor[1]) ** 2 + (x[4] - anchor[2]) ** 2 - variance - anchor[3]
+        look.seen_q = max(look.seen_q + _LEARNING * (wandered / (axes * age) - look.seen_q), 0.0)
+    if is_first or not 0.0 <= age < _BASELINE * watch.horizon:
+        anchor[0], anchor[1], anchor[2], anchor[3] = look.t, x[3], x[4], variance
+    look.q = own_q if look.reports_velocity else max(min(own_q, _steady_q(P, 0, axes)), look.seen_q)
+    look.q_up = min(own_q, _steady_q(P, 2, 3))
 
 
 @inline

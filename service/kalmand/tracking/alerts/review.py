@@ -40,13 +40,15 @@ from kalmand.tracking.alerts.layout import (
     watch_at,
 )
 from kalmand.tracking.alerts.outlines import ITEM
-from kalmand.tracking.alerts.risk import Risk, clears, new_risk, note, raises
+from kalmand.tracking.alerts.paths import find_q
+from kalmand.tracking.alerts.risk import DOUBTED, Risk, clears, new_risk, note, raises
 from kalmand.tracking.alerts.zones import level_motion, next_leaf, node_of, weigh_zone
 
 Integers = NDArray[np.int64]
 _INTEGERS = array_type("i8", 1, read_only=True)
 _MOST_WEIGHED = 16
 """New pairs at one look, the most urgent first, so that a heap of tracks costs little more than a fleet."""
+_GAPS_TO_SILENCE = 3.0
 _UNKNOWN_HEIGHT = 1e7  # m², the variance of an altitude that was never reported
 
 
@@ -112,6 +114,9 @@ def _review_active(watch: Watch, slot: int, leaves: Integers, risk: Risk) -> Non
             weigh_approach(watch, own, look_of(watch, alert.other), True, risk)
         else:
             weigh_zone(watch, own, leaves[-1 - alert.other], True, risk)
+            if math.isnan(risk.time_to):  # no path enters any more
+                risk.time_to, risk.distance = alert.time_to, alert.distance
+                risk.wait = DOUBTED if alert.time_to else risk.wait
         if clears(watch, alert, risk):
             _clear(watch, slot, index)
             continue
@@ -188,7 +193,19 @@ def _has_room(watch: Watch) -> bool:
 
 
 @entry(
-    int, int, int, int, _INTEGERS, array_type("u1", 1), Vector, Matrix, STACK, Matrix, _INTEGERS, array_type("i8", 1)
+    int,
+    int,
+    int,
+    int,
+    _INTEGERS,
+    array_type("u1", 1),
+    Vector,
+    Matrix,
+    STACK,
+    Matrix,
+    array_type("f8", 2, read_only=True),
+    _INTEGERS,
+    array_type("i8", 1),
 )
 def review_rows(
     address: Address,
@@ -200,6 +217,7 @@ def review_rows(
     states: Matrix,
     covariances: Matrix,
     columns: Matrix,
+    velocities: Matrix,
     leaves: Integers,
     found: Integers,
 ) -> int:
@@ -213,13 +231,14 @@ def review_rows(
             return row
         ball, look = ball_of(watch, slot), look_of(watch, slot)
         gap = abs(t - look.t) if look.lasts else 0.0
-        look.t, look.serial, look.lasts = (
-            t,
-            first_serial + row,
-            max(0.25 * watch.horizon, 3.0 * gap * (gap < watch.timeout)),
-        )
-        look.q, ball.looked = watch.q if watch.q_column < 0 else columns[row, watch.q_column], t
+        look.t, look.serial = t, first_serial + row
+        look.lasts = max(0.25 * watch.horizon, _GAPS_TO_SILENCE * gap * (gap < watch.timeout))
+        look.q, look.q_up, ball.looked = watch.q, watch.q, t
+        has_velocity = velocities.size > 0 and not math.isnan(velocities[row, 0])
+        look.reports_velocity = has_velocity or (look.reports_velocity and gap > 0.0)
         _remember(watch, look, states, covariances, row)
+        if watch.q_column >= 0:
+            find_q(watch, look, columns[row, watch.q_column], gap == 0.0)
         _review_active(watch, slot, leaves, risk)
         if watch.distance:
             grid.put_in(watch, slot)

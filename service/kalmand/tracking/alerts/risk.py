@@ -4,7 +4,7 @@ It is raised once its probability reaches the threshold, and hardly grows with a
 doubt is only whether the event falls inside the time, and a certain collision would be announced at one half.
 
 It is cleared once a wider version of the event has been unlikely for a while: a short one if the danger has passed,
-and a long one if it only looks smaller.
+a longer one if it only looks smaller, and the longest if two tracks have come to rest side by side.
 """
 
 import math
@@ -13,8 +13,9 @@ from kalmand.jit.decorators import inline
 from kalmand.jit.memory import on_stack
 from kalmand.tracking.alerts.layout import Alert, Watch
 
-_IN_TIME, _CALM = 0.95, 0.2
-_SHORT_WAIT, _LONG_WAIT = 0.05, 0.25  # of the time looked ahead
+IN_TIME, _CALM = 0.95, 0.2
+PASSED, DOUBTED, AT_REST = 0.05, 0.5, 1.0
+"""Those waits, as shares of the time looked ahead."""
 
 
 class Risk:
@@ -26,7 +27,7 @@ class Risk:
     """The probability within twice the time. Not for an active alert."""
     lingering: float
     """That of the wider event. For an active alert alone."""
-    is_over: bool
+    wait: float
 
 
 new_risk = on_stack(Risk)
@@ -34,7 +35,7 @@ new_risk = on_stack(Risk)
 
 @inline
 def raises(watch: Watch, risk: Risk) -> bool:
-    return risk.probability >= max(watch.probability, _IN_TIME * risk.eventually)
+    return risk.probability >= max(watch.probability, IN_TIME * risk.eventually)
 
 
 @inline
@@ -49,4 +50,4 @@ def clears(watch: Watch, alert: Alert, risk: Risk) -> bool:
         alert.calm_since = math.nan
     elif not alert.calm_since <= risk.t:
         alert.calm_since = risk.t
-    return risk.t - alert.calm_since >= watch.horizon * (_SHORT_WAIT if risk.is_over else _LONG_WAIT)
+    return risk.t - alert.calm_since >= watch.horizon * risk.wait

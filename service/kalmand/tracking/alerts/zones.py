@@ -20,11 +20,13 @@ from kalmand.tracking.alerts.outlines import (
     WEST,
 )
 from kalmand.tracking.alerts.paths import SURE, UNSURE, draw_paths, motion_evidence
-from kalmand.tracking.alerts.risk import Risk
+from kalmand.tracking.alerts.risk import DOUBTED, IN_TIME, PASSED, Risk
 
 Box = tuple[float, float, float, float]
 _SIGMAS, _WIDER = 4.0, 2.5
 """No sample lies further out; and an alert lasts while the track may be inside with this many times its error."""
+_FEW_PATHS = 16
+"""Enough to keep an alert, which a single hit in ten does."""
 _ECCENTRICITY = FLATTENING * (2.0 - FLATTENING)
 
 
@@ -64,9 +66,9 @@ def _is_inside(watch: Watch, first: int, end: int, x: float, y: float) -> bool:
 
 
 @kernel
-def _entry(watch: Watch, first: int, end: int, x: float, y: float, dx: float, dy: float) -> float:
+def _entry(watch: Watch, first: int, end: int, x: float, y: float, dx: float, dy: float, is_outside: bool) -> float:
     """The share of the way from (x, y) to (x + dx, y + dy) at which it is first inside; infinite if never."""
-    if _is_inside(watch, first, end, x, y):
+    if not is_outside and _is_inside(watch, first, end, x, y):
         return 0.0
     box, soonest = (min(x, x + dx), min(y, y + dy), max(x, x + dx), max(y, y + dy)), math.inf
     row = next_leaf(watch, first, end, box)
@@ -93,6 +95,17 @@ def _units(watch: Watch, look: Look) -> tuple[float, float]:
     return 1.0 / (degree * max(math.cos(lat), 1e-9)), w / (degree * (1.0 - _ECCENTRICITY))
 
 
+@inline
+def _error(P: Matrix) -> float:
+    return _SIGMAS * _WIDER * math.sqrt(max(P[0, 0], P[1, 1]))
+
+
+@inline
+def _around(look: Look, ux: float, uy: float, metres: float) -> Box:
+    x, y = look.state[0], look.state[1]
+    return x - ux * metres, y - uy * metres, x + ux * metres, y + uy * metres
+
+
 @kernel
 def level_motion(watch: Watch, look: Look, is_active: bool, x: Vector, P: Matrix) -> Box:
     """Its horizontal state from where it is, at rest unless it surely moves. Returns the box of all its paths."""
@@ -108,7 +121,7 @@ def level_motion(watch: Watch, look: Look, is_active: bool, x: Vector, P: Matrix
             P[a, j] = P[j, a] = 0.0
     ahead, (ux, uy) = 2.0 * watch.horizon, _units(watch, look)
     swerves = look.q * watch.horizon / 3.0 if is_moving else 0.0
-    near = _SIGMAS * _WIDER * math.sqrt(max(P[0, 0], P[1, 1]))
+    near = _error(P)
     far = near + _SIGMAS * ahead * math.sqrt(max(P[3, 3], P[4, 4]) + swerves)
     return (
         look.state[0] + ux * min(-near, ahead * x[3] - far),
@@ -124,26 +137,28 @@ def weigh_zone(watch: Watch, look: Look, leaf: int, is_active: bool, risk: Risk)
     box, zone = level_motion(watch, look, is_active, x, P), node_of(watch, leaf)
     first, end, (ux, uy), ahead = int(zone[FROM_X]), int(zone[TO_X]), _units(watch, look), 2.0 * watch.horizon
     here_x, here_y, speed = look.state[0], look.state[1], math.hypot(x[3], x[4])
-    expected = ahead * _entry(watch, first, end, here_x, here_y, ux * ahead * x[3], uy * ahead * x[4])
+    expected = ahead * _entry(watch, first, end, here_x, here_y, ux * ahead * x[3], uy * ahead * x[4], False)
     risk.t, risk.time_to = look.t, expected if expected <= ahead else math.nan
     risk.probability = risk.eventually = risk.lingering = 1.0 if expected == 0.0 else 0.0
-    is_plain = next_leaf(watch, first, end, box) == end
-    is_hopeless = expected > ahead and not is_active and watch.probability >= 0.5 and not speed
-    if not (is_plain or is_hopeless):
+    is_hopeless = expected > watch.horizon and not is_active and watch.probability >= 0.5
+    if not is_hopeless and next_leaf(watch, first, end, box) < end:
         for a in range(3, 5 if speed else 3):
             P[a, a] += look.q * min(expected, watch.horizon) / 3.0
         draw_paths(watch, x, P, paths)
-        soon, ever, wide, times = 0, 0, 0, 0.0
-        for n in range(SAMPLES):
-            ex, ey, dx, dy = ux * paths[0, n], uy * paths[1, n], ux * ahead * paths[3, n], uy * ahead * paths[4, n]
-            when = ahead * _entry(watch, first, end, here_x + ex, here_y + ey, dx, dy)
+        soon, ever, wide, times, count = 0, 0, 0, 0.0, _FEW_PATHS if is_active else SAMPLES
+        is_outside = expected > 0.0 and next_leaf(watch, first, end, _around(look, ux, uy, _error(P))) == end
+        for n in range(count):
+            px, py, dx, dy = ux * paths[0, n], uy * paths[1, n], ux * ahead * paths[3, n], uy * ahead * paths[4, n]
+            when = ahead * _entry(watch, first, end, here_x + px, here_y + py, dx, dy, is_outside)
             if when <= ahead:
                 soon, ever, times = soon + (when <= watch.horizon), ever + 1, times + when
-            elif is_active:
-                wide += _entry(watch, first, end, here_x + _WIDER * ex, here_y + _WIDER * ey, dx, dy) <= 1.0
-            if not is_active and n + 1 - soon > (1.0 - watch.probability) * SAMPLES:
-                break  # too few are left to raise it
-        risk.probability, risk.eventually, risk.lingering = soon / SAMPLES, ever / SAMPLES, (ever + wide) / SAMPLES
+            elif is_active and not is_outside:
+                wide += _entry(watch, first, end, here_x + _WIDER * px, here_y + _WIDER * py, dx, dy, False) <= 1.0
+            is_lost = n + 1 - soon > (1.0 - watch.probability) * SAMPLES or ever - soon > (1.0 - IN_TIME) * SAMPLES
+            if is_lost and not is_active:
+                soon = 0
+                break
+        risk.probability, risk.eventually, risk.lingering = soon / count, ever / count, (ever + wide) / count
         if expected > ahead and ever:
             risk.time_to = times / ever
-    risk.distance, risk.is_over = speed * risk.time_to, speed > 0.0 and risk.lingering == 0.0
+    risk.distance, risk.wait = speed * risk.time_to, PASSED if speed > 0.0 and risk.lingering == 0.0 else DOUBTED
