@@ -11,15 +11,22 @@ Attributes = dict[str, list[Any]]
 UNREADABLE = ""
 """The key under which a row notes that something in its attributes had no usable form."""
 _VALUES = frozenset((str, int, float, bool, type(None)))
-_MOST_CELLS = 2**22
+# A value that stands for all rows is journalled for each, and the keys with each piece of a batch.
+_MOST_CELLS, _MOST_REPEATED, _MOST_IN_KEYS = 2**22, 2**25, 2**17
 
 
 def read_attributes(given: Any, rows: int, is_single: bool) -> Attributes:
     """From a map of values, a map of columns, in which one value stands for all rows, or a list of maps."""
+    columns = None
     if isinstance(given, list | tuple) and len(given) == rows:
-        return attributes_of_rows(given, _MOST_CELLS // max(rows, 1))
-    if not isinstance(given, Mapping) or len(given) * rows > _MOST_CELLS:
-        return {UNREADABLE: [True] * rows}
+        columns = attributes_of_rows(given, _MOST_CELLS // max(rows, 1))
+    elif isinstance(given, Mapping) and len(given) * rows <= _MOST_CELLS:
+        repeated = rows * sum(len(value) for value in given.values() if isinstance(value, str))
+        columns = _columns(given, rows, is_single) if repeated <= _MOST_REPEATED else None
+    return {UNREADABLE: [True] * rows} if columns is None or sum(map(len, columns)) > _MOST_IN_KEYS else columns
+
+
+def _columns(given: Mapping[Any, Any], rows: int, is_single: bool) -> Attributes:
     columns: Attributes = {}
     for key, value in given.items():
         if isinstance(value, dict) and isinstance(value.get("data"), bytes | memoryview):
@@ -51,6 +58,7 @@ def attributes_of_rows(maps: Sequence[Any], most_keys: int) -> Attributes:
 def _put(columns: Attributes, key: Any, row: int, value: Any, rows: int) -> None:
     if isinstance(value, np.generic):
         value = value.item()
+    key = str(key) if isinstance(key, str) else key
     if type(key) is not str or type(value) not in _VALUES:
         key, value = UNREADABLE, True
     if key not in columns:

@@ -109,8 +109,9 @@ def test_scans_stay_whole(rig, control):
     scans.insert(3, Batch.of(sensor="radar", t=2.5, z=np.empty((0, 2)), scan=True))
     engine, expected = alone(scans)
     assert through(rig, "radar", scans, "radar").differences(expected) == []
-    np.testing.assert_array_equal(control.history("T5")["state"], engine.history("T5")["state"])
-    assert control.drop("T5")["dropped"] == 1
+    made = next(columns["id"][4] for columns in engine.snapshot().values() if columns["id"])
+    np.testing.assert_array_equal(control.history(made)["state"], engine.history(made)["state"])
+    assert control.drop(made)["dropped"] == 1
 
 
 def test_a_gateway_can_leave_partitions_results_to_others(rig):

@@ -26,7 +26,7 @@ def take(subscriber, count):
 
 
 def test_a_killed_daemon_goes_on_with_the_same_names_and_alerts(tmp_path):
-    zones, path, batches = collection(("<b>mid</b>", box(-50, -5, 50, 5))), tmp_path / "k.toml", straight(HEAD_ON, 300)
+    zones, path, batches = collection(("<b>mid</b>", box(-100, -5, 50, 5))), tmp_path / "k.toml", straight(HEAD_ON, 300)
     (tmp_path / "z.json").write_text(zones)
     path.write_text(tomli_w.dumps({"profiles": {"plane": SHARP | {"alerts": RULE | {"zones": "z.json"}}}}))
     engine, daemon = Engine(Config.load(path)), DaemonProcess(tmp_path, "--config", path, "--state-dir", tmp_path / "s")

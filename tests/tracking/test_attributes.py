@@ -64,14 +64,32 @@ def test_the_forms_of_a_batch(given):
 
 @pytest.mark.parametrize(
     "bad",
-    [{"x": [1, 2]}, {"x": {"y": 1}}, {"x": b"raw"}, {"x": np.inf}, {"x": 2**70}, {"x": "\ud800"}, {b"x": 1}, {"": 1}]
-    + [{"x": "y" * 9}, {"x" * 9: 1}, {"zz": 1, "ok": 1}],
+    [
+        {"x": [1, 2]},
+        {"x": {"y": 1}},
+        {"x": b"raw"},
+        {"x": np.inf},
+        {"x": 2**70},
+        {"x": "\ud800"},
+        {b"x": 1},
+        {"": 1},
+        {"x": "y" * 9},
+        {"x" * 9: 1},
+        {"zz": 1, "ok": 1},
+    ],
 )
 def test_a_bad_attribute_is_counted_and_costs_nothing_else(bad):
     engine = new_engine(attribute_length=8, attributes=2)
     assert engine.process(Batch.of(id="a", t=0, z=[0, 0], attributes={"name": "n"} | bad)).gate["status"] == ["started"]
     assert shown(restored(engine))["a"] == {"name": "n"} | ({"ok": 1} if "ok" in bad else {})
     assert engine.profile("plane").table["fault_counts"][Fault.ATTRIBUTES] == 1
+
+
+@pytest.mark.parametrize("given", [5, "text", {"note": "x" * 10**6}, {f"{n}": 1 for n in range(10**5)}], ids=type)
+def test_attributes_of_no_form_or_that_would_swell_are_left_out(given):
+    batch = Batch.of(id=list(range(100)), t=0, z=np.zeros((100, 2)), attributes=given)
+    assert len(encode(batch.to_message())) < 5000
+    assert new_engine().process(batch).gate["status"] == ["started"] * 100
 
 
 @pytest.mark.parametrize("geodetic", [True, None])

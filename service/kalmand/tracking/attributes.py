@@ -110,7 +110,8 @@ class Attributes:
 
     def keep(self, room: WaitingRoom, identity: str, said: Said, t: float, clock: float) -> bool:
         """For an id without a track. False if some were left out."""
-        labels = room[identity] = room.pop(identity, None) or Labels()
+        labels = room[identity] = room.get(identity) or Labels()
+        room.move_to_end(identity)
         labels.heard = clock
         while len(room) > self._limits.waiting_attributes:
             room.popitem(last=False)

@@ -100,7 +100,7 @@ class Engine:
         if sensor in self._configured:
             return self._configured[sensor]
         if not (width or geodetic):  # attributes alone, which go by their ids
-            return "plane" if "plane" in self.plans else next(iter(self.plans))
+            return next(iter(self.profiles), "plane" if "plane" in self.plans else next(iter(self.plans)))
         name = "geo" if geodetic else _BY_WIDTH.get(width)
         if name is None:
             raise BadMessage("shape", f"'z' has {width} numbers; a sensor that is not configured may send 1, 2 or 3")

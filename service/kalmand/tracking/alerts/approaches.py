@@ -10,7 +10,7 @@ from kalmand.tracking.alerts.layout import SAMPLES, Look, Watch
 from kalmand.tracking.alerts.paths import SURE, UNSURE, draw_paths, motion_evidence
 from kalmand.tracking.alerts.risk import AT_REST, DOUBTED, PASSED, Risk
 
-WIDER = 1.25
+_WIDER = 1.25
 """An alert lasts while this much more than the distance is likely."""
 
 
@@ -118,6 +118,6 @@ def weigh_approach(watch: Watch, own: Look, other: Look, is_active: bool, risk: 
     if not is_active:
         risk.eventually = _share_within(paths, watch.distance, 2.0 * watch.horizon)
     elif is_moving:
-        risk.lingering = _share_within(paths, WIDER * watch.distance, 2.0 * watch.horizon)
+        risk.lingering = _share_within(paths, _WIDER * watch.distance, 2.0 * watch.horizon)
     else:
         risk.wait = AT_REST if risk.probability else DOUBTED

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from kalmand.jit.memory import Block, dtype_of
 from kalmand.jit.pieces import together
 from kalmand.tracking.alerts import layout, review
-from kalmand.tracking.alerts.approaches import WIDER
 from kalmand.tracking.alerts.layout import MOST_ALERTS, Alert, Ball, Look, Watch
 from kalmand.tracking.alerts.outlines import ITEM
 from kalmand.tracking.alerts.paths import standard_samples
@@ -23,7 +22,7 @@ Slots = NDArray[np.int64]
 _LOOKS_A_HORIZON, _LONGEST_INTERVAL = 20, 10.0
 TRACK_BYTES = layout.LOOK_BYTES + layout.BALL_BYTES + MOST_ALERTS * layout.ALERT_BYTES
 _MOST_CHANGES, _FEWEST_SLOTS = 1024, 16
-_ROWS_A_TRACK, _FEWEST_ROWS = 10, 2000
+_ROWS_A_TRACK, _FEWEST_ROWS = 30, 2000
 """From one `index` to the next."""
 
 
@@ -51,7 +50,7 @@ class Lookout:
             axes=plan.axes,
             geodetic=plan.geodetic,
             distance=settings.approach_distance,
-            reach=(settings.approach_distance or 0.0) * max(WIDER, 0.6 / settings.probability),
+            reach=(settings.approach_distance or 0.0) * max(1.0, 0.5 / settings.probability),
             horizon=settings.approach_time,
             interval=0.95 * interval,  # so that a stamp's jitter skips no look
             probability=settings.probability,

@@ -86,4 +86,4 @@ def motion_evidence(x: Vector, P: Matrix) -> float:
         for j in range(3, 6):
             variance += x[i] * P[i, j] * x[j]
     squared = x[3] ** 2 + x[4] ** 2 + x[5] ** 2
-    return squared * squared / (variance + 1e-300)
+    return squared * squared / (variance + 1e-300)  # type: ignore[no-any-return]

@@ -71,7 +71,8 @@ def restore_alerts(profile: Profile, record: Message) -> None:
     known, zones = profile.storage.slots, {name: -1 - number for number, name in enumerate(lookout.zone_names)}
     for name, column in record["looks"].items():
         lookout.looks[name][[known[identity] for identity in record["id"]]] = column
-    alerts, is_zone = np.zeros(len(record["owner"]), lookout.alerts.dtype), record["is_zone"]
+    alerts: Any = np.zeros(len(record["owner"]), lookout.alerts.dtype)
+    is_zone = record["is_zone"]
     for name, column in record["alerts"].items():
         alerts[name] = column
     alerts["other"] = [
