@@ -105,7 +105,7 @@ def test_requests_reach_across_partitions(rig, control):
 
 def test_scans_stay_whole(rig, control):
     places = np.random.default_rng(2).uniform(0, 1e6, (1200, 2))  # more than one NATS message
-    scans = [Batch.of(sensor="radar", t=float(t), z=places + 3 * t) for t in range(4)]
+    scans = [Batch.of(sensor="radar", t=float(t), z=places + 3 * t) for t in range(7)]
     scans.insert(3, Batch.of(sensor="radar", t=2.5, z=np.empty((0, 2)), scan=True))
     engine, expected = alone(scans)
     assert through(rig, "radar", scans, "radar").differences(expected) == []

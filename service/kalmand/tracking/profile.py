@@ -1,6 +1,6 @@
 """The tracks of one profile: the Python face of the tracker."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,7 @@ class Profile:
     def _bind(self) -> None:
         self.sensors = Sensors(self.plan)
         self.table, self._outbox_rows = bind_table(self.plan, self.storage.dtype)
-        self._track_batch = tracker.track_batch()
+        self._track_batch: Callable[..., int] = tracker.track_batch()
         queries.end_tracks()  # it shares most of its kernels with the tracker
 
     def __len__(self) -> int:
@@ -283,7 +283,7 @@ class Profile:
                 count[0] = 0
 
 
-def _columns(batch: Batch, rows: int) -> tuple[Floats, ...]:
+def _columns(batch: Batch, rows: int) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats]:
     """The numbers of a batch as the kernels take them. They trust these shapes."""
     return (
         _column("t", batch.t, rows, 1),

@@ -38,7 +38,8 @@ def test_alerts_of_nine_in_ten_come_true_nine_times_in_ten(settings):
     rows = alerts_of(scene.batches(), alerts=RULE | {"probability": 0.85}, **settings)
     raised = [row for row in rows if row["active"] and row["probability"] <= 0.95]
     came_true = [scene.closest(int(row["id"][:-1]), row["t"], 60) < 100 for row in raised]
-    assert len(raised) > 200 and 0.85 <= np.mean(came_true) <= (0.95 if settings else 0.97)  # `auto` is not told that the targets never swerve
+    most = 0.95 if settings else 0.97  # `auto` is not told that the targets never swerve
+    assert len(raised) > 200 and 0.85 <= np.mean(came_true) <= most
     assert max(Counter(row["id"] for row in rows if row["active"]).values()) == 1
 
 
