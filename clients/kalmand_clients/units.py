@@ -3,7 +3,9 @@
 import math
 
 FOOT = 0.3048
-KNOT = 1852 / 3600
+NAUTICAL_MILE = 1852.0
+KNOT = NAUTICAL_MILE / 3600
+MILE = 1609.344
 
 
 def _spellings(sizes: dict[str, float]) -> dict[str, float]:
@@ -18,8 +20,8 @@ UNITS = {
             "cm": 0.01,
             "mm": 0.001,
             "ft feet foot": FOOT,
-            "nm nmi": 1852.0,
-            "mi miles": 1609.344,
+            "nm nmi": NAUTICAL_MILE,
+            "mi miles": MILE,
             "yd yards": 0.9144,
         }
     ),

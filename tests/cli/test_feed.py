@@ -13,7 +13,8 @@ import pytest
 from kalmand_clients import Subscriber
 from kalmand_clients.feeds.gps import GpsDecoder
 from kalmand_clients.feeds.sbs import SbsDecoder
-from tests.clients.sentences import KNOT, NOON, gga, rmc, sbs, ship
+from tests.clients import radar
+from tests.clients.sentences import KNOT, NOON, gga, rmc, sbs, sealed, ship
 from tests.programs import need, running
 from tests.support import KALMAND, DaemonProcess, free_ports, wait_until
 
@@ -59,6 +60,34 @@ def test_udp(daemon, mmsi, flags, speed):
         sender.sendto(ship(0, 4, mmsi=mmsi).encode(), ("127.0.0.1", port))
         row = estimate()
     assert (row["id"], row["t"], row["state"]["v_north"]) == (str(mmsi), NOON, pytest.approx(speed, abs=0.01))
+
+
+def test_asterix_over_multicast(daemon):
+    """The group is joined and sent to on loopback alone, with no hops allowed."""
+    host, (port,) = "239.255.48.1", free_ports(1)
+    with (
+        feeding(daemon, "asterix", f"udp://{host}:{port}", "--receipt-time", "--interface", "127.0.0.1") as estimate,
+        socket.socket(type=socket.SOCK_DGRAM) as sender,
+    ):
+        sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton("127.0.0.1"))
+        sender.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 0)
+        plot = radar.block(48, radar.plot(0, *radar.seen(45.5, 15.5, 7620), 7620, 0xABC))
+        for data in (plot[:-2], plot, radar.north(1)):
+            sender.sendto(data, (host, port))
+        row = estimate()
+    assert row["id"] == "000abc"
+    assert [row["state"][key] for key in ("lat", "lon", "alt")] == pytest.approx([45.5, 15.5, 7620], abs=1e-4)
+
+
+def test_a_marine_radar(daemon):
+    (port,) = free_ports(1)
+    with (
+        feeding(daemon, "nmea", f"udp://127.0.0.1:{port}", "--radar-site", "50,-1", "--sensor", "mast") as estimate,
+        socket.socket(type=socket.SOCK_DGRAM) as sender,
+    ):
+        sender.sendto(sealed("$RATTM,03,6.0,0.0,T,,,T,,,N,,T,").encode(), ("127.0.0.1", port))
+        row = estimate()
+    assert (row["id"], row["state"]["lat"]) == ("mast-03", pytest.approx(50.0999, abs=1e-4))
 
 
 def test_a_serial_port_is_raw_and_nothing_is_echoed(daemon):

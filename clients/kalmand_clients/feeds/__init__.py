@@ -1,1 +1,1 @@
-"""AIS, BaseStation and GPS lines as position reports, for live feeds and for logs alike."""
+"""AIS, BaseStation, NMEA and ASTERIX as reports, for live feeds and for logs alike."""

@@ -11,7 +11,20 @@ from typing import Any, NamedTuple
 from pyais.exceptions import AISBaseException
 from pyais.messages import AISSentence
 
-from kalmand_clients.feeds.report import AIS_SIGMA, NAN, BadLine, Decoder, LeftOut, Report, checked_position, nearest
+from kalmand_clients.feeds.report import (
+    AIS_SIGMA,
+    NAN,
+    NOTHING,
+    Attributes,
+    BadLine,
+    Decoder,
+    LeftOut,
+    Report,
+    checked_position,
+    nearest,
+    remember,
+    static_report,
+)
 from kalmand_clients.units import KNOT
 
 _SENTENCE = re.compile(r"![A-Z]{2}VD[MO],[^*]*\*[0-9A-Fa-f]{2}")
@@ -23,6 +36,11 @@ _LOGGED_DATE = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|[+-]
 # Position reports by message type: the bits up to the last field read, and the speed that means "not available".
 _POSITION_TYPES = {1: (143, 102.3), 2: (143, 102.3), 3: (143, 102.3), 9: (134, 1023)}
 _POSITION_TYPES |= {18: (139, 102.3), 19: (139, 102.3), 27: (94, 63)}
+_STATIC_TYPES = {5: 270, 24: 160}
+_CLASSES = {30: "fishing", 31: "towing", 32: "towing", 33: "dredger", 34: "diving", 35: "military", 36: "sailing"}
+_CLASSES |= {37: "pleasure craft", 50: "pilot", 51: "search and rescue", 52: "tug", 53: "port tender"}
+_CLASSES |= {54: "anti-pollution", 55: "law enforcement", 58: "medical"}
+_CLASS_GROUPS = {2: "wing in ground", 4: "high-speed craft", 6: "passenger", 7: "cargo", 8: "tanker", 9: "other"}
 _NO_ALTITUDE = 4095
 _MOST_UNFINISHED, _MOST_SHIPS = 256, 200_000
 _NO_SECOND, _INOPERATIVE = 60, 63
@@ -50,6 +68,8 @@ class AisDecoder(Decoder):
     def __init__(self, zone: tzinfo = UTC, *, accuracy: bool = True) -> None:
         self._accuracy = accuracy
         self._heard: dict[int, _Heard] = {}
+        self._news: dict[int, Attributes] = {}
+        """What static reports said since each ship's last position. It may have had no track then."""
         self.rebuilt_times = False
         self._zone = zone
         self._parts: dict[tuple[int | None, str], tuple[float | None, list[AISSentence]]] = {}
@@ -66,9 +86,13 @@ class AisDecoder(Decoder):
             if not sentence.is_valid:
                 raise BadLine("wrong checksum")
             whole = self._assemble(sentence, self._stamp(line[: found.start()], line[found.end() :]))
-            if whole is None or not whole[1].payload or whole[1].ais_id not in _POSITION_TYPES:
+            if whole is None or not whole[1].payload:
                 return []
             stamp, sentence = whole
+            if sentence.ais_id in _STATIC_TYPES:
+                return self._static(sentence, now if stamp is None else stamp)
+            if sentence.ais_id not in _POSITION_TYPES:
+                return []
             if 6 * len(sentence.payload) < _POSITION_TYPES[sentence.ais_id][0]:
                 raise BadLine("the position report is cut short")
             return self._report(sentence.decode(), now if stamp is None else stamp)
@@ -109,6 +133,16 @@ class AisDecoder(Decoder):
         self._parts[key] = first_stamp, parts
         return None
 
+    def _static(self, sentence: AISSentence, received: float | None) -> list[Report]:
+        if 6 * len(sentence.payload) < _STATIC_TYPES[sentence.ais_id]:
+            raise BadLine("the static report is cut short")
+        message = sentence.decode()
+        if not message.mmsi or not (attributes := _described(message)):
+            return []
+        remember(self._news, message.mmsi, {**self._news.get(message.mmsi, {}), **attributes}, _MOST_SHIPS)
+        t = self._rebuild_time(_NO_SECOND) if received is None else received
+        return [static_report(str(message.mmsi), t, attributes)]
+
     def _report(self, message: Any, received: float | None) -> list[Report]:
         second = getattr(message, "second", _NO_SECOND)
         if received is None:
@@ -135,20 +169,18 @@ class AisDecoder(Decoder):
         sigma = (
             _LONG_RANGE_SIGMA if message.msg_type == _LONG_RANGE else _RECKONED_SIGMA if second > _NO_SECOND else sigma
         )
-        return [report.within(sigma, sigma)]
+        return [report.within(sigma, sigma).having(self._news.pop(message.mmsi, NOTHING))]
 
     def _own_time(self, mmsi: int, second: int, place: tuple[float, float], received: float) -> float:
         """A report that two receivers heard gets one time, and so is a duplicate."""
-        last, stuck = self._heard.pop(mmsi, None), False
+        last, stuck = self._heard.get(mmsi), False
         t = received if second >= _NO_SECOND else nearest(second, 60.0, received - _USUAL_DELAY)
         if last and last.second == second:
             # Two places at one second: this transponder always writes the same.
             stuck = second >= _NO_SECOND or last.stuck or (t == last.t and place != last.place)
             if stuck:
                 t = last.t if place == last.place and abs(received - last.t) < _ECHO else received
-        if len(self._heard) >= _MOST_SHIPS:
-            del self._heard[next(iter(self._heard))]
-        self._heard[mmsi] = _Heard(second, place, t, stuck)
+        remember(self._heard, mmsi, _Heard(second, place, t, stuck), _MOST_SHIPS)
         return t
 
     def _rebuild_time(self, second: int) -> float:
@@ -159,3 +191,13 @@ class AisDecoder(Decoder):
         t = nearest(second, 60.0, statistics.median_low(self._recent) if self._recent else second)
         self._recent.append(t)
         return t
+
+
+def _described(message: Any) -> Attributes:
+    """Each part of a type 24 has some of the fields. Zero and empty mean "not available", and @ ends a text."""
+    name, callsign = ((getattr(message, key, "") or "").partition("@")[0].strip() for key in ("shipname", "callsign"))
+    kind, bow, stern, port, starboard = (
+        int(getattr(message, key, 0) or 0) for key in ("ship_type", "to_bow", "to_stern", "to_port", "to_starboard")
+    )
+    values = {"name": name, "callsign": callsign, "class": _CLASSES.get(kind) or _CLASS_GROUPS.get(kind // 10)}
+    return {key: value for key, value in (values | {"length": bow + stern, "width": port + starboard}).items() if value}

@@ -1,21 +1,56 @@
-"""Decodes a feed's lines and sends the reports to the daemon."""
+"""Decodes a feed and sends the reports to the daemon."""
 
 import math
 import threading
 import time
 from collections.abc import Iterable
+from itertools import groupby
 
 import numpy as np
 
 from kalmand_clients.connection import Unreachable
-from kalmand_clients.feeds.report import BadLine, Decoder, Report, sigma_column
+from kalmand_clients.feeds.report import BadLine, Decoder, Report, attribute_columns
 from kalmand_clients.notices import Notify
 from kalmand_clients.publisher import Publisher
+from kalmand_protocols import NOT_GIVEN, Batch
 
 _COMPLAINT_INTERVAL = 10.0
 
 
-class Bridge:
+class Relay:
+    """The sending half of every feed."""
+
+    def __init__(self, publisher: Publisher, tell: Notify) -> None:
+        self.reports = 0
+        self._publisher = publisher
+        self._tell = tell
+        self._last_complaint = -math.inf
+
+    def complain(self, text: str) -> None:
+        if time.monotonic() - self._last_complaint >= _COMPLAINT_INTERVAL:
+            self._last_complaint = time.monotonic()
+            self._tell(text)
+
+    def send(self, batches: Iterable[Batch], stop: threading.Event) -> None:
+        """A daemon that is away is waited for, until `stop`."""
+        for part in (part for batch in batches for part in batch.by_sensor()):
+            told = False
+            while True:
+                try:
+                    self._publisher.send_batch(part)
+                    break
+                except Unreachable as error:
+                    if stop.is_set():
+                        raise
+                    if not told:
+                        self._tell(f"{error} Waiting for it.")
+                    told = True
+            self.reports += len(part)
+
+
+class Bridge(Relay):
+    """For feeds of lines."""
+
     def __init__(
         self,
         decoder: Decoder,
@@ -25,21 +60,19 @@ class Bridge:
         velocity: bool = False,
         receipt_time: bool = False,
     ) -> None:
-        self.lines = self.bad_lines = self.reports = 0
+        super().__init__(publisher, tell)
+        self.lines = self.bad_lines = 0
         self._decoder = decoder
-        self._publisher = publisher
-        self._tell = tell
         self._velocity = velocity
         self._receipt_time = receipt_time
-        self._last_complaint = -math.inf
 
     def run(self, source: Iterable[list[str]], stop: threading.Event) -> None:
-        """Until the source ends. A daemon that is away is waited for, until `stop`."""
+        """Until the source ends."""
         for lines in source:
             now = time.time()
             reports = [report for line in lines for report in self._decode(line, now)]
-            self._send(reports if lines else self._decoder.flush(), stop)
-        self._send(self._decoder.flush(), stop)
+            self.send(self._batches(reports if lines else self._decoder.flush()), stop)
+        self.send(self._batches(self._decoder.flush()), stop)
 
     def _decode(self, line: str, now: float) -> list[Report]:
         self.lines += 1
@@ -47,27 +80,22 @@ class Bridge:
             return self._decoder.decode(line, now)
         except BadLine as error:
             self.bad_lines += 1
-            if time.monotonic() - self._last_complaint >= _COMPLAINT_INTERVAL:
-                self._last_complaint = time.monotonic()
-                self._tell(f"line {self.lines}: {error}: {line[:100]!r} ({self.bad_lines:,} bad so far)")
+            self.complain(f"line {self.lines}: {error}: {line[:100]!r} ({self.bad_lines:,} bad so far)")
             return []
 
-    def _send(self, reports: list[Report], stop: threading.Event) -> None:
-        if not reports:
-            return
-        t, lat, lon, alt, speed, course, climb = np.array([report[1:] for report in reports]).T
-        columns = {"id": [report.id for report in reports], "t": time.time() if self._receipt_time else t}
-        motion = {"speed": speed, "course": course, "climb": climb} if self._velocity else {}
-        columns |= sigma_column(reports)
-        told = False
-        while True:
-            try:
-                self._publisher.send(lat=lat, lon=lon, alt=alt, **columns, **motion)
-                break
-            except Unreachable as error:
-                if stop.is_set():
-                    raise
-                if not told:
-                    self._tell(f"{error} Waiting for it.")
-                told = True
-        self.reports += len(reports)
+    def _batches(self, reports: list[Report]) -> list[Batch]:
+        return [self._batch(list(run)) for _, run in groupby(reports, lambda report: report.is_static)]
+
+    def _batch(self, reports: list[Report]) -> Batch:
+        values = np.array([report[1:] for report in reports])
+        t = np.full(len(reports), time.time()) if self._receipt_time else values[:, 0]
+        batch = Batch([report.id for report in reports], t, None, geodetic=True)
+        batch.attributes = attribute_columns([report.attributes for report in reports])
+        if reports[0].is_static:
+            return batch
+        batch.z, sigma = values[:, 1:4], np.array([report.sigma for report in reports])
+        batch.sigma = np.where(sigma > 0, sigma, NOT_GIVEN) if (sigma > 0).any() else None
+        if self._velocity:
+            speed, course, climb = values[:, 4], np.radians(values[:, 5]), values[:, 6]
+            batch.velocity = np.column_stack([speed * np.sin(course), speed * np.cos(course), climb])
+        return batch

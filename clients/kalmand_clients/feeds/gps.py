@@ -2,12 +2,13 @@
 
 import math
 import re
-from datetime import UTC, datetime
+from datetime import UTC, datetime, time
 from typing import Any
 
 import pynmea2
 
 from kalmand_clients.feeds.report import (
+    DAY,
     NAN,
     SIGMA_A_HDOP,
     VERTICAL_FACTOR,
@@ -21,8 +22,7 @@ from kalmand_clients.feeds.report import (
 )
 from kalmand_clients.units import KNOT
 
-_SENTENCE = re.compile(r"\$(?!P)[A-Z]{2}([A-Z]{3}),[^*$]*(\*[0-9A-Fa-f]{2})?")
-_DAY = 86400.0
+SENTENCE = re.compile(r"\$(?!P)[A-Z]{2}([A-Z]{3}),[^*$]*(\*[0-9A-Fa-f]{2})?")
 _MODE_FIELDS = {"RMC": 11, "GLL": 6, "GNS": 5}
 _STATUS_FIELDS = {"RMC": 1, "GLL": 5}
 _MODE_OF_QUALITY = {"": "N", "0": "N", "2": "D", "4": "R", "5": "F", "6": "E", "7": "M", "8": "S"}
@@ -55,7 +55,7 @@ class GpsDecoder(Decoder):
         self._sent = False
 
     def decode(self, line: str, now: float | None = None) -> list[Report]:
-        found = list(_SENTENCE.finditer(line))
+        found = list(SENTENCE.finditer(line))
         self._binary = self._binary or "\0" in line
         if not (found or self._binary or is_binary(line) or line.lstrip().startswith(("$P", "!", "\\", "#", "{"))):
             raise BadLine("not an NMEA sentence")
@@ -72,8 +72,7 @@ class GpsDecoder(Decoder):
             self._checksums |= found[2] is not None
             if not sentence.timestamp:
                 return []
-            clock = sentence.timestamp
-            second = clock.hour * 3600 + clock.minute * 60 + clock.second + clock.microsecond / 1e6
+            second = second_of_day(clock := sentence.timestamp)
             mode = _mode(kind, sentence.data)
             values = {} if mode in ("N", *_UNMEASURED) else _values(kind, mode, sentence)
             dated = all(sentence.data[1:4]) if kind == "ZDA" else kind == "RMC" and values and sentence.datestamp
@@ -104,6 +103,12 @@ class GpsDecoder(Decoder):
         elif now is not None:
             self.reference = now + self._lead
 
+    @property
+    def latest(self) -> Report | None:
+        """The newest fix, whole or not, timed by its second of the day."""
+        values = {key: value for key, value in self._fix.items() if key != "sigma"}
+        return Report(self._track, self._second, **values) if values else None
+
     def _begin(self, second: float) -> list[Report]:
         reports = self.flush()
         self._expected = self._seen if self._fix else self._expected
@@ -114,7 +119,7 @@ class GpsDecoder(Decoder):
         if self._sent or not self._fix:
             return []
         self._sent = True
-        self.reference = self._second if self.reference is None else nearest(self._second, _DAY, self.reference)
+        self.reference = self._second if self.reference is None else nearest(self._second, DAY, self.reference)
         values = dict(self._fix)
         level = values.pop("sigma", NAN)
         report, (then, east, north, up) = Report(self._track, self.reference, **values), self._errors
@@ -123,6 +128,10 @@ class GpsDecoder(Decoder):
         if abs(self._second - then) <= _ERROR_LIFE:
             return [report.within(east, north, up if up > 0 else VERTICAL_FACTOR * max(east, north))]
         return [report.within(level, level, VERTICAL_FACTOR * level)]
+
+
+def second_of_day(clock: time) -> float:
+    return clock.hour * 3600 + clock.minute * 60 + clock.second + clock.microsecond / 1e6
 
 
 def _mode(kind: str, fields: list[str]) -> str:

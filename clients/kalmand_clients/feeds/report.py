@@ -2,12 +2,14 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
 
-from kalmand_protocols import NOT_GIVEN
-
+Attributes = Mapping[str, Any]
+NOTHING: Attributes = MappingProxyType({})
 NAN = math.nan
+DAY = 86400.0
 SIGMA_A_HDOP = 3.0
 """Metres on each horizontal axis at a dilution of 1, for a receiver without corrections."""
 VERTICAL_FACTOR = 2.0
@@ -40,16 +42,36 @@ class Report(_Values):
 
     sigma = (NAN, NAN, NAN)
     """East, north and up, where the source says how good the position is."""
+    attributes = NOTHING
+    is_static = False
+    """It has attributes, and no position."""
+
+    def having(self, attributes: Attributes) -> Self:
+        self.attributes = attributes
+        return self
 
     def within(self, east: float, north: float, up: float = NAN) -> Self:
         self.sigma = east, north, up
         return self
 
 
-def sigma_column(reports: Sequence[Report]) -> dict[str, list[list[float]]]:
-    """The key of a measurement message, if any report has a σ."""
-    rows = [[sigma if sigma > 0 else NOT_GIVEN for sigma in report.sigma] for report in reports]
-    return {"sigma": rows} if any(max(row) > 0 for row in rows) else {}
+def static_report(id: str, t: float, attributes: Attributes) -> Report:
+    report = Report(id, t, NAN, NAN).having(attributes)
+    report.is_static = True
+    return report
+
+
+def attribute_columns(rows: Sequence[Attributes]) -> dict[str, list[Any]] | None:
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return {key: [row.get(key) for row in rows] for key in keys} or None
+
+
+def remember(table: dict[Any, Any], key: object, value: object, most: int) -> None:
+    """In a table that forgets what was heard longest ago."""
+    table.pop(key, None)
+    table[key] = value
+    if len(table) > most:
+        del table[next(iter(table))]
 
 
 class Decoder(ABC):

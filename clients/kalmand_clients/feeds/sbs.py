@@ -5,11 +5,12 @@ import re
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 
-from kalmand_clients.feeds.report import NAN, BadLine, Decoder, Report, checked_position, running_on
+from kalmand_clients.feeds.report import NAN, BadLine, Decoder, Report, checked_position, remember, running_on
 from kalmand_clients.notices import Notify
 from kalmand_clients.units import FOOT, KNOT
 
 _ADDRESS = re.compile(r"[~@]?[0-9A-Fa-f]{6}")  # the marks are for addresses that are not ICAO's, and Mode A/C
+_CALLSIGN = re.compile(r"[A-Za-z0-9 -]{1,10}")
 _OTHER_KINDS = ("SEL", "ID", "AIR", "STA", "CLK")
 _VELOCITY_LIFE = 2.0
 _MOST_AIRCRAFT = 20_000
@@ -23,6 +24,8 @@ MLAT_SIGMA = 200.0
 class _Aircraft:
     velocity: tuple[float, float, float, float] = (NAN, NAN, NAN, NAN)
     """When it was reported; speed, course and climb."""
+    callsign: str = ""
+    """If one was heard since the last position."""
     is_gnss: bool | None = None
     height: float = NAN
     height_time: float = -math.inf
@@ -44,7 +47,7 @@ class _Aircraft:
 
 
 class SbsDecoder(Decoder):
-    """Velocity comes on lines of its own; each goes out once, with its aircraft's next position."""
+    """Velocities and callsigns come on lines of their own; each goes out once, with its aircraft's next position."""
 
     def __init__(self, zone: tzinfo = UTC, tell: Notify | None = None) -> None:
         self._zone = zone
@@ -65,10 +68,10 @@ class SbsDecoder(Decoder):
             error = _number("".join(fields[_MLAT_ERROR : _MLAT_ERROR + 1])) if fields[0] == "MLAT" else NAN
         except (ValueError, OverflowError):
             raise BadLine("a number or the time cannot be read") from None
-        aircraft = self._aircraft.pop(address, None) or _Aircraft()
-        self._aircraft[address] = aircraft  # last, as the latest heard
-        if len(self._aircraft) > _MOST_AIRCRAFT:
-            del self._aircraft[next(iter(self._aircraft))]
+        aircraft = self._aircraft.get(address) or _Aircraft()
+        remember(self._aircraft, address, aircraft, _MOST_AIRCRAFT)
+        if _CALLSIGN.fullmatch(callsign := fields[10].rstrip("@_ ")):
+            aircraft.callsign = callsign
         if fields[0] == "MLAT":  # its velocity is only a fit to these same positions
             error = error if 0 < error < 1e9 else MLAT_SIGMA
         elif not math.isnan(speed + course):
@@ -79,6 +82,8 @@ class SbsDecoder(Decoder):
         (then, *velocity), aircraft.velocity = aircraft.velocity, (NAN, NAN, NAN, NAN)
         height = aircraft.level(alt * FOOT, fields[11].endswith("H"), t)
         report = Report(address, t, *place, height, *(velocity if abs(t - then) <= _VELOCITY_LIFE else ()))
+        if aircraft.callsign:
+            report.attributes, aircraft.callsign = {"callsign": aircraft.callsign}, ""
         return [report.within(error, error)]
 
     def _time(self, date: str, time: str, now: float | None) -> float:

@@ -1,5 +1,6 @@
-"""Lines from TCP, UDP, gpsd, a pipe or a serial device."""
+"""Lines from TCP, UDP, gpsd, a pipe or a serial device; and whole datagrams."""
 
+import ipaddress
 import os
 import select
 import socket
@@ -20,7 +21,9 @@ _GPSD_PORT, _GPSD_GREETING, _GPSD_REQUEST = 2947, '{"class":"VERSION"', b'?WATCH
 _KEEPALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3}
 
 
-def read_lines(source: str, stop: threading.Event, tell: Notify, baud: int | None = None) -> Iterator[list[str]]:
+def read_lines(
+    source: str, stop: threading.Event, tell: Notify, baud: int | None = None, interface: str | None = None
+) -> Iterator[list[str]]:
     """The lines that have come, as they come; an empty list when the source has been quiet for a moment.
 
     A TCP server or a device is tried again until `stop`. A pipe or a file ends where its data does.
@@ -34,19 +37,42 @@ def read_lines(source: str, stop: threading.Event, tell: Notify, baud: int | Non
         return (
             _retrying(source, lambda: _open_device(source, baud), stop, tell) if device else _file_lines(source, stop)
         )
-    try:
-        url = urlsplit(source if "://" in source else f"tcp://{source}")
-        address = url.hostname or "127.0.0.1", url.port or (_GPSD_PORT if url.scheme == "gpsd" else 0)
-        address[0].encode("idna")
-    except ValueError:
-        address = "", 0
-    if not address[1] or url.scheme not in ("tcp", "udp", "gpsd"):
+    scheme, address = split_address(source)
+    if scheme not in ("tcp", "udp", "gpsd"):
         raise KalmandError(
             f"{source!r} is not a source; give tcp://HOST:PORT, udp://HOST:PORT, gpsd://HOST, a path, or -"
         )
-    if url.scheme == "udp":
-        return _datagrams(source, address, stop, tell)
+    if scheme == "udp":
+        return (_decoded(data.splitlines()) for data in read_datagrams(source, stop, tell, interface))
     return _retrying(source, lambda: _connect(address), stop, tell)
+
+
+def split_address(text: str) -> tuple[str, tuple[str, int]]:
+    """The scheme, which is empty if this is no address; and the host, by default loopback, with the port."""
+    try:
+        url = urlsplit(text if "://" in text else f"tcp://{text}")
+        host, port = url.hostname or "127.0.0.1", url.port or (_GPSD_PORT if url.scheme == "gpsd" else 0)
+        host.encode("idna")
+    except ValueError:
+        return "", ("", 0)
+    return url.scheme if port else "", (host, port)
+
+
+def multicast_interface(host: str, interface: str | None) -> bytes | None:
+    """The packed address of the interface on which to use a group; None if the host is not a group."""
+    try:
+        group = ipaddress.ip_address(host)
+    except ValueError:
+        group = None
+    if group is None or not group.is_multicast:
+        if interface:
+            raise KalmandError(f"--interface is for a multicast group, and {host} is not one")
+        return None
+    try:
+        ipaddress.IPv4Address(host)
+        return ipaddress.IPv4Address(interface or 0).packed
+    except ValueError:
+        raise KalmandError("a multicast group and --interface are IPv4 addresses, such as 239.1.1.1") from None
 
 
 def _decoded(lines: list[bytes]) -> list[str]:
@@ -130,17 +156,33 @@ def _retrying(source: str, connect: Callable[[], int], stop: threading.Event, te
         pause = min(2 * pause, _LONGEST_RETRY)
 
 
-def _datagrams(source: str, address: tuple[str, int], stop: threading.Event, tell: Notify) -> Iterator[list[str]]:
+def read_datagrams(source: str, stop: threading.Event, tell: Notify, interface: str | None = None) -> Iterator[bytes]:
+    """What comes to a UDP port or a multicast group; nothing when it has been quiet for a moment."""
+    scheme, address = split_address(source)
+    if scheme != "udp":
+        raise KalmandError(f"{source!r} is not udp://HOST:PORT or udp://GROUP:PORT; `kalmand replay` sends a file")
+    return _datagrams(source, address, multicast_interface(address[0], interface), stop, tell)
+
+
+def _datagrams(
+    source: str, address: tuple[str, int], interface: bytes | None, stop: threading.Event, tell: Notify
+) -> Iterator[bytes]:
     with socket.socket(socket.AF_INET6 if ":" in address[0] else socket.AF_INET, socket.SOCK_DGRAM) as listener:
         try:
+            if interface is not None:  # other programs may listen to the group too
+                listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                listener.setsockopt(
+                    socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, socket.inet_aton(address[0]) + interface
+                )
             listener.bind(address)
         except OSError as error:
-            raise KalmandError(f"cannot listen on {source}: {error.strerror}") from None
+            advice = "" if interface is None else "; --interface gives this machine's address on the group's network"
+            raise KalmandError(f"cannot listen on {source}: {error.strerror}{advice}") from None
         listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
         listener.settimeout(_IDLE)
         tell(f"{source}: listening")
         while not stop.is_set():
             try:
-                yield _decoded(listener.recv(1 << 16).splitlines())
+                yield listener.recv(1 << 16)
             except TimeoutError:
-                yield []
+                yield b""

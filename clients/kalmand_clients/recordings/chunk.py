@@ -49,6 +49,11 @@ def join(chunks: Sequence[Chunk]) -> Chunk:
     if isinstance(first.sensor, list) or any(batch.sensor != first.sensor for batch in batches):
         names = ([b.sensor] * len(b) if isinstance(b.sensor, str) else b.sensor for b in batches)
         changes["sensor"] = list(chain.from_iterable(names))
+    if keys := dict.fromkeys(key for batch in batches for key in batch.attributes or ()):
+        changes["attributes"] = {
+            key: [value for batch in batches for value in (batch.attributes or {}).get(key) or [None] * len(batch)]
+            for key in keys
+        }
     truths = [chunk.truth for chunk in chunks if chunk.truth is not None]
     return Chunk(
         replace(first, scan_time=None, **changes),

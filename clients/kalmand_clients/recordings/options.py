@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
 from zoneinfo import ZoneInfo
 
+from kalmand_clients.feeds.earth import Radar
 from kalmand_clients.notices import Notify, notify
 from kalmand_protocols import KalmandError
 
@@ -48,6 +49,14 @@ class ReadOptions:
     """Megabytes that a packed file may grow to; by default 200 times its size."""
     sensors: Mapping[str, Sequence[str]] | None = None
     """The roles that each configured sensor measures, or none for a model's own; None without a configuration."""
+    keep: Sequence[str] = ()
+    """Columns that become `batch.attributes`, under these names."""
+    radars: Mapping[str, Radar] = field(default_factory=dict)
+    """By sensor, what ASTERIX may not say; the empty name has the site of all others, and of NMEA's TTM."""
+
+    def __post_init__(self) -> None:
+        if isinstance(self.keep, str):
+            object.__setattr__(self, "keep", [name.strip() for name in self.keep.split(",")])
 
 
 def time_zone(name: str | None) -> tzinfo:

@@ -4,7 +4,7 @@ import os
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from kalmand_clients.notices import Complaints
 from kalmand_clients.recordings.capture import MAGIC, Capture
@@ -16,6 +16,9 @@ from kalmand_clients.recordings.progress import progress_bar
 from kalmand_clients.recordings.source import Source
 from kalmand_clients.recordings.tabular import Table
 from kalmand_protocols import KalmandError
+
+if TYPE_CHECKING:
+    from kalmand_clients.recordings.surveillance import Surveillance
 
 
 class Recording:
@@ -51,7 +54,7 @@ class Recording:
 
     def read_all(self) -> Chunk:
         """Every row as one chunk, in the order of iteration. Scans keep their own times in `batch.t`."""
-        chunks = list(self)
+        chunks = [chunk for chunk in self if chunk.batch.width]  # a capture may have attributes alone
         if len({chunk.shape for chunk in chunks}) != 1:
             problem = "mixes measurements of different shapes" if chunks else "is empty"
             raise KalmandError(f"{self.name}: the recording {problem}, so it cannot be read as one table")
@@ -66,14 +69,18 @@ class Recording:
 
 def _read_file(
     source: Source, options: ReadOptions, resources: ExitStack, advance: Callable[[int], None]
-) -> Capture | Table:
+) -> "Capture | Surveillance | Table":
     def read(complaints: Complaints) -> Iterator[Block]:
-        for block in read_blocks(source, options.format or detect_format(source), options, complaints):
+        for block in read_blocks(source, name, options, complaints):
             yield block
             advance(source.position)
 
     if source.head.startswith(MAGIC):
         return Capture(source, options, advance)
+    if (name := options.format or detect_format(source)) == "asterix":
+        from kalmand_clients.recordings.surveillance import Surveillance
+
+        return Surveillance(source, options, resources, advance)
     return Table(source.name, read, options, resources)
 
 

@@ -50,6 +50,7 @@ class Table:
             raise error if str(error).startswith(f"{name}: ") else KalmandError(f"{name}: {error}") from None
         self.rows, self.bad_rows, self._layout = interpreter.rows, interpreter.bad_rows, interpreter.layout
         self._forms, options = interpreter.forms.roles, self._options
+        self._attributes = interpreter.attributes
         forward, back = order.count_steps(self._batches())
         self._newest_first = back > forward
         self._sort = options.order == "time" or (options.scans and options.order == "auto" and 4 * back > forward)
@@ -150,6 +151,7 @@ class Table:
             batch.velocity_sigma = rows["velocity_sigma"].to_numpy().copy() if "velocity_sigma" in names else None
         batch.site = _stack(rows, layout.site) if layout.site else None
         batch.site_heading = rows["site_heading"].to_numpy().copy() if "site_heading" in names else None
+        batch.attributes = self._attributes.of(rows)
         if self._options.scans:
             t[:] = batch.scan_time = scan_time
         else:

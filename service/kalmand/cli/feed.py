@@ -1,19 +1,27 @@
-"""`kalmand feed`: bridge a live AIS, ADS-B or GPS feed to the daemon."""
+"""`kalmand feed`: bridge a live AIS, ADS-B, GPS or radar feed to the daemon."""
 
 import argparse
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from kalmand.cli.client_flags import add_connection_arguments, keys_from_arguments, until_signalled
+from kalmand.cli.radar_flags import add_radar_arguments, radars_from_arguments
+
+if TYPE_CHECKING:
+    from kalmand_clients import Publisher
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("kind", choices=("ais", "sbs", "nmea"), help="AIVDM, BaseStation (port 30003), or GPS in NMEA 0183")
+    kinds = "AIVDM; BaseStation (port 30003); NMEA 0183 from a GPS or a marine radar; or CAT048, CAT034 and CAT021"
+    add("kind", choices=("ais", "sbs", "nmea", "asterix"), help=kinds)
     add(
         "source",
         metavar="SOURCE",
-        help="tcp://HOST:PORT to connect, udp://HOST:PORT to listen, gpsd://HOST, a pipe, a device, or -",
+        help="tcp://HOST:PORT to connect, udp://HOST:PORT to listen or join, gpsd://HOST, a pipe, a device, or -",
     )
-    add("--sensor", metavar="NAME", help="the sensor's name (default: the kind)")
+    add("--sensor", metavar="NAME", help="the sensor's name (default: the kind, or ASTERIX's SAC-SIC)")
     add("--id", default="gps", help="the track's id, for nmea (default: gps)")
     add("--baud", type=int, metavar="N", help="a serial port's speed, such as 4800 (default: as it is set)")
     switch = argparse.BooleanOptionalAction
@@ -21,31 +29,69 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--accuracy", action=switch, default=True, help="send a σ from HDOP, GST or the AIS accuracy flag")
     add("--timezone", metavar="ZONE", help="the zone of times that name none, as BaseStation's (default: UTC)")
     add("--receipt-time", action="store_true", help="time reports by this machine's clock, not by the feed's")
+    add("--interface", metavar="ADDRESS", help="this machine's address on a multicast group's network")
+    add_radar_arguments(parser, config=True)
     add_connection_arguments(parser, "to", timeout=False)
 
 
 def run(args: argparse.Namespace) -> int:
     from kalmand_clients import Publisher
+    from kalmand_clients.notices import notify
+
+    with until_signalled() as stop:
+        relay = (_asterix if args.kind == "asterix" else _lines)(args, stop)
+        keys = keys_from_arguments(args)
+        with Publisher(args.to, args.sensor or args.kind, keys=keys, timeout=3.0, acknowledged=True) as publisher:
+            summary = relay(publisher)
+    notify(summary)
+    return 0
+
+
+def _lines(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publisher"], str]:
     from kalmand_clients.feeds.ais import AisDecoder
+    from kalmand_clients.feeds.arpa import ArpaDecoder
     from kalmand_clients.feeds.bridge import Bridge
+    from kalmand_clients.feeds.earth import Radar
     from kalmand_clients.feeds.gps import GpsDecoder
     from kalmand_clients.feeds.sbs import SbsDecoder
     from kalmand_clients.feeds.sources import read_lines
     from kalmand_clients.notices import notify
     from kalmand_clients.recordings.options import time_zone
 
-    zone = time_zone(args.timezone)
+    zone, site = time_zone(args.timezone), radars_from_arguments(args).get("", Radar()).site
+    gps = GpsDecoder(args.id, accuracy=args.accuracy)
     decoder = {
         "ais": AisDecoder(zone, accuracy=args.accuracy),
         "sbs": SbsDecoder(zone, None if args.receipt_time else notify),
-        "nmea": GpsDecoder(args.id, accuracy=args.accuracy),
+        "nmea": ArpaDecoder(gps, site, args.sensor or "", accuracy=args.accuracy),
     }[args.kind]
-    with until_signalled() as stop:
-        lines = read_lines(args.source, stop, notify, args.baud)
-        with Publisher(
-            args.to, args.sensor or args.kind, keys=keys_from_arguments(args), timeout=3.0, acknowledged=True
-        ) as publisher:
-            bridge = Bridge(decoder, publisher, notify, velocity=args.velocity, receipt_time=args.receipt_time)
-            bridge.run(lines, stop)
-    notify(f"{bridge.lines:,} lines, {bridge.bad_lines:,} bad; sent {bridge.reports:,} reports")
-    return 0
+    lines = read_lines(args.source, stop, notify, args.baud, args.interface)
+
+    def relay(publisher: "Publisher") -> str:
+        bridge = Bridge(decoder, publisher, notify, velocity=args.velocity, receipt_time=args.receipt_time)
+        bridge.run(lines, stop)
+        return f"{bridge.lines:,} lines, {bridge.bad_lines:,} bad; sent {bridge.reports:,} reports"
+
+    return relay
+
+
+def _asterix(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publisher"], str]:
+    from kalmand_clients.feeds.asterix.blocks import category
+    from kalmand_clients.feeds.asterix.decoder import AsterixDecoder
+    from kalmand_clients.feeds.asterix.live import relay_datagrams
+    from kalmand_clients.feeds.bridge import Relay
+    from kalmand_clients.feeds.sources import read_datagrams
+    from kalmand_clients.notices import notify
+
+    datagrams = read_datagrams(args.source, stop, notify, args.interface)
+    category(48)  # the library takes a second or two to load, or is missing
+    settings = {"velocity": args.velocity, "accuracy": args.accuracy, "receipt_time": args.receipt_time}
+    decoder = AsterixDecoder(radars_from_arguments(args), notify, sensor=args.sensor, **settings)
+
+    def relay(publisher: "Publisher") -> str:
+        relay_datagrams(datagrams, decoder, sender := Relay(publisher, notify), stop)
+        for cause, count in decoder.left_out.items():
+            notify(f"{count:,} left out: {cause}")
+        return f"{decoder.records:,} records, {decoder.damaged:,} bad; sent {sender.reports:,} reports"
+
+    return relay

@@ -6,13 +6,14 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from kalmand.cli.filter_flags import config_from_arguments
+from kalmand.cli.radar_flags import add_radar_arguments, radars_from_arguments
 from kalmand.cli.tables import finite
 
 if TYPE_CHECKING:
     from kalmand_clients.recordings import Recording
 
 _SHORT_ROLES = ("id", "time", "lat", "lon", "alt", "x", "y", "z")
-FORMATS = "csv json jsonl parquet xlsx gpx kml tcx igc geolife readsb flightradar24 mot nmea sbs"
+FORMATS = "csv json jsonl parquet xlsx gpx kml tcx igc geolife readsb flightradar24 mot nmea sbs asterix"
 
 
 def _assignment(text: str) -> tuple[str, str]:
@@ -29,7 +30,12 @@ def _delimiter(text: str) -> str:
     return mark
 
 
-def add_recording_arguments(parser: argparse.ArgumentParser, *, optional: bool = False) -> None:
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def add_recording_arguments(parser: argparse.ArgumentParser, *, optional: bool = False, config: bool = False) -> None:
+    """`config` adds `--config`, for a command that has none of its own."""
     parser.add_argument(
         "file",
         metavar="FILE",
@@ -42,6 +48,8 @@ def add_recording_arguments(parser: argparse.ArgumentParser, *, optional: bool =
     pairs = {"type": _assignment, "action": "append", "default": []}
     add("--column", metavar="ROLE=COLUMN", help="the column for any role, such as range=dist", **pairs)  # type: ignore[arg-type]
     add("--unit", metavar="ROLE=UNIT", help="a column's unit, such as alt=ft, time=ms or lat=ddmm", **pairs)  # type: ignore[arg-type]
+    kept = "other columns, such as name,score, which travel with the track as attributes"
+    add("--keep", type=_names, action="extend", default=[], metavar="COLUMNS", help=kept)
     add("--sensor", metavar="NAME", help="the sensor that made every row")
     add("--scans", action="store_true", help="rows are detections without ids; those of one time are a scan")
     switch = argparse.BooleanOptionalAction
@@ -60,6 +68,7 @@ def add_recording_arguments(parser: argparse.ArgumentParser, *, optional: bool =
     add("--delimiter", type=_delimiter, metavar="CHARACTER")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--header", metavar="NAMES", help="column names for a file that has none, such as id,t,x,y")
+    add_radar_arguments(parser, config=config)
 
 
 def open_from_arguments(args: argparse.Namespace, *, progress: bool | None = None) -> "Recording":
@@ -69,6 +78,8 @@ def open_from_arguments(args: argparse.Namespace, *, progress: bool | None = Non
     if progress is None:
         progress = bool(getattr(args, "out", None)) or not sys.stdout.isatty()
     short = {role: name for role in _SHORT_ROLES if (name := getattr(args, f"{role}_column")) is not None}
+    # With the filter flags, the command knows which filter the rows are for.
+    config = config_from_arguments(args) if hasattr(args, "gate") else None
     options = ReadOptions(
         format=args.file_format,
         encoding=args.encoding,
@@ -88,13 +99,15 @@ def open_from_arguments(args: argparse.Namespace, *, progress: bool | None = Non
         accuracy=args.accuracy is not False,
         sheet=args.sheet,
         max_unpacked=args.max_unpacked,
+        keep=args.keep,
+        radars=radars_from_arguments(args, config),
     )
-    if hasattr(args, "gate"):  # the command has the filter flags, so it knows which filter the rows are for
+    if config is not None:
         from kalmand.recorded.settings import options_for
 
         # `compare`, `tune` and the other smoothers choose their own filters, and `tune` is there to find the noise.
         if args.velocity is None and (args.command in ("compare", "tune") or getattr(args, "method", "rts") != "rts"):
             options = replace(options, velocity=False)
         accuracy = bool(args.accuracy) if args.command == "tune" else args.accuracy
-        options = options_for(config_from_arguments(args), options, accuracy)
+        options = options_for(config, options, accuracy)
     return open_recording(args.file, options)

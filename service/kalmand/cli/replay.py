@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--speed", type=speed, default=1.0, metavar="X|max", help="times real time (default: 1)")
     add("--max-pause", type=positive, default=10.0, metavar="S", help="cut longer pauses to this (default: 10)")
     add_connection_arguments(parser, "to")
-    add_recording_arguments(parser)
+    add_recording_arguments(parser, config=True)
 
 
 def run(args: argparse.Namespace) -> int:

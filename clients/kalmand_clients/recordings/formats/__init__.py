@@ -32,6 +32,6 @@ READERS = {
 
 def read_blocks(source: Source, name: str, options: ReadOptions, complaints: Complaints) -> Iterator[Block]:
     if name not in READERS:
-        raise source.error(f"{name!r} is not a format; the formats are {', '.join(READERS)}")
+        raise source.error(f"{name!r} is not a format; the formats are {', '.join(READERS)}, asterix")
     module, function = READERS[name].split(":")
     yield from getattr(import_module(f"{__name__}.{module}"), function)(source, options, complaints)

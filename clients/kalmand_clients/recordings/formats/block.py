@@ -1,6 +1,6 @@
 """What a format's reader yields."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
@@ -26,6 +26,8 @@ class Block:
     """The format says that the rows are detections without ids."""
     fixed: bool = False
     """The format, and not the user, has named the columns."""
+    attributes: dict[str, Any] = field(default_factory=dict)
+    """Arrow arrays of what the format says of each row's target. Every block of a file has the same names."""
 
     def take(self, rows: NDArray[np.intp]) -> "Block":
         """Some rows, in rising order."""
@@ -35,17 +37,29 @@ class Block:
         return replace(
             self,
             cells={name: cells.take(rows) for name, cells in self.cells.items()},
+            attributes={name: cells.take(rows) for name, cells in self.attributes.items()},
             lines=np.asarray(self.lines)[rows],
             damaged={at: self.damaged[int(rows[at])] for at in kept},
         )
 
 
-def blocks_of(names: Sequence[str], rows: Iterable[tuple[int, Sequence[Any]]], place: str = "line") -> Iterator[Block]:
-    """From numbered rows of text or numbers, in which None is an empty cell."""
+def blocks_of(
+    names: Sequence[str],
+    rows: Iterable[tuple[int, Sequence[Any]]],
+    place: str = "line",
+    attributes: Mapping[str, str] | None = None,
+) -> Iterator[Block]:
+    """From numbered rows of text or numbers, in which None is an empty cell.
+
+    `attributes` has the names and Arrow types of further cells, which end each row.
+    """
     rows = iter(rows)
     while part := list(islice(rows, BLOCK_ROWS)):
-        columns = map(_column, zip(*(row for _, row in part), strict=True))
-        yield Block(dict(zip(names, columns, strict=True)), [number for number, _ in part], place=place, fixed=True)
+        columns = list(zip(*(row for _, row in part), strict=True))
+        cells = dict(zip(names, map(_column, columns[: len(names)]), strict=True))
+        further = zip((attributes or {}).items(), columns[len(names) :], strict=True)
+        said = {name: _column(values).cast(kind) for (name, kind), values in further}
+        yield Block(cells, [number for number, _ in part], place=place, fixed=True, attributes=said)
 
 
 def _column(values: Sequence[Any]) -> Any:

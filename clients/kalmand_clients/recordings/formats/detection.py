@@ -2,6 +2,8 @@
 
 import re
 
+from kalmand_clients.feeds.asterix.blocks import starts_as_asterix
+from kalmand_clients.recordings.formats.packets import MAGICS
 from kalmand_clients.recordings.source import SENTENCE, Source
 
 _EXPORT = "export it as CSV"
@@ -21,7 +23,6 @@ _FOREIGN = {
     rb"\0\0\x27\x0a": "a shapefile; export it as GeoParquet, GeoJSON or CSV",
     rb"ARROW1": "an Arrow or Feather file; save it as Parquet, or give the table to kalmand.track",
     rb"\x93NUMPY|\x80[\x04\x05]\x95": f"a NumPy array or a pickle; {_EXPORT}",
-    rb"\xd4\xc3\xb2\xa1|\xa1\xb2\xc3\xd4|\x0a\x0d\x0d\x0a": "a packet capture; save the packets' text",
     rb"%PDF-|\x89PNG|\xff\xd8\xff": "a PDF document or a picture",
     rb"[^\n]{60}RINEX VERSION": "a RINEX file, which holds ranges to satellites; solve it for positions first",
 }
@@ -34,6 +35,8 @@ def detect_format(source: Source) -> str:
         return "parquet"
     if source.head.startswith(b"PK\x03\x04"):
         return "xlsx"
+    if source.head.startswith(MAGICS) or starts_as_asterix(source.head):
+        return "asterix"
     for magic, advice in _FOREIGN.items():
         if re.match(magic, source.head, re.DOTALL):
             raise source.error(f"this is {advice}")

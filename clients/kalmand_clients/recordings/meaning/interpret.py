@@ -11,6 +11,7 @@ from kalmand_clients.recordings.cells.numbers import MISSING
 from kalmand_clients.recordings.cells.times import TimeParser
 from kalmand_clients.recordings.formats.block import Block
 from kalmand_clients.recordings.meaning.accuracy import STATEMENTS, stated_sigmas
+from kalmand_clients.recordings.meaning.attributes import Attributes
 from kalmand_clients.recordings.meaning.forms import Forms
 from kalmand_clients.recordings.meaning.judge import judge_layout
 from kalmand_clients.recordings.meaning.roles import CARTESIAN, POLAR, ROLES, key_of
@@ -48,6 +49,7 @@ class Interpreter:
     def __init__(self, first: Block, options: ReadOptions, complain: Notify, tell: Notify) -> None:
         self.layout, sample = judge_layout(first, options, tell)
         self.forms = Forms(self.layout, options, tell)
+        self.attributes = Attributes(first, options.keep, self.layout.decimal)
         columns = self.layout.columns
         self._times: dict[str, TimeParser] = {
             role: TimeParser(role, columns[role].name, columns[role].unit, self.layout.decimal, options)
@@ -105,7 +107,7 @@ class Interpreter:
         self.bad_rows += int(bad.sum())
         clock = np.where(np.isfinite(clock), clock, t)
         marks = {"row": rows, "t": t, "clock": clock, "bad": bad, "form": forms, "vacant": vacant}
-        return pa.record_batch({**marks, **texts, **values})
+        return pa.record_batch({**marks, **texts, **values, **self.attributes.stored(block)})
 
     def _check_ids(self, texts: dict[str, Any]) -> dict[int, str]:
         if "id" not in texts:

@@ -99,6 +99,11 @@ def pair(cells: Any) -> dict[str, Any]:
     return dict(zip(("lat", "lon"), pc.extract_regex(cells, _PAIR).flatten(), strict=True))
 
 
+def unguarded(texts: Any) -> Any:
+    """Without the apostrophe by which the writers guard against spreadsheet formulas."""
+    return pc.replace_substring_regex(texts, r"^'('*[-=+@])", r"\1")
+
+
 def identifiers(cells: Any) -> Any:
     """Ids as text, without what a spreadsheet or a data frame has added."""
     coded = pc.dictionary_encode(cells, null_encoding="encode")
@@ -107,9 +112,8 @@ def identifiers(cells: Any) -> Any:
         texts = [None if v is None or v != v else f"{v:.0f}" if v % 1 == 0 else str(v) for v in names.to_pylist()]
         names = pa.array(texts, pa.string())
     names = pc.replace_substring_regex(pc.fill_null(names.cast(pa.string()), ""), r"[\x{200b}\x{feff}]", "")
-    # NULs pad fixed-width exports, and the apostrophe is the writers' guard against spreadsheet formulas.
-    names = pc.utf8_rtrim(pc.replace_substring_regex(names, r"\p{Zs}", " "), "\0 ")
-    names = pc.replace_substring_regex(names, r"^'('*[-=+@])", r"\1")
+    # NULs pad fixed-width exports.
+    names = unguarded(pc.utf8_rtrim(pc.replace_substring_regex(names, r"\p{Zs}", " "), "\0 "))
     return pc.replace_substring_regex(names, r"^(\d+)\.0+$", r"\1").take(coded.indices)
 
 

@@ -36,7 +36,8 @@ def read(source: Source, options: ReadOptions, complaints: Complaints) -> Iterat
     if kind is None:
         raise source.error("a Flightradar24 flight has a `track` or a `trail`; --format json reads other documents")
     name = next(filter(None, (_at(flight, path) for path in _NAMES)), "track")
-    rows = [[name, *(_at(point, path) for path in _FIELDS[kind])] for point in flight[kind]]
+    callsign = str(_at(flight, _NAMES[0]) or "") or None
+    rows = [[name, *(_at(point, path) for path in _FIELDS[kind]), callsign] for point in flight[kind]]
     for row in rows:
         row[4] = None if row[4] == "0" else row[4]  # on the ground, however high that is
-    return blocks_of(_COLUMNS, enumerate(rows, 1), "point")
+    return blocks_of(_COLUMNS, enumerate(rows, 1), "point", {"callsign": "string"})

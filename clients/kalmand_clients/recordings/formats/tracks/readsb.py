@@ -1,6 +1,7 @@
 """An aircraft's trace, as readsb and tar1090 write it: a start time, and a list for each position."""
 
 from collections.abc import Iterator
+from itertools import accumulate
 from typing import Any
 
 from kalmand_clients.feeds.sbs import MLAT_SIGMA
@@ -21,7 +22,17 @@ def read(source: Source, options: ReadOptions, complaints: Complaints) -> Iterat
         name, start, trace = document.get("icao", "track"), float(document["timestamp"]), list(document["trace"])
     except (AttributeError, KeyError, TypeError, ValueError):
         raise source.error("a readsb trace has a `timestamp` and a `trace`") from None
-    return blocks_of(_COLUMNS + _SIGMAS, enumerate((_row(name, start, point) for point in trace), 1), "point")
+    callsigns: Iterator[str | None] = accumulate(map(_callsign, trace), lambda last, new: new or last)
+    rows = ((*_row(name, start, point), callsign) for point, callsign in zip(trace, callsigns, strict=True))
+    return blocks_of(_COLUMNS + _SIGMAS, enumerate(rows, 1), "point", {"callsign": "string"})
+
+
+def _callsign(point: Any) -> str | None:
+    """Every few points have the aircraft's details."""
+    try:
+        return str(point[8]["flight"].strip("@ ")) or None
+    except (TypeError, LookupError, AttributeError):
+        return None
 
 
 def _row(name: str, start: float, point: Any) -> tuple[Any, ...]:

@@ -1,0 +1,79 @@
+"""`kalmand export`: serve the daemon's tracks in the formats that consoles, chart plotters and TAK read."""
+
+import argparse
+import re
+import sys
+from typing import TYPE_CHECKING
+
+from kalmand.cli.client_flags import add_connection_arguments, keys_from_arguments, positive, until_signalled
+from kalmand.cli.radar_flags import place
+from kalmand_protocols import KalmandError
+
+if TYPE_CHECKING:
+    from kalmand_clients.export.serving import Encoder
+
+DESTINATIONS = {"asterix": "udp://127.0.0.1:8600", "nmea": "tcp://127.0.0.1:10110", "cot": "tcp://127.0.0.1:8087"}
+
+
+def _source(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"([0-9]{1,3})-([0-9]{1,3})", text)
+    if not found or max(int(found[1]), int(found[2])) > 255:
+        raise argparse.ArgumentTypeError(f"{text!r} is not two numbers up to 255, such as 25-100")
+    return int(found[1]), int(found[2])
+
+
+def _count(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,4}", text) or not 0 < int(text) <= 1000:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number from 1 to 1000")
+    return int(text)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("format", choices=DESTINATIONS, help="ASTERIX CAT062, NMEA TTM and TLL, or Cursor-on-Target")
+    usual = ", ".join(f"{address} for {name}" for name, address in DESTINATIONS.items())
+    add(
+        "destination",
+        metavar="DESTINATION",
+        nargs="?",
+        help=f"tcp://HOST:PORT to listen, udp://HOST:PORT to send, or - (default: {usual})",
+    )
+    add("--profile", metavar="NAME", help="only this profile (default: every geodetic one)")
+    add("--interval", type=positive, default=1.0, metavar="S", help="between a track's messages (default: 1)")
+    add("--interface", metavar="ADDRESS", help="this machine's address on a multicast group's network")
+    add("--duration", type=positive, metavar="S", help="stop after this long")
+    add("--source", type=_source, default=(0, 1), metavar="SAC-SIC", help="for asterix (default: 0-1)")
+    whence = parser.add_mutually_exclusive_group().add_argument
+    whence("--origin", type=place, metavar="LAT,LON", help="for nmea: whence TTM's distances and bearings count")
+    whence("--own", metavar="ID", help="for nmea: they count from this track, which is not sent")
+    add("--max-targets", type=_count, default=100, metavar="N", help="for nmea: the nearest are sent (default: 100)")
+    add("--type", metavar="TYPE", help="for cot, such as a-n-S (default: unknown air, sea or ground, by the id)")
+    add_connection_arguments(parser, "results", "control")
+
+
+def _encoder(args: argparse.Namespace) -> "Encoder":
+    from kalmand_clients.export import cat062, cot, nmea
+    from kalmand_clients.notices import notify
+
+    if args.format == "nmea":
+        return nmea.Nmea(args.origin, args.own, args.max_targets, notify)
+    return cot.CursorOnTarget(args.type, args.interval) if args.format == "cot" else cat062.Cat062(args.source, notify)
+
+
+def run(args: argparse.Namespace) -> int:
+    from kalmand_clients import Control, Subscriber
+    from kalmand_clients.export.outlets import open_outlet
+    from kalmand_clients.export.serving import serve, topics
+    from kalmand_clients.notices import notify
+
+    if args.format == "asterix" and args.destination == "-" and sys.stdout.isatty():
+        raise KalmandError("ASTERIX is binary; send it to a file or a pipe")
+    encode, keys = _encoder(args), keys_from_arguments(args)
+    with (
+        Subscriber(args.results, topics(args.profile), keys=keys, timeout=args.timeout) as results,
+        Control(args.control, keys=keys, timeout=args.timeout) as control,
+        until_signalled(args.duration) as stop,
+        open_outlet(args.destination or DESTINATIONS[args.format], args.interface, notify) as outlet,
+    ):
+        serve(results, control, outlet, encode, stop, notify, profile=args.profile, interval=args.interval)
+    return 0

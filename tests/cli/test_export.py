@@ -1,0 +1,92 @@
+"""The installed `kalmand export`, between a daemon and loopback sockets."""
+
+import socket
+from contextlib import contextmanager
+from xml.etree import ElementTree
+
+import numpy as np
+import pynmea2
+import pytest
+
+from kalmand_clients import Control, Publisher
+from tests.clients.radar import pcap, tshark
+from tests.clients.sentences import NOON
+from tests.programs import running
+from tests.support import KALMAND, DaemonProcess, free_ports, wait_until
+
+
+@pytest.fixture(scope="module")
+def daemon(tmp_path_factory):
+    process = DaemonProcess(tmp_path_factory.mktemp("export"), "--filter", "kalman")
+    try:
+        process.start()
+        with Publisher(process.measurements, acknowledged=True) as publisher:
+            for t in range(5):
+                lat, lon = [50 + t / 1e3, -33.9 - t / 1e4], [-1 - t / 2e3, 151.2 + t / 1e4]
+                publisher.send(id=["4ca2d6", "ferry"], t=NOON + t / 3, lat=lat, lon=lon, alt=[9000 + 3 * t, np.nan])
+        yield process
+    finally:
+        process.kill()
+
+
+@contextmanager
+def exporting(daemon, *words):
+    flags = "--results", daemon.results, "--control", daemon.control, "--interval", 0.05
+    with running(KALMAND, "export", *words, *flags) as export:
+        assert "://127.0.0.1:" in export.stderr.readline()
+        yield
+        export.terminate()
+        assert export.wait(30) == 0
+
+
+def test_tshark_reads_cat062_back_to_the_published_states(daemon, tmp_path):
+    with socket.socket(type=socket.SOCK_DGRAM) as listener, Control(daemon.control) as control:
+        listener.bind(("127.0.0.1", 0))
+        listener.settimeout(30)
+        with exporting(daemon, "asterix", f"udp://127.0.0.1:{listener.getsockname()[1]}"):
+            (path := tmp_path / "out.pcap").write_bytes(pcap([(0, listener.recv(2000))]))
+        published = control.snapshot()["profiles"]["geo"]
+    records = tshark(path)
+    assert [record["062_245_CHR"].strip().lower() for record in records] == published["id"] == ["4ca2d6", "ferry"]
+    for record, t, state in zip(records, published["t"], published["state"], strict=True):
+        expected = {"070_VALUE": (t % 86400, 1 / 128), "185_VX": (state[3], 0.25), "185_VY": (state[4], 0.25)}
+        expected |= {"105_LAT": (state[0], 180 / 2**25), "105_LON": (state[1], 180 / 2**25)}
+        if record is records[0]:
+            expected |= {"130_VALUE": (state[2] / 0.3048, 6.25), "220_VALUE": (state[5] * 60 / 0.3048, 6.25)}
+        for key, (value, step) in expected.items():
+            assert float(record[f"062_{key}"]) == pytest.approx(value, abs=step / 2), key
+    assert "062_130_VALUE" not in records[1]
+
+
+def test_a_plotter_gets_every_track_then_the_news(daemon):
+    (port,) = free_ports(1)
+    with (
+        exporting(daemon, "nmea", f"tcp://:{port}", "--origin", "50,-1"),
+        socket.create_connection(("127.0.0.1", port), 30) as connection,
+        Publisher(daemon.measurements) as publisher,
+        Control(daemon.control) as control,
+    ):
+        lines = (pynmea2.parse(line, check=True) for line in connection.makefile())
+        targets = (sentence for sentence in lines if sentence.sentence_type == "TTM")
+        assert [next(targets).name for _ in range(2)] == ["4ca2d6", "ferry"]
+        publisher.send(id="buoy", t=NOON, lat=50.1, lon=-1)
+        buoy = next(target for target in targets if target.name == "buoy")
+        assert (float(buoy.distance), float(buoy.bearing), buoy.status) == (6.006, 0, "T")
+        control.drop("buoy")
+        assert next(target for target in targets if target.status == "L").target_number == buoy.target_number
+
+
+@pytest.mark.soak
+def test_it_follows_a_daemon_that_restarts(serve):
+    daemon, (port,) = serve("--filter", "kalman"), free_ports(1)
+    with exporting(daemon, "cot", f"tcp://:{port}"), socket.create_connection(("127.0.0.1", port), 30) as connection:
+        events = map(ElementTree.fromstring, connection.makefile("rb"))
+        with Publisher(daemon.measurements, acknowledged=True) as publisher:
+            publisher.send(id="van", t=NOON, lat=50, lon=-1)
+        assert next(events).get("uid") == "kalmand.geo.van"
+        daemon.kill()
+        daemon.start()
+        wait_until(lambda: (event := next(events)).get("stale") == event.get("time"))
+        with Publisher(daemon.measurements, acknowledged=True) as publisher:
+            publisher.send(id="bus", t=NOON, lat=50, lon=-1)
+        assert next(events).get("uid") == "kalmand.geo.bus"

@@ -1,0 +1,156 @@
+"""The export formats, read back by tshark, pynmea2 and an XML parser."""
+
+import socket
+from xml.etree import ElementTree
+
+import numpy as np
+import pynmea2
+import pytest
+
+from kalmand_clients.export.cat062 import Cat062
+from kalmand_clients.export.cot import CursorOnTarget
+from kalmand_clients.export.nmea import Nmea
+from kalmand_clients.export.outlets import open_outlet
+from kalmand_clients.export.tracks import Tracks
+from kalmand_clients.feeds.earth import Place
+from kalmand_protocols import KalmandError
+from tests.clients.radar import GEOD, pcap, tshark
+from tests.clients.sentences import KNOT, NOON
+from tests.support import free_ports, wait_until
+
+NAMES = ["lat", "lon", "alt", "v_east", "v_north", "v_up"]
+MARKUP = '<b>"Å&,*$!\r\n\x00\uffff</b> of a very long name'
+
+
+def estimates(states, ids=None, t=NOON):
+    cov = np.diag([16.0, 9, 1e8, 1, 4, 1e4])
+    cov[0, 1] = cov[1, 0] = -4
+    ids = ids or [f"T{row}" for row in range(len(states))]
+    t, cov = np.full(len(ids), float(t)), np.array([cov] * len(ids))
+    return {"id": ids, "t": t, "names": NAMES, "state": np.array(states, float), "cov": cov}
+
+
+def picture(*states, **more):
+    tracks = Tracks(print)
+    tracks.restore({"profiles": {"geo": estimates(states, more.pop("ids", None)) | more}})
+    return tracks
+
+
+def sent(encode, tracks, now=0.0):
+    return encode(tracks.take_due(now), tracks, NOON + now)
+
+
+def sentences(encode, tracks):
+    lines = sent(encode, tracks)
+    assert all(len(line) <= 82 and line.endswith(b"\r\n") for line in lines)
+    return [pynmea2.parse(line.decode("ascii"), check=True) for line in lines]
+
+
+def test_only_news_is_sent_until_a_refresh():
+    tracks = picture([50, 1, 0, 0, 0, 0], [51, 1, 0, 0, 0, 0], attributes=[{"name": "DAWN"}, {}])
+    assert [track.label("name") for track in tracks.take_due(0)] == ["DAWN", "T1"] and not tracks.take_due(1)
+    tracks.apply("attributes", "geo", {"id": ["T1", "T9"], "attributes": [{"callsign": "M1"}, {"name": "LATER"}]})
+    assert [track.label("name", "callsign") for track in tracks.take_due(2)] == ["M1"]
+    tracks.apply("event", "geo", {"id": ["T1", "T0", "T0"], "kind": ["ended", "ended", "started"]})
+    tracks.apply("estimate", "geo", estimates([[0] * 6, [np.nan] * 6], ["T9", "T8"]))
+    due = [(track.label("name"), track.has_ended) for track in tracks.take_due(10)]
+    assert due == [("T1", True), ("DAWN", False), ("LATER", False)]
+    tracks.restore({"profiles": {}})
+    assert [track.has_ended for track in tracks.take_due(11)] == [True, True]
+
+
+def test_a_profile_that_is_not_geodetic_is_named_once():
+    tracks = Tracks((told := []).append)
+    for _ in range(2):
+        tracks.apply("estimate", "plane", estimates([[0] * 6]) | {"names": ["x", "y", "vx", "vy"]})
+    assert len(told) == 1 and "'plane'" in told[0] and not tracks.take_due(0)
+
+
+def test_tshark_reads_cat062_at_its_edges(tmp_path):
+    states = [[-89.9, -179.99, 0, -9000, 9000, 0], *[[1, 2, 0, 0, 0, 0]] * 59]
+    ids = ["4ca2d6", "235070762", *(f"{row:06x}" for row in range(58))]
+    tracks, encode = picture(*states, ids=ids, attributes=[{"name": MARKUP}, *[{}] * 59]), Cat062((25, 100), print)
+    blocks = sent(encode, tracks)
+    tracks.apply("event", "geo", {"id": ids[:2], "kind": ["ended", "coasting"]})
+    tracks.apply("estimate", "geo", estimates(states[:1], ["new"], t=NOON + 43_199.999))
+    (path := tmp_path / "out.pcap").write_bytes(pcap(enumerate(blocks + sent(encode, tracks, 1))))
+    first, second, *others, ended, coasting, new = tshark(path)
+    assert max(map(len, blocks)) < 1400 and len(others) == 58
+    numbers = ["105_LAT", "105_LON", "185_VX", "185_VY", "500_APC_X", "500_APC_Y", "500_COV_VALUE", "500_ATV_Y"]
+    expected = [-89.9, -179.99, -8192, 8191.75, 4, 3, -2, 2]
+    assert [float(first[f"062_{key}"]) for key in numbers] == pytest.approx(expected, abs=3e-6)
+    assert [int(first[f"062_{key}"], 0) for key in ("010_SAC", "010_SIC", "380_ADR_VALUE")] == [25, 100, 0x4CA2D6]
+    assert first["062_245_CHR"] == "BAB OF A" and "062_245_CHR" not in second and "062_130_VALUE" not in first
+    flags = ["040_VALUE", "080_TSB", "080_TSE", "080_CST"]
+    assert [[int(each[f"062_{key}"], 0) for key in flags] for each in (first, ended, coasting, new)] == [
+        [1, 1, 0, 0],
+        [1, 0, 1, 0],
+        [2, 0, 0, 1],
+        [61, 1, 0, 0],
+    ]
+    assert float(new["062_070_VALUE"]) == 0
+
+
+def test_pynmea2_reads_an_encounter():
+    """Both make 10 knots. The other lies 2 miles north and 1 east of us, and comes straight south."""
+    lon, lat, _ = GEOD.fwd(-179.999, -33.9, np.degrees(np.arctan2(1, 2)), 1852 * 5**0.5)
+    states = [-33.9, -179.999, 0, 0, 10 * KNOT, 0], [lat, lon, 0, -1e-9, -10 * KNOT, 0]
+    tll, ttm = sentences(Nmea(None, "T0", 100, print), picture(*states, attributes=[{}, {"name": MARKUP}]))
+    assert [tll.latitude, tll.longitude] == pytest.approx([lat, lon], abs=1e-6)
+    assert (tll.target_name, str(tll.timestamp), tll.target_status) == ('<b>"A&</b> of a very', "12:00:00+00:00", "T")
+    numbers = [ttm.distance, ttm.bearing, ttm.speed, ttm.cog, ttm.dist_cpa, ttm.time_cpa]
+    assert list(map(float, numbers)) == [2.236, 26.6, 10, 180, 1, 6]
+    assert (ttm.brg_ref, ttm.dist_unit, ttm.status, ttm.name[:6]) == ("T", "N", "T", '<b>"A&')
+
+
+def test_the_nearest_get_the_numbers_and_the_displaced_are_lost():
+    tracks = picture(*([50 + far, 0, 0, 0, 0, 0] for far in (0.3, 0.1, 0.2)))
+    encode = Nmea(Place(50, 0), None, 2, (told := []).append)
+
+    def targets():
+        return [(each.name, each.target_number, each.status) for each in sentences(encode, tracks)[1::2]]
+
+    assert targets() == [("T1", 0, "T"), ("T2", 1, "T")] and "--max-targets" in told[0]
+    tracks.apply("estimate", "geo", estimates([[50, 0, 0, 0, 0, 0]]))
+    assert targets() == [("T2", 1, "L"), ("T0", 1, "T")]
+    tracks.apply("event", "geo", {"id": ["T1"], "kind": ["ended"]})
+    assert targets() == [("T1", 0, "L"), ("T2", 0, "T")]
+
+
+def test_without_an_origin_there_is_only_tll():
+    (tll,) = sentences(Nmea(None, None, 100, (told := []).append), picture([49.99999999, 0, 0, 0, 0, 0]))
+    assert (tll.lat, tll.lat_dir) == ("5000.0000", "N") and "--origin" in told[0]
+
+
+def test_cursor_on_target_keeps_text_as_text():
+    states = [[50, -1, 0, 3, -4, 0]] * 3
+    tracks = picture(*states, ids=[MARKUP, "4ca2d6", "235070762"], attributes=[{"name": MARKUP}, {}, {}])
+    encode = CursorOnTarget(None, 1.0)
+    events = [ElementTree.fromstring(each) for each in sent(encode, tracks, 5)]
+    assert [event.get("type") for event in events] == ["a-u-G", "a-u-A", "a-u-S"]
+    assert events[0].find("detail/contact").get("callsign") == '<b>"Å&,*$!\\r\\n\\x00\\uffff</b> of a very long name'
+    assert list(map(float, events[0].find("point").attrib.values())) == [50, -1, 9999999, 5, 9999999]
+    assert events[0].find("detail/track").attrib == {"course": "143.1", "speed": "5.00"}
+    assert [events[0].get(key)[11:] for key in ("start", "time", "stale")] == [f"12:00:{s:02}.000Z" for s in (0, 5, 35)]
+    tracks.restore({"profiles": {}})
+    assert all(event.get("stale") == event.get("time") for event in map(ElementTree.fromstring, sent(encode, tracks)))
+
+
+def test_a_client_that_stops_reading_is_dropped_and_holds_up_no_other():
+    (port,), told = free_ports(1), []
+    with (
+        open_outlet(f"tcp://:{port}", None, told.append) as outlet,
+        socket.create_connection(("127.0.0.1", port), 20),
+        socket.create_connection(("127.0.0.1", port), 20) as reader,
+    ):
+        wait_until(outlet.attend)
+        wait_until(outlet.attend)
+        for _ in range(1000):
+            outlet.send([bytes(30_000)])
+            left = 30_000
+            while left:
+                outlet.attend()
+                left -= len(reader.recv(left))
+        with pytest.raises(KalmandError, match="in use"), open_outlet(f"tcp://:{port}", None, print):
+            pass
+    assert told == [f"listening on tcp://127.0.0.1:{port}", "a client has stopped reading, and is dropped"]
