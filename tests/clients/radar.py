@@ -36,7 +36,7 @@ def _clock(t):
     return _number((NOON + t) % 86400 * 128, 3)
 
 
-def _letters(text):
+def letters(text):
     return int("".join(f"{ord(letter) & 63:06b}" for letter in text.ljust(8)), 2).to_bytes(6)
 
 
@@ -45,7 +45,7 @@ def plot(t, distance, azimuth, height=None, address=None, callsign=None, *, sic=
     items = {1: bytes([25, sic]), 2: _clock(t), 3: bytes([0x20 | flags]), 4: polar}
     items |= {} if height is None else {6: _number(round(height / 7.62) % 0x4000 + 0x4000 * garbled, 2)}
     items |= {8: _number(address, 3)} if address else {}
-    return record(items | ({9: _letters(callsign)} if callsign else {}))
+    return record(items | ({9: letters(callsign)} if callsign else {}))
 
 
 def north(t, site=SITE, *, sic=7):
@@ -64,7 +64,7 @@ def squitter(t, lat, lon, descriptor=b"\0"):
     place = b"".join(_number(angle / 180 * 2**30, 4) for angle in (lat, lon))
     items = {1: bytes([25, 9]), 2: descriptor, 7: place, 11: b"\x4c\xa2\xd6", 12: _clock(t), 17: bytes([1, 9 << 1])}
     velocity = _number(450 / 3600 * 2**14, 2) + _number(2**14, 2)
-    return block(21, record(items | {21: _number(1400, 2), 26: velocity, 29: _letters("EIN12")}))
+    return block(21, record(items | {21: _number(1400, 2), 26: velocity, 29: letters("EIN12")}))
 
 
 def seen(lat, lon, height, site=SITE):

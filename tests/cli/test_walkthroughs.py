@@ -1,0 +1,126 @@
+"""The commands of docs/start.md as they are written, but on free loopback ports."""
+
+import csv
+import re
+import shlex
+import socket
+import urllib.request
+from contextlib import ExitStack
+
+import pytest
+
+from kalmand.cli.main import build_parser
+from kalmand_clients import Control
+from tests.clients import radar
+from tests.clients.sentences import DEGREE, sbs, ship
+from tests.programs import running
+from tests.support import KALMAND, ROOT, DaemonProcess, free_ports, run_command, wait_until
+
+PAGE = (ROOT / "docs" / "start.md").read_text()
+
+
+def commands(heading):
+    assert f"(docs/start.md#{heading.lower().replace(' ', '-')})" in (ROOT / "README.md").read_text()
+    text = re.search(rf"## {heading}\n.*?```sh\n(.*?)```", PAGE, re.S)[1]
+    return [shlex.split(line, comments=True)[1:] for line in text.splitlines()]
+
+
+def rows(path):
+    with path.open() as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.fixture(scope="module")
+def daemon(tmp_path_factory):
+    process = DaemonProcess(tmp_path_factory.mktemp("start"))
+    try:
+        yield process.start()
+    finally:
+        process.kill()
+
+
+@pytest.fixture
+def start(daemon):
+    """Starts a client of that daemon with another port in its address, and gives the process."""
+    with ExitStack() as stack:
+
+        def start(words, port, *flags):
+            known = vars(build_parser(words[0]).parse_args(words))
+            endpoints = {"to": daemon.measurements, "results": daemon.results, "control": daemon.control}
+            flags += tuple(f"--{flag}={endpoint}" for flag, endpoint in endpoints.items() if flag in known)
+            words = [re.sub(r"(?<=//127\.0\.0\.1:)\d+$", str(port), word) for word in words]
+            return stack.enter_context(running(KALMAND, *words, *flags))
+
+        yield start
+
+
+def ids(daemon):
+    with Control(daemon.control) as control:
+        return set(control.snapshot()["profiles"].get("geo", {"id": []})["id"])
+
+
+def test_my_gps_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    point = '<trkpt lat="{}" lon="-1"><time>2024-06-10T12:00:{:02}Z</time></trkpt>'
+    points = "".join(point.format(50 + (1.4 * t + (-1) ** t) / DEGREE, t) for t in range(60))
+    (tmp_path / "walk.gpx").write_text(f"<gpx><trk><trkseg>{points}</trkseg></trk></gpx>")
+    (run,) = commands("My GPS file")
+    run_command(*run)
+    table = rows(tmp_path / "tracks.csv")
+    assert len(table) == 60 and table[50]["status"] == "accepted" and float(table[50]["sigma_lat"]) > 0
+    assert float(table[50]["smoothed_v_north"]) == pytest.approx(1.4, abs=0.3)
+    assert (tmp_path / "tracks.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_my_ais_or_adsb_receiver(daemon, start):
+    serve, ais, adsb, console = commands("My AIS or ADS-B receiver")
+    assert serve == ["serve"]
+    port, http = free_ports(2)
+    with socket.create_server(("127.0.0.1", 0)) as receiver, socket.socket(type=socket.SOCK_DGRAM) as sender:
+        receiver.settimeout(60)
+        feed = start(ais, port)
+        start(adsb, receiver.getsockname()[1])
+        start(console, None, f"--http=127.0.0.1:{http}")
+        assert feed.stderr.readline().endswith("listening\n")
+        sender.sendto(ship(0).encode(), ("127.0.0.1", port))
+        with receiver.accept()[0] as connection:
+            connection.sendall(f"{sbs(0)}\r\n".encode())
+            wait_until(lambda: {"235070762", "abc123"} <= ids(daemon))
+
+    def page():
+        try:
+            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
+                f"http://127.0.0.1:{http}/"
+            ) as reply:
+                return reply.read()
+        except OSError:
+            return b""
+
+    wait_until(lambda: b"kalmand" in page())
+
+
+def test_my_radar_from_a_capture(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "radar.pcap").write_bytes(radar.pcap(radar.turning(12)))
+    run_command(*commands("My radar")[0])
+    named = {(row["id"], row["callsign"]) for row in rows(tmp_path / "tracks.csv")}
+    assert named == {("3c660c", "DLH65A"), ("T1", ""), ("T2", "")}
+
+
+def test_my_radar_live(start):
+    _, serve, feed, export = commands("My radar")
+    assert serve == ["serve"]
+    (port,) = free_ports(1)
+    with socket.socket(type=socket.SOCK_DGRAM) as ours:
+        ours.bind(("127.0.0.1", 0))
+        ours.settimeout(30)
+        clients = start(feed, port), start(export, ours.getsockname()[1])
+        assert all("udp://127.0.0.1" in client.stderr.readline() for client in clients)
+        for _, data in radar.turning(12):
+            ours.sendto(data, ("127.0.0.1", port))
+        labels, received = {"DLH65A", "T1", "T2"}, b""
+        for _ in range(10):
+            received += ours.recv(2000)
+            if is_complete := all(radar.letters(label) in received for label in labels):
+                break
+    assert is_complete
