@@ -121,6 +121,6 @@ def test_my_radar_live(start):
         labels, received = {"DLH65A", "T1", "T2"}, b""
         for _ in range(10):
             received += ours.recv(2000)
-            if is_complete := all(radar.letters(label) in received for label in labels):
+            if not (labels := {label for label in labels if radar.letters(label) not in received}):
                 break
-    assert is_complete
+    assert not labels

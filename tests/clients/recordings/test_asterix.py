@@ -138,6 +138,11 @@ def test_bare_blocks_run_on_past_midnight_and_a_wild_time(load):
     assert t[[0, 1, 3, 4]].tolist() == [86_398, 86_399, 86_401, 86_402]
 
 
+def test_a_capture_whose_clock_is_half_a_day_off_keeps_to_one_day(load):
+    t = load(pcap([(43_200, north(-1) + good(-1) + good(1) + good(2))])).batch.t
+    assert np.diff(t).tolist() == [2, 1]
+
+
 def good(t):
     return block(48, plot(t, 9000, 10, 900, 5))
 

@@ -95,12 +95,15 @@ class AsterixDecoder:
         return self.take()
 
     def _dated(self, second: float, now: float | None) -> float:
-        if now is not None:
-            return now if self._receipt_time or math.isnan(second) else nearest(second, DAY, now)
+        if now is not None and (self._receipt_time or math.isnan(second)):
+            return now
         if math.isnan(second):
             raise LeftOut("records with no time")
-        # The median, so that one wild time moves no other by a day.
-        self._recent.append(t := nearest(second, DAY, statistics.median_low(self._recent or [second])))
+        # The recent times choose the day: by their median, so that a wild one moves no other, and near the clock.
+        reference = statistics.median_low(self._recent or [second if now is None else now])
+        if now is not None:
+            reference = min(max(reference, now - DAY / 4), now + DAY / 4)
+        self._recent.append(t := nearest(second, DAY, reference))
         return t
 
     def _site(self, sensor: str) -> Place | None:

@@ -7,11 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kalmand_clients.notices import Notify
+from kalmand_clients.recordings.attributes import Attributes
 from kalmand_clients.recordings.cells.numbers import MISSING
 from kalmand_clients.recordings.cells.times import TimeParser
 from kalmand_clients.recordings.formats.block import Block
 from kalmand_clients.recordings.meaning.accuracy import STATEMENTS, stated_sigmas
-from kalmand_clients.recordings.meaning.attributes import Attributes
 from kalmand_clients.recordings.meaning.forms import Forms
 from kalmand_clients.recordings.meaning.judge import judge_layout
 from kalmand_clients.recordings.meaning.roles import CARTESIAN, POLAR, ROLES, key_of
