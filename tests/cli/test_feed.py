@@ -10,13 +10,13 @@ from datetime import UTC
 
 import pytest
 
-from kalmand_clients import Subscriber
+from kalmand_clients import Control, Subscriber
 from kalmand_clients.feeds.gps import GpsDecoder
 from kalmand_clients.feeds.sbs import SbsDecoder
 from tests.clients import radar
 from tests.clients.sentences import KNOT, NOON, gga, rmc, sbs, sealed, ship
 from tests.programs import need, running
-from tests.support import KALMAND, DaemonProcess, free_ports, wait_until
+from tests.support import KALMAND, DaemonProcess, free_ports, run_command, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -77,6 +77,19 @@ def test_asterix_over_multicast(daemon):
         row = estimate()
     assert row["id"] == "000abc"
     assert [row["state"][key] for key in ("lat", "lon", "alt")] == pytest.approx([45.5, 15.5, 7620], abs=1e-4)
+
+
+def test_a_replayed_capture_reaches_a_configured_radar(serve, tmp_path):
+    (path := tmp_path / "radar.pcap").write_bytes(radar.pcap(radar.turning(6, site=None)))
+    (config := tmp_path / "c.toml").write_text('[sensors.25-7]\nprofile = "geo"\ntype = "radar"\nsite = [45, 15, 700]')
+    daemon = serve("--filter", "kalman", "--config", config)
+    run_command("replay", path, "--speed", "max", "--config", config, "--to", daemon.measurements)
+    with Control(daemon.control) as control:
+        tracks = control.snapshot()["profiles"]["geo"]
+    assert sorted(tracks["id"]) == ["3c660c", "T1", "T2"]
+    row = tracks["id"].index("3c660c")
+    assert tracks["state"][row, :2] == pytest.approx(radar.flight(tracks["t"][row] - NOON, 100), abs=2e-3)
+    assert tracks["state"][row, 2] == pytest.approx(9000, abs=30)
 
 
 def test_a_marine_radar(daemon):

@@ -12,7 +12,7 @@ import pytest
 from kalmand.cli.main import build_parser
 from kalmand_clients import Control
 from tests.clients import radar
-from tests.clients.sentences import DEGREE, sbs, ship
+from tests.clients.sentences import CALLSIGN, DEGREE, ais, sbs, ship
 from tests.programs import running
 from tests.support import KALMAND, ROOT, DaemonProcess, free_ports, run_command, wait_until
 
@@ -54,9 +54,10 @@ def start(daemon):
         yield start
 
 
-def ids(daemon):
+def named(daemon):
     with Control(daemon.control) as control:
-        return set(control.snapshot()["profiles"].get("geo", {"id": []})["id"])
+        tracks = control.snapshot()["profiles"].get("geo", {"id": [], "attributes": []})
+    return [*zip(tracks["id"], tracks["attributes"], strict=True)]
 
 
 def test_my_gps_file(tmp_path, monkeypatch):
@@ -73,19 +74,20 @@ def test_my_gps_file(tmp_path, monkeypatch):
 
 
 def test_my_ais_or_adsb_receiver(daemon, start):
-    serve, ais, adsb, console = commands("My AIS or ADS-B receiver")
+    serve, ships, aircraft, console = commands("My AIS or ADS-B receiver")
     assert serve == ["serve"]
     port, http = free_ports(2)
     with socket.create_server(("127.0.0.1", 0)) as receiver, socket.socket(type=socket.SOCK_DGRAM) as sender:
         receiver.settimeout(60)
-        feed = start(ais, port)
-        start(adsb, receiver.getsockname()[1])
+        feed = start(ships, port)
+        start(aircraft, receiver.getsockname()[1])
         start(console, None, f"--http=127.0.0.1:{http}")
         assert feed.stderr.readline().endswith("listening\n")
-        sender.sendto(ship(0).encode(), ("127.0.0.1", port))
+        sender.sendto(f"{ship(0)}\n{ais(type=24, partno=0, shipname='DAWN')}".encode(), ("127.0.0.1", port))
         with receiver.accept()[0] as connection:
-            connection.sendall(f"{sbs(0)}\r\n".encode())
-            wait_until(lambda: {"235070762", "abc123"} <= ids(daemon))
+            connection.sendall(f"{CALLSIGN}\r\n{sbs(0)}\r\n".encode())
+            expected = ("235070762", {"name": "DAWN"}), ("abc123", {"callsign": "BAW12"})
+            wait_until(lambda: all(track in named(daemon) for track in expected))
 
     def page():
         try:
@@ -103,8 +105,8 @@ def test_my_radar_from_a_capture(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "radar.pcap").write_bytes(radar.pcap(radar.turning(12)))
     run_command(*commands("My radar")[0])
-    named = {(row["id"], row["callsign"]) for row in rows(tmp_path / "tracks.csv")}
-    assert named == {("3c660c", "DLH65A"), ("T1", ""), ("T2", "")}
+    labels = {(row["id"], row["callsign"]) for row in rows(tmp_path / "tracks.csv")}
+    assert labels == {("3c660c", "DLH65A"), ("T1", ""), ("T2", "")}
 
 
 def test_my_radar_live(start):

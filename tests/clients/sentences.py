@@ -10,6 +10,7 @@ NOON = 1718020800
 KNOT = 1852 / 3600
 DEGREE = 111_229.0
 """Metres, of latitude at 50°."""
+CALLSIGN = "MSG,1,1,1,ABC123,1,2024/06/10,12:00:00.000,2024/06/10,12:00:00.000,BAW12   ,,,,,,,,,,,0"
 
 
 def sealed(text):

@@ -1,5 +1,6 @@
 """AIVDM and AIVDO sentences, decoded by pyais."""
 
+import math
 import re
 import statistics
 from collections import deque
@@ -123,6 +124,8 @@ class AisDecoder(Decoder):
         first_stamp, parts = self._parts.pop(key, (None, []))
         if part.frag_num == 1:
             first_stamp, parts = stamp, []
+            if 6 * len(part.payload) >= _STATIC_TYPES.get(part.ais_id, math.inf):
+                return stamp, part  # it has all that is read, and the second part is often lost
         if part.frag_num != len(parts) + 1:
             return None
         parts.append(part)

@@ -7,7 +7,7 @@ from typing import Any
 import pynmea2
 
 from kalmand_clients.feeds.earth import Place, offset, sighted
-from kalmand_clients.feeds.gps import SENTENCE, GpsDecoder, second_of_day
+from kalmand_clients.feeds.gps import SENTENCE, GpsDecoder, reading, second_of_day
 from kalmand_clients.feeds.report import (
     DAY,
     NAN,
@@ -46,19 +46,13 @@ class ArpaDecoder(Decoder):
         for found in SENTENCE.finditer(line) if _KINDS.search(line) else ():
             if not _KINDS.match(f"{found[1]},"):
                 continue
-            try:
+            with reading(found[1]):
                 sentence = pynmea2.parse(found[0], check=self._checksums)
                 self._checksums |= found[2] is not None
                 if found[1] in _STATUS_FIELDS:
                     reports += self._target(found[1], sentence, now)
                 else:
                     self._heading = NAN if sentence.data[1] == "V" else float(sentence.data[0] or "nan")
-            except BadLine:
-                raise
-            except pynmea2.ChecksumError:
-                raise BadLine("wrong or missing checksum") from None
-            except (ValueError, TypeError, AttributeError, OverflowError, IndexError):
-                raise BadLine(f"a field of the {found[1]} sentence cannot be read") from None
         return reports
 
     def flush(self) -> list[Report]:

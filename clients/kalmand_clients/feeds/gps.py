@@ -2,6 +2,8 @@
 
 import math
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime, time
 from typing import Any
 
@@ -66,7 +68,7 @@ class GpsDecoder(Decoder):
         kind = found[1]
         if kind not in ("GGA", "RMC", "GLL", "GNS", "ZDA", "GST"):
             return []
-        try:
+        with reading(kind):
             # A checksum is optional, but where the receiver writes them a line without one was cut short.
             sentence = pynmea2.parse(found[0], check=self._checksums)
             self._checksums |= found[2] is not None
@@ -79,12 +81,6 @@ class GpsDecoder(Decoder):
             moment = datetime.combine(sentence.datestamp, clock, UTC).timestamp() if dated else None
             if kind == "GST" and (errors := _errors(sentence.data))[0] > 0 and errors[1] > 0:
                 self._errors = second, *errors
-        except BadLine:
-            raise
-        except pynmea2.ChecksumError:
-            raise BadLine("wrong or missing checksum") from None
-        except (ValueError, TypeError, AttributeError, OverflowError, IndexError):
-            raise BadLine(f"a field of the {kind} sentence cannot be read") from None
         if mode in _UNMEASURED:
             if second == self._second:
                 self._sent = True  # whatever its other sentences say
@@ -128,6 +124,19 @@ class GpsDecoder(Decoder):
         if abs(self._second - then) <= _ERROR_LIFE:
             return [report.within(east, north, up if up > 0 else VERTICAL_FACTOR * max(east, north))]
         return [report.within(level, level, VERTICAL_FACTOR * level)]
+
+
+@contextmanager
+def reading(kind: str) -> Iterator[None]:
+    """Whatever a damaged sentence raises becomes a `BadLine`."""
+    try:
+        yield
+    except BadLine:
+        raise
+    except pynmea2.ChecksumError:
+        raise BadLine("wrong or missing checksum") from None
+    except (ValueError, TypeError, AttributeError, OverflowError, IndexError):
+        raise BadLine(f"a field of the {kind} sentence cannot be read") from None
 
 
 def second_of_day(clock: time) -> float:

@@ -36,7 +36,7 @@ class Attributes:
                 texts = pc.if_else(pc.is_null(cells, nan_is_null=True), None, cells.cast(pa.string()))
             except pa.ArrowException:
                 raise KalmandError(f"the column {column!r} cannot be kept: it is neither text nor numbers") from None
-            columns[name] = texts = unguarded(trimmed(texts))
+            columns[name] = texts = unguarded(trimmed(pc.utf8_rtrim(texts, "\0")))
             self._types[name] = {
                 kind: pattern
                 for kind, pattern in self._types[name].items()

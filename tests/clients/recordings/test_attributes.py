@@ -17,17 +17,16 @@ from kalmand_clients.feeds.report import BadLine
 from kalmand_clients.feeds.sbs import SbsDecoder
 from kalmand_clients.recordings import open_recording
 from kalmand_protocols import KalmandError
-from tests.clients.sentences import NOON, ais, sbs, sealed, ship
+from tests.clients.sentences import CALLSIGN, NOON, ais, sbs, sealed, ship
 
 ROWS = [
     "id,t,x,Ship Name,score,squawk,n,ok",
-    "a,0,1,<b>Å</b>,0.5,0123,1,true",
+    "a,0,1,<b>Å</b>\0,0.5,0123,1,true",
     "a,1,2,,1,7700,,",
     "a,2,3,'=1+1,,,3,FALSE",
 ]
 DAWN = {"name": "DAWN", "callsign": "MABC7", "class": "passenger", "length": 40, "width": 9}
 SIZE = {"to_bow": 30, "to_stern": 10, "to_port": 4, "to_starboard": 5}
-CALLSIGN = sbs(0).replace("MSG,3", "MSG,1").split(",,")[0] + ",BAW12   ,,,,,,,,,,,0"
 
 
 def voyage(name="DAWN", **fields):
@@ -98,7 +97,7 @@ def bridged(decoder, lines):
 
 def test_a_live_static_report_is_a_batch_without_positions():
     parts = ais(type=24, partno=0, shipname="DAWN"), ais(type=24, partno=1, callsign="MABC7", ship_type=60, **SIZE)
-    for lines in (voyage(), parts):
+    for lines in (voyage(), voyage()[:1], parts):
         stamped = [f"\\{sealed(f'c:{NOON}')}\\{line}" for line in lines]
         static, fixes = bridged(AisDecoder(), [*stamped, ship(1), ship(2)])
         assert static.z is None and static.geodetic and static.id[-1] == "235070762" and static.t[-1] == NOON

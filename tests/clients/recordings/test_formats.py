@@ -128,7 +128,7 @@ def test_every_format_gives_the_path(load, name):
 
 
 def test_the_flag_offers_every_format():
-    assert FORMATS.split() == list(READERS)
+    assert FORMATS.split() == [*READERS, "asterix"]
 
 
 def test_a_projected_geometry_is_a_plane(load):
