@@ -10,6 +10,7 @@ NAMES = [
     "scale",
     "maneuver",
     "association",
+    "alerts",
     "auto",
     "nonlinear",
     "filters",

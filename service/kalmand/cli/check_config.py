@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from kalmand.config import Config, ConfigError
     from kalmand.daemon.transport.access import load_keys
-    from kalmand.tracking.plan import plan_profiles
+    from kalmand.tracking.alerts.rules import plan_with_alerts
     from kalmand.tracking.storage.rows import row_dtype
 
     path = args.file or args.config
@@ -21,7 +21,7 @@ def run(args: argparse.Namespace) -> int:
         raise KalmandError("name the configuration file to check")
     config = Config.load(path)
     try:
-        plans, unusable = plan_profiles(config)
+        plans, unusable, _ = plan_with_alerts(config)
         load_keys(config)
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None

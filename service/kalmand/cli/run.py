@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
         file = stack.enter_context(replacing(args.plot)) if picture else None
         inputs = [args.file, args.config, *engine.config.zone_files()]
         alerts = AlertLog(stack.enter_context(open_writer(args.alerts, inputs=inputs)).write) if args.alerts else None
-        watchers, keep = [picture.add] if picture else [], getattr(args, "keep", None) or ()
+        watchers, keep = [picture.add] if picture else [], args.keep or ()
         with open_writer(args.out, inputs=inputs) as writer, announcing_compilation():
             for columns in run_recording(engine, recording, notify, watchers, keep, alerts):
                 writer.write(columns)

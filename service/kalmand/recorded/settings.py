@@ -7,6 +7,7 @@ import numpy as np
 
 from kalmand.config import FRAME_AXES, Config, ProfileConfig, SensorConfig
 from kalmand.config.profiles import DEFAULT_FILTER
+from kalmand.recorded.radars import radars_of
 from kalmand_clients.notices import Notify, notify
 from kalmand_protocols import DEFAULT_SENSOR, Batch
 
@@ -28,6 +29,7 @@ def options_for(config: Config, options: "ReadOptions", accuracy: bool | None) -
         options,
         accuracy=all(table.sigma is None for table in tables) if accuracy is None else accuracy,
         sensors={name: _measured(config, name) for name in config.sensors},
+        radars=radars_of(config) | dict(options.radars),
         velocity=False if options.velocity is None and not weighs else options.velocity,
     )
 

@@ -17,7 +17,7 @@ class Summary:
     def __init__(self, scans: bool) -> None:
         self._scans = scans
         self._counts = np.zeros(len(Status), np.int64)
-        self._confirmed = 0
+        self._begun = 0
         self._names: set[str] = set()
         self._first: Results | None = None
         self._ids: list[str] = []
@@ -30,7 +30,7 @@ class Summary:
             return
         self._counts += np.bincount(rows.status, minlength=len(Status))
         if self._scans and results.has("event"):
-            self._confirmed += results.event["kind"].count("confirmed")
+            self._begun += results.event["kind"].count("started")
         if not self._scans and len(self._names) < _MOST_NAMES:
             self._names.update(rows.id[row] for row in np.flatnonzero(rows.status == Status.STARTED).tolist())
         if len(self._ids) >= _SAMPLE_ROWS or results.profile != (self._first or results).profile:
@@ -53,7 +53,7 @@ class Summary:
         tracks = np.array([numbers.setdefault(name, len(numbers)) for name in self._ids])
         places = places_of(second, first) if plan.geodetic else places_of(first, second)
         paths = Paths(tracks, t, places if plan.axes else np.zeros(len(t), complex), plan.geodetic)
-        starts = self._confirmed if self._scans else int(counts[Status.STARTED])
+        starts = self._begun if self._scans else int(counts[Status.STARTED])
         count = len(self._names) if 0 < len(self._names) < _MOST_NAMES else starts
         unused = [
             f"{counts[status]:,} {STATUS_NAMES[status]}" for status in Status if status > Status.LATE and counts[status]

@@ -51,7 +51,7 @@ def track(data: Any, **settings: Any) -> Any:
     with Recording(source, options) as recording, announcing_compilation():
         pieces = [
             pa.table({name: _column(values) for name, values in columns.items()})
-            for columns in run_recording(engine, recording, options.notify, keep=getattr(options, "keep", ()))
+            for columns in run_recording(engine, recording, options.notify, keep=options.keep)
         ]
         rows = np.sort(np.concatenate([np.empty(0, np.int64), *(chunk.rows for chunk in recording)]))
     return like(data, pa.concat_tables([piece for piece in pieces if len(piece)] or pieces), rows)
