@@ -13,7 +13,8 @@ from rich.text import Text
 
 from kalmand_clients.notices import printable
 from kalmand_clients.picture import Picture
-from kalmand_clients.picture.tracks import FIELDS, Tracks
+from kalmand_clients.picture.picture import Profile
+from kalmand_clients.picture.tracks import FIELDS, FLAGS
 from kalmand_clients.subscriber import Result
 
 __all__ = ["json_lines", "json_safe", "render", "summary"]
@@ -24,7 +25,7 @@ _PLACES = {
     "line": (("x", "x", ".6g"), ("rate /s", "vx", ".4g")),
 }
 _MOTION = (("m/s", "speed", ".1f"), ("course", "course", "03.0f"))
-_QUALITY = (("σ", "sigma", ".3g"), ("NIS", "nis", ".1f"), ("age s", "age", ".0f"))
+_QUALITY = (("σ", "sigma", ".3g"), ("NIS", "nis", ".1f"), ("real", "existence", ".0%"), ("age s", "age", ".0f"))
 
 
 def json_safe(value: Any) -> Any:
@@ -61,13 +62,14 @@ def summary(picture: Picture) -> str:
 
 
 def render(picture: Picture, height: int, profile: str | None = None, ids: Collection[str] = ()) -> RenderableType:
-    shown = {name: p.tracks for name, p in sorted(picture.profiles.items()) if p.tracks and profile in (None, name)}
+    shown = {name: p for name, p in sorted(picture.profiles.items()) if p.tracks and profile in (None, name)}
     room = max((height - 2) // max(len(shown), 1) - 4, 1)
     headline = Text(printable(summary(picture)), "bold" if picture.connected else "bold red")
-    return Group(headline, *(_table(name, tracks, room, ids) for name, tracks in shown.items()))
+    return Group(headline, *(_table(name, each, room, ids) for name, each in shown.items()))
 
 
-def _table(profile: str, tracks: Tracks, room: int, ids: Collection[str]) -> Table:
+def _table(title: str, profile: Profile, room: int, ids: Collection[str]) -> Table:
+    tracks = profile.tracks
     names = sorted(name for name in tracks.slots if not ids or name in ids)
     values = dict(zip(FIELDS, tracks.rows[[tracks.slots[name] for name in names[:room]]].T, strict=True))
     values["speed"] = np.hypot(values["vx"], values["vy"])
@@ -77,16 +79,25 @@ def _table(profile: str, tracks: Tracks, room: int, ids: Collection[str]) -> Tab
     columns = (*_PLACES[tracks.frame], *(() if tracks.frame == "line" else _MOTION), *_QUALITY)
     columns = tuple(column for column in columns if np.isfinite(values[column[1]]).any())
 
-    title = printable(profile) + (f" (first {room} of {len(names):,})" if len(names) > room else "")
+    title = printable(title) + (f" (first {room} of {len(names):,})" if len(names) > room else "")
     table = Table(title=Text(title), title_justify="left", box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
     table.add_column("id", no_wrap=True, max_width=24)
+    captions = [profile.attributes.name(name) for name in names[:room]]
+    if any(captions):
+        table.add_column("name", max_width=20)  # the one column that gives way on a narrow terminal
     for heading, _, _ in columns:
         table.add_column(heading, justify="right", no_wrap=True)
     table.add_column("state", no_wrap=True)
     for row, name in enumerate(names[:room]):
-        cells = (format(v, form) if math.isfinite(v := values[field][row]) else "" for _, field, form in columns)
-        table.add_row(Text(printable(name, 64)), *cells, _state(*(values[f][row] for f in FIELDS[-3:])))
+        cells = (_number(values[field][row], form) for _, field, form in columns)
+        caption = [Text(printable(captions[row], 64), no_wrap=True, overflow="ellipsis")] if any(captions) else []
+        table.add_row(Text(printable(name, 64)), *caption, *cells, _state(*(values[f][row] for f in FLAGS)))
     return table
+
+
+def _number(value: float, form: str) -> str:
+    text = format(value, form) if math.isfinite(value) else ""
+    return np.format_float_positional(float(text), trim="-") if "e" in text and 1e-7 < abs(value) < 1e12 else text
 
 
 def _state(maneuver: float, coasting: float, white: float) -> Text:

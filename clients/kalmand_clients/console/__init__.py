@@ -2,5 +2,6 @@
 
 from kalmand_clients.console.access import Access
 from kalmand_clients.console.server import Tiles, serving
+from kalmand_clients.console.shapes import read_map
 
-__all__ = ["Access", "Tiles", "serving"]
+__all__ = ["Access", "Tiles", "read_map", "serving"]

@@ -4,7 +4,7 @@ import asyncio
 import json
 import os
 import re
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import asdict, dataclass
 from importlib.resources import files
@@ -14,13 +14,20 @@ from aiohttp import WSCloseCode, WSMsgType, web
 from aiohttp.typedefs import Handler
 
 from kalmand_clients.console.access import Access
+from kalmand_clients.console.coast import Coast
 from kalmand_clients.console.viewer import Viewer
 from kalmand_clients.picture import Follower
 from kalmand_protocols import KalmandError, Message
 
 _FRAME_INTERVAL = 0.1
 _MOST_BROWSERS = 64
-_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
+_TYPES = {
+    "html": "text/html",
+    "css": "text/css",
+    "js": "text/javascript",
+    "json": "application/json",
+    "svg": "image/svg+xml",
+}
 
 
 @dataclass(frozen=True)
@@ -44,12 +51,15 @@ def _contents(folder: Traversable, prefix: str = "") -> Iterator[tuple[str, byte
 
 
 class _Console:
-    def __init__(self, follower: Follower, access: Access, tiles: Tiles | None) -> None:
+    def __init__(self, follower: Follower, access: Access, tiles: Tiles | None, maps: Sequence[Message]) -> None:
         self._follower = follower
         self._access = access
         self._tiles = tiles
         self._browsers: set[web.WebSocketResponse] = set()
         self._files = dict(_contents(files(__package__).joinpath("static")))
+        self._coast = Coast.installed()
+        self._coast_turn = asyncio.Lock()
+        self._files["map.json"] = json.dumps({"coast": self._coast is not None, "maps": list(maps)}).encode()
         images = f"'self' {tiles.origin}" if tiles else "'self'"
         self._policy = (
             f"default-src 'self'; img-src {images}; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
@@ -65,12 +75,24 @@ class _Console:
         application = web.Application(middlewares=[guard])
         application.router.add_get("/ws", self._socket)
         application.router.add_get("/healthz", self._health)
+        application.router.add_get("/coast", self._shores)
         application.router.add_get("/{name:.*}", self._file)
         application.on_shutdown.append(self._close_sockets)
         return application
 
     async def _health(self, request: web.Request) -> web.Response:
         return web.Response(text="ok\n")
+
+    async def _shores(self, request: web.Request) -> web.Response:
+        if self._coast is None:
+            raise web.HTTPNotFound(text="The coastline needs: pip install 'kalmand[map]'\n")
+        try:
+            view = [float(request.query[key]) for key in ("west", "south", "east", "north", "pixels")]
+            async with self._coast_turn:
+                points = await asyncio.to_thread(self._coast.within, *view)
+        except (KeyError, ValueError):
+            raise web.HTTPBadRequest(text="Give west, south, east and north in degrees, and pixels.\n") from None
+        return web.Response(body=points.astype("<f4").tobytes(), content_type="application/octet-stream")
 
     async def _file(self, request: web.Request) -> web.Response:
         name = request.match_info["name"] or "index.html"
@@ -139,9 +161,11 @@ class _Console:
 
 
 @asynccontextmanager
-async def serving(follower: Follower, access: Access, port: int, tiles: Tiles | None = None) -> AsyncIterator[str]:
+async def serving(
+    follower: Follower, access: Access, port: int, tiles: Tiles | None = None, maps: Sequence[Message] = ()
+) -> AsyncIterator[str]:
     """Serves the follower's picture while the block runs, and gives the page's address. Port 0 takes a free one."""
-    runner = web.AppRunner(_Console(follower, access, tiles).application(), access_log=None, shutdown_timeout=1)
+    runner = web.AppRunner(_Console(follower, access, tiles, maps).application(), access_log=None, shutdown_timeout=1)
     await runner.setup()
     try:
         host = f"[{access.bind}]" if ":" in access.bind else access.bind

@@ -4,12 +4,14 @@ A frame is a little-endian u32, that many bytes of JSON, and tables of float64 w
 Nothing is queued for a browser: a frame is made when it asks, from whatever has changed since its last one.
 """
 
+import heapq
 import json
 import struct
 from itertools import islice
 
 import numpy as np
 
+from kalmand_clients.console.shapes import shapes_of
 from kalmand_clients.picture import Picture
 from kalmand_clients.picture.picture import MOST_MODES, Profile
 from kalmand_clients.picture.tracks import FIELDS, keys_of
@@ -20,6 +22,8 @@ from kalmand_protocols.columns import Floats
 _CHART_ROWS = 240
 _PATH_ROWS = 60_000
 _EVENT_ROWS = 100
+_ALERT_ROWS = 100
+_FIRST_DETECTIONS = 500
 
 
 class Selection:
@@ -56,7 +60,8 @@ class Selection:
         self._read()
         profile = self._profile
         events, test = list(profile.events.get(self.name, ())), profile.whiteness.get(self.name)
-        state = self._verdicts.tobytes(), self._modes.tobytes(), events, test
+        attributes = profile.attributes.of(self.name)
+        state = self._verdicts.tobytes(), self._modes.tobytes(), events, test, attributes
         if state == self._sent:
             return None
         self._sent = state
@@ -74,6 +79,7 @@ class Selection:
             },
             "whiteness": test and dict(zip(("autocorrelation", "samples", "p_value", "mean_nis"), test, strict=True)),
             "events": events,
+            "attributes": list(attributes.items()),
         }
 
 
@@ -83,14 +89,16 @@ class Viewer:
         self._picture = picture
         self._event_count = 0
         self._status: Message | None = None
+        self._alert_version: int | None = None
         self._start(None)
 
     def _start(self, profile: Profile | None) -> None:
         self._profile = profile
         self._selection: Selection | None = None
         self._keys: Floats = np.empty(0)
-        self._version = 0
-        self._places: dict[str, int] = {}
+        self._version = self._caption_version = 0
+        self._places = {"detections": max(profile.detections.end - _FIRST_DETECTIONS, 0)} if profile else {}
+        self._zones: object = None
 
     def select(self, name: str | None, history: Message | None = None) -> None:
         self._selection = Selection(name, self._profile, history) if name and self._profile else None
@@ -110,6 +118,12 @@ class Viewer:
             header["reset"]["fields"] = FIELDS
         if (status := self._current_status()) != self._status:
             header["status"] = self._status = status
+        if picture.alert_version != self._alert_version:
+            header["alerts"], self._alert_version = self._alerts(), picture.alert_version
+        zones = picture.settings.get("zones", {}).get(self.profile_name) if profile else None
+        if zones is not self._zones and zones != self._zones:
+            header["zones"] = shapes_of(zones) if zones else []
+        self._zones = zones
         if fresh := min(picture.event_count - self._event_count, _EVENT_ROWS):
             header["events"] = list(islice(reversed(picture.events), fresh))[::-1]
             self._event_count = picture.event_count
@@ -137,7 +151,28 @@ class Viewer:
             "problem": picture.problem,
             "stats": picture.stats,
             "profiles": profiles,
+            "sensors": self._sensors(),
         }
+
+    def _sensors(self) -> list[Message]:
+        """What the verdicts show, and what the daemon has learned."""
+        if self._profile is None:
+            return []
+        told = self._picture.settings.get("sensors", [])
+        learned = {each["name"]: each for each in told if each["profile"] == self.profile_name}
+        sensors = self._profile.sensors
+        for name in learned:
+            sensors.named(name)
+        return [{"name": name} | each.describe() | learned.get(name, {}) for name, each in sensors.by_name.items()]
+
+    def _alerts(self) -> Message:
+        """The most urgent, of every profile."""
+        picture, rows = self._picture, []
+        for alert in heapq.nsmallest(_ALERT_ROWS, picture.alerts.values(), lambda row: row["t"] + row["time_to"]):
+            profile = picture.profiles.get(alert["profile"])
+            name, other = (profile.attributes.name(alert[key]) if profile else "" for key in ("id", "other"))
+            rows.append(alert | {"name": name, "other_name": other})
+        return {"count": len(picture.alerts), "rows": rows}
 
     def _changes(self, profile: Profile, header: Message) -> dict[str, Floats]:
         tracks = profile.tracks
@@ -146,8 +181,14 @@ class Viewer:
         changed = np.flatnonzero((keys >= 0) & (tracks.changed > self._version))
         if (new := changed[keys[changed] != known[changed]]).size:
             header["ids"] = {str(int(keys[slot])): tracks.ids[slot] for slot in new.tolist()}
+        attributes = profile.attributes
+        named = {name for name in header.get("ids", {}).values() if any(attributes.caption(name))}
+        named.update(name for name in attributes.captioned_since(self._caption_version) if name in tracks.slots)
+        if named:
+            header["captions"] = [(name, *attributes.caption(name)) for name in named]
+        self._caption_version = attributes.version
         tables = {"removed": known[(known >= 0) & (known != keys), np.newaxis], "tracks": tracks.rows[changed]}
-        for name, log in profile.paths.items():
+        for name, log in (*profile.paths.items(), ("detections", profile.detections)):
             tables[name] = log.since(self._places.get(name, 0), _PATH_ROWS)
             self._places[name] = log.end
         self._keys, self._version = keys, tracks.version

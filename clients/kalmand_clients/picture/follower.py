@@ -13,16 +13,18 @@ from kalmand_clients.subscriber import AsyncSubscriber, Result
 _SILENCE = 4.0
 """Statistics come every second, so a daemon that says nothing for this long is away."""
 _SNAPSHOT_INTERVAL = 5.0
+_STATUS_INTERVAL = 1.5
 
 
 class Follower:
     def __init__(self, picture: Picture, results: str, control: str, keys: Keys | None = None) -> None:
-        kinds = ["estimate", "gate", "whiteness", "event", "stats", *(["smoothed"] if picture.history else [])]
+        kinds = ["estimate", "gate", "whiteness", "event", "attributes", "stats"]
+        kinds += ["smoothed", "alert"] if picture.history else []
         self.picture = picture
         self.subscriber = AsyncSubscriber(results, [f"{kind}/" for kind in kinds], keys=keys, queue=1000)
         self.control = AsyncControl(control, keys=keys, timeout=3.0)
         self._stale = True
-        self._snapshot_due = -math.inf
+        self._snapshot_due = self._status_due = -math.inf
 
     @property
     def running(self) -> bool:
@@ -38,6 +40,8 @@ class Follower:
                 self._take(result)
                 if self._stale and heard >= self._snapshot_due:
                     await self._catch_up()
+                elif self.picture.history and result.kind == "stats" and heard >= self._status_due:
+                    await self._refresh()
             elif not self.subscriber.connected or time.monotonic() - heard > _SILENCE:
                 self.picture.connected = False
                 self.picture.problem = str(self.subscriber.silence())
@@ -59,14 +63,25 @@ class Follower:
         # Results queue up meanwhile. They are applied after the snapshot, and end at a state as new as it or newer.
         started = time.monotonic()
         try:
-            self.picture.settings = await self.control.status()
+            self.picture.take_status(await self.control.status())
             self.picture.restore(await self.control.snapshot())
             self._stale, self.picture.problem = False, ""
             pause = max(_SNAPSHOT_INTERVAL, 20 * (time.monotonic() - started))
         except (Unreachable, Refused) as error:
             self.picture.problem = f"no snapshot, so tracks show only as they are updated: {error}"
             pause = 6 * _SNAPSHOT_INTERVAL
+            self._status_due = time.monotonic() + pause
         self._snapshot_due = time.monotonic() + pause
+
+    async def _refresh(self) -> None:
+        """No topic carries the zones, or the sensors' noise and offsets."""
+        started = time.monotonic()
+        try:
+            self.picture.take_status(await self.control.status())
+            pause = max(_STATUS_INTERVAL, 20 * (time.monotonic() - started))
+        except (Unreachable, Refused):
+            pause = 6 * _SNAPSHOT_INTERVAL
+        self._status_due = time.monotonic() + pause
 
     async def __aenter__(self) -> Self:
         self._following = asyncio.create_task(self._follow())

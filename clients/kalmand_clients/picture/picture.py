@@ -1,11 +1,13 @@
-"""Results folded into tracks, recent history and events. No I/O."""
+"""Results folded into tracks, recent history, alerts and events. No I/O."""
 
 from collections import deque
 from typing import Any
 
 import numpy as np
 
+from kalmand_clients.picture.attributes import Attributes
 from kalmand_clients.picture.log import Log
+from kalmand_clients.picture.sensors import Sensors
 from kalmand_clients.picture.tracks import Tracks, keys_of, motion_of
 from kalmand_clients.subscriber import Result
 from kalmand_protocols import STATUS_NAMES, Message, Status
@@ -18,10 +20,13 @@ _STATUS_CODES = {name: code for code, name in enumerate(STATUS_NAMES)}
 class Profile:
     def __init__(self, history: bool) -> None:
         self.tracks = Tracks()
+        self.attributes = Attributes()
+        self.sensors = Sensors()
         self._history = history
         capacity = _LOG_ROWS if history else 1
         # Rows of key, t, x, y.
         self.paths = {name: Log(4, capacity) for name in ("trail", "smoothed", "rejected")}
+        self.detections = Log(4, capacity // 10 + 1)  # the sensor's number, t, x, y
         self.verdicts = Log(11, capacity)  # key, t, status, nis, threshold, x, y, residuals
         self.mode_history = Log(2 + MOST_MODES, capacity)  # key, t, probabilities
         self.modes: list[str] = []
@@ -36,6 +41,9 @@ class Profile:
                 self.modes = list(columns.get("modes", ()))[:MOST_MODES]
                 self.mode_history.add(rows[:, :2], columns["mode_probability"])
 
+    def described(self, columns: Message) -> None:
+        self.attributes.update(columns["id"], columns["attributes"])
+
     def smoothed(self, columns: Message) -> None:
         self.paths["smoothed"].add(keys_of(columns["id"]), columns["t"], motion_of(columns)[:, :2])
 
@@ -48,6 +56,8 @@ class Profile:
         keys, status = keys_of(ids), np.array([_STATUS_CODES.get(name, -1) for name in columns["status"]])
         place = self._place_of(columns.get("z", np.empty((len(ids), 0))))
         self.verdicts.add(keys, t, status, nis, columns["threshold"], place, columns.get("residual", nis * np.nan))
+        sensors = self.sensors.count(columns.get("sensor", ""), status, keys != keys_of([""]))
+        self.detections.add(sensors, t, place)
         if (rejected := status == Status.REJECTED).any():
             self.paths["rejected"].add(keys[rejected], t[rejected], place[rejected])
 
@@ -69,6 +79,8 @@ class Profile:
         last = {event["id"]: event["kind"] for event in events if event["kind"] in ("started", "ended")}
         for event in events:
             name, kind = event["id"], event["kind"]
+            event["name"], event["other_name"] = map(self.attributes.name, (name, event.get("other", "")))
+            self.sensors.event(kind, event.get("sensor", ""))
             if self._history and name in self.tracks.slots:
                 self.events.setdefault(name, deque(maxlen=40)).append(event)
             if kind == "coasting":
@@ -79,6 +91,7 @@ class Profile:
 
     def remove(self, name: str) -> None:
         self.tracks.remove(name)
+        self.attributes.remove(name)
         self.whiteness.pop(name, None)
         self.events.pop(name, None)
 
@@ -91,6 +104,9 @@ class Picture:
         self.settings: Message = {}
         """The daemon's reply to `status`."""
         self.stats: Message = {}
+        self.alerts: dict[tuple[str, ...], Message] = {}
+        """Those that are active."""
+        self.alert_version = 0
         self.events: deque[Message] = deque(maxlen=200)
         self.event_count = 0
         self.connected = False
@@ -107,17 +123,39 @@ class Picture:
         self.missed += result.missed
         if result.restarted:
             self.profiles.clear()
+            self._set_alerts([])
         if result.kind == "stats":
             self.stats = result.message
+            for profile in self.profiles.values():
+                profile.sensors.tick()
+                profile.attributes.prune(profile.tracks.slots)
         elif not result.message.get("id"):
             return
-        elif result.kind == "event":
+        elif result.kind in ("event", "alert"):
             events = [row | {"profile": result.profile} for row in result.rows()]
+            if result.kind == "alert":
+                self._take_alerts(events)
             self.profile(result.profile).event(events)
             self.events.extend(events)
             self.event_count += len(events)
         elif handler := _HANDLERS.get(result.kind):
             handler(self.profile(result.profile), result.message)
+
+    def _take_alerts(self, rows: list[Message]) -> None:
+        self.alert_version += 1
+        for row in rows:
+            if row["active"]:
+                self.alerts[_alert_key(row)] = row
+            else:
+                self.alerts.pop(_alert_key(row), None)
+
+    def _set_alerts(self, rows: list[Message]) -> None:
+        self.alert_version += bool(rows or self.alerts)
+        self.alerts = {_alert_key(row): row for row in rows}
+
+    def take_status(self, status: Message) -> None:
+        self.settings = status
+        self._set_alerts(status.get("active_alerts", []))
 
     def restore(self, snapshot: Message) -> None:
         """Make the tracks those of a snapshot."""
@@ -128,10 +166,17 @@ class Picture:
                     self.profiles[name].remove(gone)
             if columns["id"]:
                 self.profile(name).tracks.update(columns)
+                if "attributes" in columns:
+                    self.profiles[name].described(columns)
+
+
+def _alert_key(row: Message) -> tuple[str, ...]:
+    return row["profile"], row["kind"], row["id"], row["other"]
 
 
 _HANDLERS = {
     "estimate": Profile.estimate,
+    "attributes": Profile.described,
     "smoothed": Profile.smoothed,
     "gate": Profile.gate,
     "whiteness": Profile.whiteness_test,

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from kalmand_protocols import Message
 from kalmand_protocols.columns import Floats
 
-FIELDS = ("key", "t", "x", "y", "z", "vx", "vy", "vz", "pxx", "pxy", "pyy", "nis", "maneuver", "coasting", "white")
+FLAGS = ("maneuver", "coasting", "white")
+FIELDS = ("key", "t", "x", "y", "z", "vx", "vy", "vz", "pxx", "pxy", "pyy", "nis", *FLAGS, "existence")
 """x, y and z are longitude, latitude and altitude in a geodetic profile. NaN is absent or not yet known."""
 COLUMN = {name: at for at, name in enumerate(FIELDS)}
 _MOTION = (("x", "lon"), ("y", "lat"), ("z", "alt"), ("vx", "v_east"), ("vy", "v_north"), ("vz", "v_up"))
@@ -67,9 +68,9 @@ class Tracks:
         )
         rows[:, 8:11] = cov[:, [x, x, y], [x, y, y]]
         rows[:, COLUMN["coasting"]] = 0
-        for flag in ("maneuver", "coasting", "white"):
-            if flag in columns:
-                rows[:, COLUMN[flag]] = columns[flag]
+        for field in (*FLAGS, "existence"):
+            if field in columns:
+                rows[:, COLUMN[field]] = columns[field]
         self.rows[slots] = rows
         self._touch(slots)
         return rows

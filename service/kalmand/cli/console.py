@@ -28,7 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--token-file", metavar="FILE", help="holds the token that is needed beyond loopback; or KALMAND_CONSOLE_TOKEN")
     add("--allow-host", action="append", default=[], metavar="NAME", help="a name by which browsers reach the console")
-    add("--tiles", metavar="URL", help="map tiles, as https://HOST/{z}/{x}/{y}.png (default: no map)")
+    add("--map", action="append", default=[], type=Path, metavar="FILE", help="GeoJSON to draw; may be repeated")
+    add("--tiles", metavar="URL", help="map tiles, as https://HOST/{z}/{x}/{y}.png (default: none are fetched)")
     add("--tiles-credit", default="", metavar="TEXT", help="the attribution that the tiles' source asks for")
     add_connection_arguments(parser, "results", "control", timeout=False)
 
@@ -40,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 async def _serve(args: argparse.Namespace, stop: threading.Event) -> None:
-    from kalmand_clients.console import Access, Tiles, serving
+    from kalmand_clients.console import Access, Tiles, read_map, serving
     from kalmand_clients.picture import Follower, Picture
 
     token = os.environ.get("KALMAND_CONSOLE_TOKEN") or None
@@ -49,9 +50,10 @@ async def _serve(args: argparse.Namespace, stop: threading.Event) -> None:
     host, port = args.http
     access = Access(host, token, args.allow_host)
     tiles = Tiles(args.tiles, args.tiles_credit) if args.tiles else None
+    maps = [read_map(path) for path in args.map]
     async with (
         Follower(Picture(history=True), args.results, args.control, keys_from_arguments(args)) as follower,
-        serving(follower, access, port, tiles) as url,
+        serving(follower, access, port, tiles, maps) as url,
     ):
         print(f"Console: {url}{'?token=YOUR_TOKEN' if token else ''}", flush=True)
         while follower.running and not stop.is_set():

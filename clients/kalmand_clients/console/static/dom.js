@@ -1,4 +1,4 @@
-// Small helpers for the page. Text only ever enters it through textContent, so an id is never markup.
+// Small helpers for the page. Text only ever enters it through textContent, so an id or a name is never markup.
 
 export const byId = (id) => document.getElementById(id);
 
@@ -13,10 +13,18 @@ export function setText(node, text) {
   if (node.textContent !== text) node.textContent = text;
 }
 
+/** The list's children, after `make` or removal has brought them to that number. */
+export function resize(list, length, make) {
+  while (list.children.length > length) list.lastChild.remove();
+  while (list.children.length < length) list.append(make());
+  return list.children;
+}
+
 const style = getComputedStyle(document.documentElement);
-const NAMES = "ground panel rule grid text dim steady maneuver coasting nonwhite rejected smoothed selected mono";
+const NAMES = `ground panel rule grid text dim steady maneuver coasting nonwhite rejected smoothed selected mono
+  land shore chart zone alert`;
 export const theme = Object.fromEntries(
-  NAMES.split(" ").map((name) => [name, style.getPropertyValue(`--${name}`).trim()]),
+  NAMES.split(/\s+/).map((name) => [name, style.getPropertyValue(`--${name}`).trim()]),
 );
 
 /** A cleared 2-D context that draws in CSS pixels, and its size. */

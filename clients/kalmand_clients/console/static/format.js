@@ -1,19 +1,48 @@
 // Numbers, times and states in words.
 
 export const known = Number.isFinite;
-export const fixed = (value, digits = 0) => (known(value) ? value.toFixed(digits) : "–");
-export const count = (value) => (known(value) ? Math.round(value).toLocaleString("en") : "–");
-export const course = (value) => (known(value) ? `${String(Math.round(value) % 360).padStart(3, "0")}°` : "–");
+const styles = [];
 
-/** About three significant digits. */
-export function short(value) {
-  const size = Math.abs(value);
-  if (known(value) && (size >= 1e6 || (size > 0 && size < 0.01))) return value.toExponential(0);
-  return fixed(value, size >= 100 ? 0 : size >= 1 ? 1 : 2);
+/** With commas between thousands, and no sign on a zero. */
+export function fixed(value, digits = 0) {
+  const style = { minimumFractionDigits: digits, maximumFractionDigits: digits, signDisplay: "negative" };
+  return known(value) ? (styles[digits] ??= new Intl.NumberFormat("en", style)).format(value) : "–";
 }
 
-export const distance = (metres) => (Math.abs(metres) >= 1000 ? `${plain(metres / 1000)} km` : `${plain(metres)} m`);
-export const plain = (value) => String(Number(value.toPrecision(10)));
+export const count = (value) => fixed(value);
+export const course = (value) => (known(value) ? `${String(Math.round(value) % 360).padStart(3, "0")}°` : "–");
+
+/** Two or three significant digits, and hundredths at the finest. */
+export function short(value) {
+  const size = Math.abs(value);
+  if (size >= 1e6) return precise(value, 3);
+  return fixed(value, size >= 99.95 ? 0 : size >= 0.995 ? 1 : 2);
+}
+
+/** For a quantity of unknown scale. Only what would not fit otherwise has a power of ten. */
+export function precise(value, digits = 3) {
+  const size = Math.abs(value);
+  if (!known(value) || value === 0) return fixed(value);
+  if (size >= 1e-6 && size < 1e9) return fixed(value, Math.max(0, digits - 1 - Math.floor(Math.log10(size))));
+  const [figure, power] = value.toExponential(digits - 1).split("e");
+  const raised = String(Number(power)).replace(/./g, (mark) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[mark] ?? "⁻");
+  return `${Number(figure)}×10${raised}`;
+}
+
+export const plain = (value) => value.toLocaleString("en", { maximumSignificantDigits: 10, signDisplay: "negative" });
+
+/** Rounding never makes it certain, or impossible. */
+export function percent(share) {
+  if (!known(share)) return "–";
+  return share > 0.99 && share < 1 ? ">99%" : share > 0 && share < 0.01 ? "<1%" : `${fixed(100 * share)}%`;
+}
+
+export function duration(seconds) {
+  if (!(seconds >= 59.5)) return `${seconds >= 10 || Number.isInteger(seconds) ? fixed(seconds) : short(seconds)} s`;
+  const [size, large, small] = seconds < 3599.5 ? [1, "min", "s"] : [60, "h", "min"];
+  const whole = Math.round(seconds / size);
+  return `${fixed(Math.floor(whole / 60))} ${large}${whole % 60 ? ` ${whole % 60} ${small}` : ""}`;
+}
 
 export function degrees(value, hemispheres, digits) {
   const wrapped = hemispheres === "EW" ? ((((value + 180) % 360) + 360) % 360) - 180 : value;

@@ -1,20 +1,28 @@
 // Joins the parts of the page.
 
 import { connect } from "./connection.js";
+import { AlertList } from "./panels/alerts.js";
 import { Detail } from "./panels/detail.js";
-import { byId, setText } from "./dom.js";
+import { byId } from "./dom.js";
 import { EventLog } from "./panels/events.js";
 import { showConnection, showStatus } from "./panels/header.js";
 import { List } from "./panels/list.js";
 import { Plan } from "./plan/plan.js";
+import { SensorPanel } from "./panels/sensors.js";
 import { Store } from "./store.js";
 import { Tiles } from "./plan/tiles.js";
+import { offerUnits } from "./units.js";
 
 export const store = new Store();
 export const plan = new Plan(store, select);
 const list = new List(store, select);
 const detail = new Detail(store);
-const log = new EventLog(select);
+const log = new EventLog(store, select);
+const sensors = new SensorPanel(store, refresh);
+const alerts = new AlertList(store, (alert) => {
+  select(alert.id, alert.profile);
+  plan.showAlert(alert);
+});
 let status = null;
 let shownProfile = null;
 
@@ -23,13 +31,23 @@ function select(id, profile = store.profile) {
   send(profile === store.profile ? { select: id } : { profile });
   detail.update();
   list.reveal();
+  alerts.refresh();
+  plan.invalidate();
+}
+
+function refresh() {
+  list.refresh();
+  detail.update();
+  alerts.refresh();
+  sensors.show();
   plan.invalidate();
 }
 
 const send = connect({
   onOpen({ tiles }) {
     plan.tiles = tiles && new Tiles(tiles.url, () => plan.invalidate());
-    setText(byId("credit"), tiles?.credit ?? "");
+    plan.credit = tiles?.credit ?? "";
+    plan.backdrop.load();
     log.clear();
     if (shownProfile !== null) send({ profile: shownProfile });
   },
@@ -42,8 +60,10 @@ const send = connect({
     }
     status = frame.status ?? status;
     if (frame.status || frame.reset) showStatus(status, store.profile, (profile) => select(null, profile));
+    if (frame.status) sensors.show(status.sensors);
     if (frame.events) log.add(frame.events);
-    list.invalidate(Boolean(frame.reset || frame.ids || frame.tables.removed));
+    list.invalidate(Boolean(frame.reset || frame.ids || frame.captions || frame.tables.removed));
+    alerts.invalidate();
     detail.update();
     plan.invalidate();
   },
@@ -52,6 +72,7 @@ const send = connect({
   },
 });
 
+offerUnits(byId("units"), refresh);
 byId("deselect").onclick = () => select(null);
 document.addEventListener("keydown", (event) => {
   if (event.key === "Escape") select(null);

@@ -1,13 +1,17 @@
 // The tracks of the profile on show, kept up to date from frames.
 
+import { Detections } from "./detections.js";
 import { WORLDS, nearest } from "./plan/world.js";
 
 const PATH_POINTS = 300_000; // shared among the tracks
+const REST = 0.05; // m/s, below which a course means nothing
 
 function newTrack(id) {
   // Every field is named here, so that all tracks share one fast layout. Paths are flat lists of t, u, v.
   return {
     id,
+    label: id,
+    words: id.toLowerCase(), // what a search looks in
     state: "steady",
     trail: [],
     smoothed: [],
@@ -26,6 +30,7 @@ function newTrack(id) {
     maneuver: NaN,
     coasting: NaN,
     white: NaN,
+    existence: NaN,
     u: NaN,
     v: NaN,
     sx: NaN,
@@ -45,19 +50,24 @@ export class Store {
     this.byId = new Map();
     this.selectedId = null;
     this.detail = null;
+    this.detections = new Detections();
+    this.zones = [];
+    this.alerts = { count: 0, rows: [] };
   }
 
   get selected() {
     return this.byId.get(this.selectedId);
   }
 
-  apply({ reset, ids = {}, tables, detail, events = [] }) {
+  apply({ reset, ids = {}, captions = [], tables, detail, events = [], alerts, zones }) {
     if (reset) {
       Object.assign(this, {
         profile: reset.profile,
         world: WORLDS[reset.frame ?? "plane"],
         fields: reset.fields,
         detail: null,
+        detections: new Detections(),
+        zones: [],
       });
       this.tracks.clear();
       this.byId.clear();
@@ -71,6 +81,13 @@ export class Store {
       this.tracks.set(Number(key), track);
       this.byId.set(id, track);
     }
+    for (const [id, name, callsign, kind] of captions) {
+      const words = [id, name, callsign, kind].join("\n").toLowerCase();
+      Object.assign(this.byId.get(id), { label: name || callsign || id, words });
+    }
+    this.alerts = alerts ?? this.alerts;
+    this.zones = zones ?? this.zones;
+    if (tables.detections) this.detections.add(tables.detections, this.world);
     if (tables.tracks) this.#update(tables.tracks);
     for (const name of ["trail", "smoothed", "rejected"]) if (tables[name]) this.#extend(name, tables[name]);
     for (const event of events) if (event.kind === "restarted" && event.profile === this.profile) this.#cut(event);
@@ -86,7 +103,8 @@ export class Store {
       track.u = world.u(track.t, track.x);
       track.v = world.v(track.x, track.y);
       track.speed = line ? track.vx : Math.hypot(track.vx, track.vy);
-      track.course = ((Math.atan2(track.vx, track.vy) * 180) / Math.PI + 360) % 360;
+      const resting = world.name === "geo" && track.speed < REST;
+      track.course = resting ? NaN : ((Math.atan2(track.vx, track.vy) * 180) / Math.PI + 360) % 360;
       track.sigma = Math.sqrt((track.pxx + track.pyy) / 2);
       track.state =
         track.coasting === 1

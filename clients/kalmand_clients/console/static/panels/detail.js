@@ -1,9 +1,11 @@
 // The selected track: its state, and the charts that say whether to trust it.
 
 import { Chart } from "./chart.js";
-import { byId, element, setText, theme } from "../dom.js";
+import { byId, element, resize, setText, theme } from "../dom.js";
 import { eventItem } from "./events.js";
-import { STATES, clock, course, decimals, degrees, fixed, known, short, ticks, timeStep } from "../format.js";
+import { STATES, clock, course, decimals, degrees, fixed, known, percent, plain, precise, short } from "../format.js";
+import { ticks, timeStep } from "../format.js";
+import { climb, distance, length, speed } from "../units.js";
 
 const SERIES = ["steady", "text", "smoothed", "nonwhite", "maneuver", "coasting", "rejected", "dim"];
 const DASHES = [[], [5, 3], [2, 2]];
@@ -21,14 +23,11 @@ export class Detail {
     const { selectedId, selected: track, detail, world } = this.store;
     byId("detail").hidden = selectedId === null;
     if (selectedId === null) return;
-    setText(byId("detail-id"), selectedId);
+    setText(byId("detail-id"), track?.label ?? selectedId);
     byId("detail-state").className = track?.state ?? "coasting";
     setText(byId("detail-state"), track ? `${STATES[track.state].symbol} ${STATES[track.state].label}` : "ended");
-    const cells = track ? Object.entries(readout(track, world.name)) : [];
-    const list = byId("readout");
-    if (list.children.length !== cells.length)
-      list.replaceChildren(...cells.map(() => element("div", "", element("dt"), element("dd"))));
-    cells.forEach((texts, at) => texts.forEach((text, part) => setText(list.children[at].children[part], text)));
+    showCells(byId("readout"), track ? Object.entries(readout(track, world.name)) : []);
+    showCells(byId("attributes"), track ? attributes(track, detail?.attributes ?? []) : []);
     if (detail !== this.#drawn) this.#charts();
   }
 
@@ -49,28 +48,41 @@ export class Detail {
     nisChart(shown, time);
     whitenessChart(shown.whiteness);
     modeChart(shown.modes, time);
-    byId("track-events").replaceChildren(...shown.events.map((event) => eventItem(event, false)).reverse());
+    byId("track-events").replaceChildren(...shown.events.map((event) => eventItem(event)).reverse());
   }
 }
 
+function showCells(list, cells) {
+  const items = resize(list, cells.length, () => element("div", "", element("dt"), element("dd")));
+  cells.forEach(([name, text], at) => {
+    setText(items[at].firstChild, name);
+    setText(items[at].lastChild, text);
+  });
+}
+
+function attributes({ id, label }, pairs) {
+  const text = (key, value) => {
+    if (typeof value === "boolean") return value ? "yes" : "no";
+    if (!known(value)) return String(value ?? "–");
+    if (key === "length" || key === "width") return length(value, value < 10 ? 1 : 0);
+    return Number.isInteger(value) ? String(value) : plain(Number(value.toPrecision(6))); // an integer may be a code
+  };
+  const rest = pairs.filter(([key, value]) => key !== "name" || value !== label);
+  return [...(label === id ? [] : [["Id", id]]), ...rest.map(([key, value]) => [key, text(key, value)])];
+}
+
 function readout(track, frame) {
-  const quality = { Sigma: `${short(track.sigma)}${frame === "line" ? "" : " m"}`, Updated: clock(track.t) };
-  if (frame === "line") return { Value: track.x.toPrecision(6), Rate: `${short(track.vx)} /s`, ...quality };
+  const Updated = clock(track.t);
+  const real = known(track.existence) ? { Existence: percent(track.existence) } : {};
+  if (frame === "line")
+    return { Value: precise(track.x, 6), Rate: `${precise(track.vx)} /s`, Sigma: precise(track.sigma), Updated, ...real };
   const geo = frame === "geo";
   const place = geo
     ? { Latitude: degrees(track.y, "NS", 5), Longitude: degrees(track.x, "EW", 5) }
     : { x: `${fixed(track.x, 1)} m`, y: `${fixed(track.y, 1)} m` };
-  const height = known(track.z)
-    ? { [geo ? "Altitude" : "z"]: `${fixed(track.z)} m`, Climb: `${short(track.vz)} m/s` }
-    : {};
-  return {
-    ...place,
-    Sigma: quality.Sigma,
-    Speed: `${short(track.speed)} m/s`,
-    Course: course(track.course),
-    Updated: quality.Updated,
-    ...height,
-  };
+  const height = known(track.z) ? { [geo ? "Altitude" : "z"]: length(track.z), Climb: climb(track.vz) } : {};
+  const motion = { Speed: speed(track.speed), Course: course(track.course) };
+  return { ...place, Sigma: distance(track.sigma), ...motion, Updated, ...height, ...real };
 }
 
 /** The span of the measurements, without a stray time at either end. */
@@ -159,7 +171,8 @@ function whitenessChart(test) {
   };
   const reach = values.some((value) => Math.abs(value) > 0.5) ? 1 : 0.5;
   const chart = new Chart(byId("whiteness-chart"), across, { low: -reach, high: reach, ticks: [-reach, 0, reach] });
-  setKey("whiteness-key", test ? [["95% band"], [`n ${test.samples}`], [`p ${short(test.p_value)}`, "text"]] : []);
+  const p = test?.p_value < 0.01 ? "< 0.01" : short(test?.p_value);
+  setKey("whiteness-key", test ? [["95% band"], [`n ${test.samples}`], [`p ${p}`, "text"]] : []);
   if (!test) return chart.note("waiting for a whiteness test");
   const band = 1.96 / Math.sqrt(test.samples);
   chart.area(across.low, across.high, -band, band, theme.steady, 0.1);

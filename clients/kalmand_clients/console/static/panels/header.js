@@ -1,6 +1,6 @@
 // The header's figures, the profile tabs and the state of the connection.
 
-import { byId, element, setText } from "../dom.js";
+import { byId, element, resize, setText } from "../dom.js";
 import { count, fixed, known, short } from "../format.js";
 
 export function showConnection(state, label, notice) {
@@ -34,7 +34,7 @@ export function showStatus({ connected, problem, stats, profiles }, current, onP
 
   const tabs = byId("profiles");
   const names = Object.keys(profiles).sort();
-  if (tabs.children.length !== names.length) tabs.replaceChildren(...names.map(() => element("button")));
+  resize(tabs, names.length, () => element("button"));
   names.forEach((name, at) => {
     const { filter, lag } = profiles[name];
     setText(tabs.children[at], [name, filter, lag ? `lag ${lag}` : ""].filter(Boolean).join(" · "));

@@ -1,41 +1,54 @@
 // The track list. Only the rows in view exist in the page, so ten thousand cost little more than ten.
 
-import { byId, element, setText } from "../dom.js";
-import { STATES, count, course, fixed, known, short } from "../format.js";
+import { byId, element, resize, setText } from "../dom.js";
+import { STATES, count, course, fixed, known, percent, precise, short } from "../format.js";
+import { lengthFigure, speedFigure, units } from "../units.js";
 
 const ROW_HEIGHT = 22;
 const RANK = { maneuver: 3, nonwhite: 2, coasting: 1, steady: 0 };
 const collator = new Intl.Collator("en", { numeric: true });
 
+// In a profile of one dimension, a column's `line` takes the place of its title and text.
 const COLUMNS = [
-  { title: "◐", name: "state", value: (track) => RANK[track.state], text: (track) => STATES[track.state].symbol },
-  { title: "Id", name: "id", text: (track) => track.id },
   {
-    title: "m/s",
-    lineTitle: "Rate",
+    title: () => "◐",
+    name: "state",
+    value: (track) => RANK[track.state],
+    text: (track) => STATES[track.state].symbol,
+  },
+  { title: () => "Track", name: "name", text: (track) => track.label },
+  {
+    title: () => units.speed.name,
     name: "speed",
     value: (track) => track.speed,
-    text: (track) => short(track.speed),
+    text: (track) => speedFigure(track.speed),
+    line: { title: () => "Rate", text: (track) => precise(track.speed, 2) },
   },
   {
-    title: "Course",
-    lineTitle: "Value",
+    title: () => "Course",
     name: "course or value",
     value: (track) => (known(track.y) ? track.course : track.x),
-    text: (track) => (known(track.y) ? course(track.course) : short(track.x)),
+    text: (track) => course(track.course),
+    line: { title: () => "Value", text: (track) => precise(track.x) },
   },
   {
-    title: "σ m",
-    lineTitle: "σ",
+    title: () => `σ ${units.near.name}`,
     name: "uncertainty",
     value: (track) => track.sigma,
-    text: (track) => short(track.sigma),
+    text: (track) => lengthFigure(track.sigma),
+    line: { title: () => "σ", text: (track) => precise(track.sigma, 2) },
   },
   {
-    title: "NIS",
+    title: () => "NIS",
     name: "NIS",
     value: (track) => track.nis,
-    text: (track) => (track.nis < 100 ? fixed(track.nis, 1) : short(track.nis)),
+    text: (track) => (track.nis >= 999.5 ? ">999" : fixed(track.nis, track.nis < 99.95 ? 1 : 0)),
+  },
+  {
+    title: () => "Real",
+    name: "existence",
+    value: (track) => track.existence,
+    text: (track) => percent(track.existence),
   },
 ];
 
@@ -50,7 +63,7 @@ export class List {
   constructor(store, onSelect) {
     this.store = store;
     for (const column of COLUMNS) {
-      column.button = element("button", "", column.title);
+      column.button = element("button");
       column.button.title = column.button.ariaLabel = `Sort by ${column.name}`;
       column.button.onclick = () => {
         this.#order = column === this.#column ? -this.#order : column.value ? -1 : 1;
@@ -84,17 +97,20 @@ export class List {
     this.#timer = null;
     if (this.#membershipChanged) this.#sortByName();
     const wanted = byId("search").value.trim().toLowerCase();
-    const matches = ({ id, state }) =>
-      id.toLowerCase().includes(wanted) || (wanted.length > 2 && STATES[state].label.startsWith(wanted));
+    const matches = ({ words, state }) =>
+      words.includes(wanted) || (wanted.length > 2 && STATES[state].label.startsWith(wanted));
     this.#shown = this.#byName.filter(matches);
     const [{ value }, order] = [this.#column, this.#order];
     const rank = (track) => (known(value(track)) ? order * value(track) : Number.MAX_VALUE);
     if (value) this.#shown.sort((a, b) => rank(a) - rank(b));
     else if (order < 0) this.#shown.reverse();
-    for (const { button, title, lineTitle } of COLUMNS) {
-      delete button.dataset.order;
-      setText(button, (this.store.world.name === "line" && lineTitle) || title);
+    for (const column of COLUMNS) {
+      delete column.button.dataset.order;
+      setText(column.button, this.#form(column).title());
     }
+    const fromScans = this.#byName.some(({ existence }) => known(existence));
+    byId("list").classList.toggle("with-existence", fromScans);
+    byId("list").classList.toggle("line", this.store.world.name === "line");
     this.#column.button.dataset.order = order;
     setText(byId("shown"), `${wanted ? `${count(this.#shown.length)} of ` : ""}${count(this.#byName.length)}`);
     this.#fill();
@@ -108,10 +124,15 @@ export class List {
     this.#fill();
   }
 
+  #form(column) {
+    return (this.store.world.name === "line" && column.line) || column;
+  }
+
   #sortByName() {
     // Those already in order go first, which makes the sort nearly linear.
     const kept = this.#byName.filter((track) => this.store.byId.get(track.id) === track);
-    this.#byName = [...new Set([...kept, ...this.store.tracks.values()])].sort((a, b) => collator.compare(a.id, b.id));
+    const namedFirst = (a, b) => (a.label === a.id) - (b.label === b.id) || collator.compare(a.label, b.label);
+    this.#byName = [...new Set([...kept, ...this.store.tracks.values()])].sort(namedFirst);
     this.#membershipChanged = false;
   }
 
@@ -120,9 +141,7 @@ export class List {
     rows.style.height = `${this.#shown.length * ROW_HEIGHT}px`;
     const first = Math.floor(scroller.scrollTop / ROW_HEIGHT);
     const tracks = this.#shown.slice(first, first + Math.ceil(scroller.clientHeight / ROW_HEIGHT) + 1);
-    while (rows.children.length > tracks.length) rows.lastChild.remove();
-    while (rows.children.length < tracks.length)
-      rows.append(element("div", "row", ...COLUMNS.map(() => element("span"))));
+    resize(rows, tracks.length, () => element("div", "row", ...COLUMNS.map(() => element("span"))));
     tracks.forEach((track, index) => {
       const row = Object.assign(rows.children[index], {
         trackId: track.id,
@@ -131,7 +150,7 @@ export class List {
       });
       row.style.top = `${(first + index) * ROW_HEIGHT}px`;
       Object.assign(row.firstChild, { className: track.state, title: STATES[track.state].label });
-      COLUMNS.forEach((column, at) => setText(row.children[at], column.text(track)));
+      COLUMNS.forEach((column, at) => setText(row.children[at], this.#form(column).text(track)));
     });
   }
 }

@@ -28,6 +28,11 @@ export class Camera {
     return this.v - (y - this.height / 2) / this.scaleV;
   }
 
+  /** The same view, with a margin on each side. */
+  widened(margin) {
+    return Object.assign(new Camera(), this, { width: this.width + 2 * margin, height: this.height + 2 * margin });
+  }
+
   pan(dx, dy) {
     this.u -= dx / this.scaleU;
     this.v += dy / this.scaleV;

@@ -1,10 +1,14 @@
 // The grid with its labels, and the scale bar.
 
 import { stroke, theme } from "../dom.js";
-import { clock, decimals, degrees, distance, plain, roundStep, ticks, timeStep } from "../format.js";
+import { clock, decimals, degrees, fixed, plain, roundStep, ticks, timeStep } from "../format.js";
+import { roundDistance } from "../units.js";
 import { mercator } from "./world.js";
 
 const SPACING = 110;
+
+// A plane's coordinates stay metric, as its data is.
+const distance = (metres) => (Math.abs(metres) >= 1000 ? `${plain(metres / 1000)} km` : `${plain(metres)} m`);
 
 /** Lines across and down, each as [world coordinate, label]. */
 function lines(camera) {
@@ -60,7 +64,7 @@ export function drawGrid(context, camera) {
 export function drawScaleBar(context, camera) {
   if (camera.world.name === "line") return;
   const pixelsAMetre = camera.scaleU * camera.world.stretch(camera.v);
-  const metres = roundStep(55 / pixelsAMetre);
+  const [metres, label] = roundDistance(55 / pixelsAMetre);
   const [right, y] = [camera.width - 16.5, camera.height - 28.5];
   const left = right - metres * pixelsAMetre;
   stroke(context, { colour: theme.text }, () => {
@@ -70,12 +74,12 @@ export function drawScaleBar(context, camera) {
     context.lineTo(right, y - 5);
   });
   Object.assign(context, { fillStyle: theme.text, textAlign: "center" });
-  context.fillText(distance(metres), (left + right) / 2, y - 5);
+  context.fillText(label, (left + right) / 2, y - 5);
 }
 
 export function describePlace(camera, x, y) {
   const [u, v] = [camera.toU(x), camera.toV(y)];
   if (camera.world.name === "geo") return `${degrees(mercator.lat(v), "NS", 4)} ${degrees(mercator.lon(u), "EW", 4)}`;
-  const value = (number) => number.toFixed(decimals(1 / camera.scaleV));
-  return camera.world.name === "line" ? `${clock(u)}, ${value(v)}` : `${value(u)}, ${value(v)} m`;
+  const value = (number) => fixed(number, decimals(1 / camera.scaleV));
+  return camera.world.name === "line" ? `${clock(u)} · ${value(v)}` : `${value(u)} · ${value(v)} m`;
 }

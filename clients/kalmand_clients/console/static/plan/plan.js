@@ -1,8 +1,10 @@
 // The plan view: its camera, its controls and the order of its layers.
 
+import { Backdrop } from "./backdrop.js";
 import { Camera } from "./camera.js";
 import { byId, element, prepare, setText, theme } from "../dom.js";
-import { STATES, plain } from "../format.js";
+import { encounter } from "../encounter.js";
+import { STATES, duration } from "../format.js";
 import { listen } from "./gestures.js";
 import { describePlace, drawGrid, drawScaleBar } from "./grid.js";
 import { drawTracks } from "./symbols.js";
@@ -11,6 +13,8 @@ export class Plan {
   camera = new Camera();
   layers = {};
   tiles = null;
+  credit = "";
+  backdrop = new Backdrop(() => this.invalidate());
   #mode = "fit"; // or "follow", or "free"
   #settled = false;
   #visible = [];
@@ -52,6 +56,7 @@ export class Plan {
       ...STATES,
       rejected: { symbol: "×", label: "rejected" },
       smoothed: { symbol: "━", label: "smoothed" },
+      alert: { symbol: "◯", label: "alert" },
     };
     const items = Object.entries(entries).map(([name, { symbol, label }]) =>
       element("li", "", element("b", name, symbol), label),
@@ -66,6 +71,16 @@ export class Plan {
     byId("fit").ariaPressed = mode === "fit";
     byId("follow").ariaPressed = mode === "follow";
     this.invalidate();
+  }
+
+  /** Brings both tracks of an approach into view, with their closest point; or a track near a zone. */
+  showAlert(alert) {
+    const meeting = encounter(alert, this.store);
+    if (!meeting) return alert.profile === this.store.profile && this.setMode("follow");
+    this.setMode("free");
+    this.draw(); // the selection's panel has just changed the plan's size
+    this.camera.fit([...meeting.tracks, ...meeting.ends.map(([u, v]) => ({ u, v }))]);
+    this.camera.zoom(0.6);
   }
 
   invalidate() {
@@ -83,12 +98,24 @@ export class Plan {
     if (!width || !height) return;
     Object.assign(camera, { width, height, world: store.world });
     this.#aim();
-    if (store.world.name === "geo") this.tiles?.draw(context, camera);
+    this.#drawGround(context);
     drawGrid(context, camera);
     const { visible, seconds, crowded } = drawTracks(context, camera, store, this.layers);
     drawScaleBar(context, camera);
     this.#visible = visible;
-    setText(this.#note, crowded ? "zoom in for trails and leaders" : seconds ? `leaders ${plain(seconds)} s` : "");
+    setText(this.#note, crowded ? "zoom in for trails and leaders" : seconds ? `leaders ${duration(seconds)}` : "");
+  }
+
+  #drawGround(context) {
+    const { camera, store, backdrop } = this;
+    const onEarth = this.layers.map && store.world.name === "geo";
+    const tiles = onEarth ? this.tiles : null;
+    tiles?.draw(context, camera);
+    const inZones = store.alerts.rows.filter(({ kind, profile }) => kind === "zone" && profile === store.profile);
+    const alarmed = [...new Set(inZones.map(({ other }) => other))].sort();
+    backdrop.draw(context, camera, { showMap: this.layers.map, withLand: !tiles, zones: store.zones, alarmed });
+    const coast = backdrop.hasCoast ? "Coast: GSHHG" : "For a coastline: pip install 'kalmand[map]'";
+    setText(byId("credit"), tiles ? this.credit : onEarth ? coast : "");
   }
 
   #aim() {

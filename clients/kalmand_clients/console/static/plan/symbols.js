@@ -3,6 +3,8 @@
 import { drawCrowd } from "./crowd.js";
 import { stroke, theme } from "../dom.js";
 import { STATES, known, timeStep } from "../format.js";
+import { drawLabels } from "./labels.js";
+import { drawAlerts } from "./warnings.js";
 
 const MOST_IN_FULL = 1200;
 const MOST_WITH_LABELS = 250;
@@ -48,6 +50,7 @@ export function drawTracks(context, camera, store, layers) {
   );
 
   if (crowded) drawCrowd(context, camera, visible);
+  if (layers.detections && visible.length <= MOST_WITH_LABELS) store.detections.draw(context, camera);
   drawPaths(context, camera, withPaths, points, layers, 0.6);
   if (selected) {
     drawMeasurements(context, camera, store.detail, layers);
@@ -70,12 +73,9 @@ export function drawTracks(context, camera, store, layers) {
     stroke(context, { colour: theme.selected, width: 1.25 }, () =>
       context.arc(selected.sx, selected.sy, 10, 0, 2 * Math.PI),
     );
-  drawLabels(
-    context,
-    [selected, ...(layers.labels && visible.length <= MOST_WITH_LABELS ? visible : [])],
-    selected,
-    camera.width,
-  );
+  const figures = drawAlerts(context, camera, store);
+  const labelled = layers.labels && visible.length <= MOST_WITH_LABELS ? visible : [];
+  drawLabels(context, labelled, selected, figures, camera.width);
   return { visible, seconds, crowded };
 }
 
@@ -165,29 +165,5 @@ function drawSymbols(context, tracks, state, size) {
     else context.arc(sx, sy, 0.9 * size, 0, 2 * Math.PI);
     context.closePath();
     context[state === "coasting" ? "stroke" : "fill"]();
-  }
-}
-
-/** A label takes the first free corner, starting away from the leader. One that would cover something is left out. */
-function drawLabels(context, tracks, selected, right) {
-  const labelled = [...new Set(tracks.filter(Boolean))];
-  const taken = labelled.map(({ sx, sy }) => ({ x: sx - 2, y: sy + 3, width: 4 }));
-  context.textAlign = "left";
-  for (const track of labelled) {
-    const name = track.id.length > 20 ? `${track.id.slice(0, 19)}…` : track.id;
-    const [width, gap] = [6.2 * name.length, track === selected ? 13 : 8];
-    const heights = track.vx > 0 && !(track.vy < 0) ? [12, -6] : [-6, 12];
-    const corners = [gap, -gap - width].flatMap((dx) =>
-      heights.map((dy) => ({ x: track.sx + dx, y: track.sy + dy, width })),
-    );
-    const covers = ({ x, y }, box) => x < box.x + box.width + 3 && box.x < x + width + 3 && Math.abs(y - box.y) < 11;
-    const free = corners.find(
-      (corner) => corner.x > 0 && corner.x + width < right && !taken.some((box) => covers(corner, box)),
-    );
-    const place = free ?? (track === selected && corners[0]);
-    if (!place) continue;
-    taken.push(place);
-    context.fillStyle = track === selected ? theme.selected : track.state === "coasting" ? theme.dim : theme.text;
-    context.fillText(name, place.x, place.y);
   }
 }

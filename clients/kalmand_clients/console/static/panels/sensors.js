@@ -1,0 +1,74 @@
+// The sensors of the profile on show: their health, noise and offsets. A click hides or shows one's detections.
+
+import { sensorColour } from "../detections.js";
+import { byId, element, resize, setText } from "../dom.js";
+import { duration, known, percent, precise, short } from "../format.js";
+import { distance, speed } from "../units.js";
+
+const MANY_REJECTED = 0.2;
+const angle = (value) => `${short(value)}°`;
+const FORMS = { clock: (value) => `${short(value)} s`, azimuth: angle, elevation: angle, range_rate: speed };
+
+function health({ failed, misaligned, silence, rejected }) {
+  if (failed) return ["rejected", "failed"];
+  if (silence) return ["maneuver", `silent for ${duration(silence)}`];
+  if (rejected > MANY_REJECTED) return ["maneuver", "many rejected"];
+  return misaligned ? ["maneuver", "misaligned"] : ["smoothed", "healthy"];
+}
+
+function facts({ rate, rejected, sigma, components, offsets }, frame) {
+  const figure = (name, value) =>
+    Object.hasOwn(FORMS, name) ? FORMS[name](value) : frame === "line" ? precise(value) : distance(value);
+  const noise = (sigma ?? []).flatMap((value, at) => (known(value) ? [figure(components?.[at], value)] : []));
+  const shifts = Object.entries(offsets ?? {})
+    .filter(([, value]) => known(value) && value !== 0)
+    .map(([name, value]) => `${name} ${figure(name, value).replace(/^(?=[\d.,]*[1-9])/, "+")}`);
+  return [
+    [known(rate) ? `${short(rate)} /s` : "", known(rejected) ? `${percent(rejected)} rejected` : ""],
+    noise.length ? [`noise ${noise.join(", ")}`] : [],
+    shifts.length ? [`offset ${shifts.join(", ")}`] : [],
+  ].map((parts) => parts.filter(Boolean).join(" · "));
+}
+
+export class SensorPanel {
+  #sensors = [];
+
+  constructor(store, onChange) {
+    this.store = store;
+    byId("sensors").onclick = ({ target }) => {
+      const number = target.closest("li")?.number;
+      if (number === undefined) return;
+      if (!store.detections.hidden.delete(number)) store.detections.hidden.add(number);
+      onChange();
+    };
+    const tabs = [...byId("log-tabs").children];
+    for (const tab of tabs)
+      tab.onclick = () => {
+        for (const each of tabs) byId(each.dataset.panel).hidden = !(each.ariaPressed = each === tab);
+      };
+  }
+
+  show(sensors = this.#sensors) {
+    this.#sensors = sensors;
+    const troubled = sensors.filter((sensor) => health(sensor)[0] !== "smoothed").length;
+    setText(byId("sensor-trouble"), troubled ? ` ⚠ ${troubled}` : "");
+    const make = () => {
+      const heading = element("button", "", element("b", "", "■"), element("span", "name"), element("span"));
+      heading.title = "Show or hide its detections";
+      return element("li", "", heading, element("p"), element("p"), element("p"));
+    };
+    const items = resize(byId("sensors"), sensors.length, make);
+    sensors.forEach((sensor, at) => {
+      const [heading, ...lines] = items[at].children;
+      const [swatch, name, state] = heading.children;
+      const [tone, word] = health(sensor);
+      items[at].number = sensor.number;
+      heading.ariaPressed = !this.store.detections.hidden.has(sensor.number);
+      swatch.style.color = sensorColour(sensor.number);
+      state.className = tone;
+      setText(name, sensor.name);
+      setText(state, word);
+      facts(sensor, this.store.world.name).forEach((text, line) => setText(lines[line], text));
+    });
+  }
+}
