@@ -1,19 +1,25 @@
 """The console's frame time at 10,000 live tracks: the interval between frames while the plan is panned.
 
-That is what a user sees. It includes rasterising, taking in updates and refreshing the list.
+That is what a user sees. It includes rasterising, taking in updates and refreshing the list. The peer is the first
+release's console on the same daemon; ours also draws the coastline, where that is installed.
 """
 
 import shutil
 import statistics
-import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
 
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import Browser, expect, sync_playwright
 
 from benchmarks.harness import Figure, report
+from benchmarks.released import COMMIT, environment_of
+from tests.programs import running
+from tests.support import DaemonProcess
 
+_ROUNDS = 3
+_VIEWS = {"all in view": 1, "zoomed in, with trails": 6}
 _PAN = """async (zoom) => {
     const { plan } = await import("./main.js");
     const nextFrame = () => new Promise(requestAnimationFrame);
@@ -33,28 +39,40 @@ _PAN = """async (zoom) => {
 }"""
 
 
+def _intervals(browser: Browser, address: str) -> dict[str, list[float]]:
+    with browser.new_page(viewport={"width": 1600, "height": 900}) as page:
+        page.goto(address)
+        expect(page.locator("#track-count")).to_have_text("10,000", timeout=120_000)
+        page.wait_for_timeout(5000)  # the trails grow
+        return {view: page.evaluate(_PAN, zoom) for view, zoom in _VIEWS.items()}
+
+
 def figures() -> Iterator[Figure]:
     program = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     if program is None:
         print("console: skipped, since Chromium is not installed", file=sys.stderr)
         return
-    flags = ["--targets", "10000", "--speed", "1", "--free-ports", "--duration", "300"]
+    kalmand = (sys.executable, "-P", "-m", "kalmand")
     with ExitStack() as stack:
-        words = [sys.executable, "-m", "kalmand", "demo", *flags]
-        demo = stack.enter_context(subprocess.Popen(words, stdout=subprocess.PIPE, text=True))
-        stack.callback(demo.communicate)
-        stack.callback(demo.terminate)
-        assert demo.stdout is not None
-        address = demo.stdout.readline().removeprefix("Console: ").strip()
+        daemon = DaemonProcess(stack.enter_context(tempfile.TemporaryDirectory()), "--sigma", 30, "--lag", 5)
+        stack.callback(daemon.kill)
+        daemon.start()
+        words = ("console", "--results", daemon.results, "--control", daemon.control, "--http", "127.0.0.1:0")
+        environments = (None, stack.enter_context(environment_of(COMMIT)))
+        consoles = [stack.enter_context(running(*kalmand, *words, env=each)) for each in environments]
+        addresses = [console.stdout.readline().removeprefix("Console: ").strip() for console in consoles]
+        scene = ("--targets", 10_000, "--origin", "50.7,-1.2", "--duration", 600, "--to", daemon.measurements)
+        stack.enter_context(running(*kalmand, "simulate", *scene))
         browser = stack.enter_context(sync_playwright()).chromium.launch(executable_path=program)
-        page = browser.new_page(viewport={"width": 1600, "height": 900})
-        page.goto(address)
-        expect(page.locator("#track-count")).to_have_text("10,000", timeout=120_000)
-        page.wait_for_timeout(20_000)  # the demo's head start passes, and the trails grow
-        for view, zoom in (("all in view", 1), ("zoomed in, with trails", 6)):
-            intervals = page.evaluate(_PAN, zoom)
-            detail = f"95th percentile {statistics.quantiles(intervals, n=20)[-1]:.0f} ms; 16.7 ms is the display's own"
-            yield Figure(f"console: mean frame, 10,000 tracks, {view}", statistics.mean(intervals), "ms", detail=detail)
+        rounds = [[_intervals(browser, address) for address in addresses] for _ in range(_ROUNDS + 1)][1:]
+    for view in _VIEWS:
+        ours, released = ([interval for pair in rounds for interval in pair[side][view]] for side in (0, 1))
+        mean, slow, peer = statistics.mean(ours), statistics.quantiles(ours, n=20)[-1], statistics.mean(released)
+        detail = (
+            f"mean {mean:.1f} ms against {peer:.1f} ms; 95th percentile {slow:.0f} ms; the display's own is 16.7 ms"
+        )
+        name = f"console: frame over the first release's, {view}"
+        yield Figure(name, round(mean / peer, 2), at_most=1.0, detail=detail)
 
 
 if __name__ == "__main__":

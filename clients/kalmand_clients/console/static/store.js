@@ -51,6 +51,7 @@ export class Store {
     this.selectedId = null;
     this.detail = null;
     this.detections = new Detections();
+    this.hasDoubts = false; // whether any track may not be real, as only those made from scans can be
     this.zones = [];
     this.alerts = { count: 0, rows: [] };
   }
@@ -67,6 +68,7 @@ export class Store {
         fields: reset.fields,
         detail: null,
         detections: new Detections(),
+        hasDoubts: false,
         zones: [],
       });
       this.tracks.clear();
@@ -105,6 +107,7 @@ export class Store {
       track.speed = line ? track.vx : Math.hypot(track.vx, track.vy);
       const resting = world.name === "geo" && track.speed < REST;
       track.course = resting ? NaN : ((Math.atan2(track.vx, track.vy) * 180) / Math.PI + 360) % 360;
+      if (track.existence < 1) this.hasDoubts = true;
       track.sigma = Math.sqrt((track.pxx + track.pyy) / 2);
       track.state =
         track.coasting === 1

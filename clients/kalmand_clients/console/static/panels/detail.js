@@ -20,13 +20,13 @@ export class Detail {
   }
 
   update() {
-    const { selectedId, selected: track, detail, world } = this.store;
+    const { selectedId, selected: track, detail, world, hasDoubts } = this.store;
     byId("detail").hidden = selectedId === null;
     if (selectedId === null) return;
     setText(byId("detail-id"), track?.label ?? selectedId);
     byId("detail-state").className = track?.state ?? "coasting";
     setText(byId("detail-state"), track ? `${STATES[track.state].symbol} ${STATES[track.state].label}` : "ended");
-    showCells(byId("readout"), track ? Object.entries(readout(track, world.name)) : []);
+    showCells(byId("readout"), track ? Object.entries(readout(track, world.name, hasDoubts)) : []);
     showCells(byId("attributes"), track ? attributes(track, detail?.attributes ?? []) : []);
     if (detail !== this.#drawn) this.#charts();
   }
@@ -71,9 +71,9 @@ function attributes({ id, label }, pairs) {
   return [...(label === id ? [] : [["Id", id]]), ...rest.map(([key, value]) => [key, text(key, value)])];
 }
 
-function readout(track, frame) {
+function readout(track, frame, hasDoubts) {
   const Updated = clock(track.t);
-  const real = known(track.existence) ? { Existence: percent(track.existence) } : {};
+  const real = hasDoubts ? { Existence: percent(track.existence) } : {};
   if (frame === "line")
     return { Value: precise(track.x, 6), Rate: `${precise(track.vx)} /s`, Sigma: precise(track.sigma), Updated, ...real };
   const geo = frame === "geo";

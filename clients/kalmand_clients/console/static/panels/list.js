@@ -108,8 +108,7 @@ export class List {
       delete column.button.dataset.order;
       setText(column.button, this.#form(column).title());
     }
-    const fromScans = this.#byName.some(({ existence }) => known(existence));
-    byId("list").classList.toggle("with-existence", fromScans);
+    byId("list").classList.toggle("with-existence", this.store.hasDoubts);
     byId("list").classList.toggle("line", this.store.world.name === "line");
     this.#column.button.dataset.order = order;
     setText(byId("shown"), `${wanted ? `${count(this.#shown.length)} of ` : ""}${count(this.#byName.length)}`);
