@@ -6,6 +6,7 @@ Nothing is queued for a browser: a frame is made when it asks, from whatever has
 
 import heapq
 import json
+import math
 import struct
 from itertools import islice
 
@@ -81,6 +82,11 @@ class Selection:
             "events": events,
             "attributes": list(attributes.items()),
         }
+
+
+def _urgency(alert: Message) -> tuple[bool, float]:
+    """What is still to happen comes first: vessels can lie in a zone for days."""
+    return not alert["time_to"] > 0, math.inf if math.isnan(alert["time_to"]) else alert["time_to"]
 
 
 class Viewer:
@@ -168,11 +174,11 @@ class Viewer:
     def _alerts(self) -> Message:
         """The most urgent, of every profile."""
         picture, rows = self._picture, []
-        for alert in heapq.nsmallest(_ALERT_ROWS, picture.alerts.values(), lambda row: row["t"] + row["time_to"]):
+        for alert in heapq.nsmallest(_ALERT_ROWS, picture.alerts.values(), _urgency):
             profile = picture.profiles.get(alert["profile"])
             name, other = (profile.attributes.name(alert[key]) if profile else "" for key in ("id", "other"))
             rows.append(alert | {"name": name, "other_name": other})
-        return {"count": len(picture.alerts), "rows": rows}
+        return {"count": len(picture.alerts) + picture.unlisted_alerts, "rows": rows}
 
     def _changes(self, profile: Profile, header: Message) -> dict[str, Floats]:
         tracks = profile.tracks

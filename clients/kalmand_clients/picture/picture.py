@@ -106,6 +106,8 @@ class Picture:
         self.stats: Message = {}
         self.alerts: dict[tuple[str, ...], Message] = {}
         """Those that are active."""
+        self.unlisted_alerts = 0
+        """How many more are active than `status` had room for."""
         self.alert_version = 0
         self.events: deque[Message] = deque(maxlen=200)
         self.event_count = 0
@@ -149,13 +151,14 @@ class Picture:
             else:
                 self.alerts.pop(_alert_key(row), None)
 
-    def _set_alerts(self, rows: list[Message]) -> None:
+    def _set_alerts(self, rows: list[Message], count: int = 0) -> None:
         self.alert_version += bool(rows or self.alerts)
+        self.unlisted_alerts = max(count - len(rows), 0)
         self.alerts = {_alert_key(row): row for row in rows}
 
     def take_status(self, status: Message) -> None:
         self.settings = status
-        self._set_alerts(status.get("active_alerts", []))
+        self._set_alerts(status.get("active_alerts", []), status.get("active_alert_count", 0))
 
     def restore(self, snapshot: Message) -> None:
         """Make the tracks those of a snapshot."""
@@ -171,7 +174,8 @@ class Picture:
 
 
 def _alert_key(row: Message) -> tuple[str, ...]:
-    return row["profile"], row["kind"], row["id"], row["other"]
+    pair = row["id"], row["other"]
+    return row["profile"], row["kind"], *(sorted(pair) if row["kind"] == "approach" else pair)
 
 
 _HANDLERS = {

@@ -3,65 +3,18 @@
 import io
 import math
 import re
-from contextlib import ExitStack
 
 import pytest
 from matplotlib.image import imread
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from kalmand_clients import Control, Publisher
 from kalmand_clients.replay import replay
 from kalmand_clients.simulator import Scenario, simulate
-from tests.programs import need, running
-from tests.support import KALMAND, wait_until
+from tests.clients.console.page import MARKUP, listed, pixels, read
+from tests.support import wait_until
 
-MARKUP = "<img src=x onerror=document.title='run'>"
 AMBER, BLUE, RED = (245, 181, 68), (86, 200, 232), (244, 105, 95)
-expect.set_options(timeout=20_000)
-
-
-@pytest.fixture
-def open_console():
-    """Starts a console for a daemon and opens its page. Any error in the browser's log fails the test."""
-    program, errors = need("chromium", "chromium-browser", "google-chrome"), []
-    with ExitStack() as stack:
-        browser = stack.enter_context(sync_playwright()).chromium.launch(executable_path=program)
-
-        def start(daemon, *flags, before=lambda page: None):
-            words = ("console", "--results", daemon.results, "--control", daemon.control, "--http", "127.0.0.1:0")
-            console = stack.enter_context(running(KALMAND, *words, *flags))
-            page = browser.new_page(viewport={"width": 1400, "height": 900})
-            stack.callback(page.close)
-            page.on("console", lambda entry: entry.type in ("error", "warning") and errors.append(entry.text))
-            page.on("pageerror", lambda error: errors.append(str(error)))
-            before(page)
-            page.goto(console.stdout.readline().removeprefix("Console: ").strip())
-            expect(page.locator("#connection")).to_have_text("Live")
-            return page
-
-        yield start
-    assert errors == []
-
-
-def pixels(page, canvas, colour):
-    """How many of a canvas's pixels are close to this colour."""
-    script = """(canvas, colour) => {
-        const copy = new OffscreenCanvas(canvas.width, canvas.height).getContext("2d");
-        copy.drawImage(canvas, 0, 0);
-        const { data } = copy.getImageData(0, 0, canvas.width, canvas.height);
-        let count = 0;
-        for (let at = 0; at < data.length; at += 4) count += colour.every((c, k) => Math.abs(data[at + k] - c) < 64);
-        return count;
-    }"""
-    return page.locator(canvas).evaluate(script, list(colour))
-
-
-def read(page, expression):
-    return page.evaluate(f"async () => {{ const {{ store, plan }} = await import('./main.js'); return {expression}; }}")
-
-
-def listed(page):
-    return page.locator("#rows .row > :nth-child(2)")
 
 
 def test_tracks_list_and_charts(serve, open_console):

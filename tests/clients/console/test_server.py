@@ -1,5 +1,6 @@
 """Who is let in, and what each browser is sent."""
 
+import io
 import json
 import struct
 from contextlib import asynccontextmanager
@@ -7,12 +8,14 @@ from contextlib import asynccontextmanager
 import aiohttp
 import numpy as np
 import pytest
+from rich.console import Console
 
 from kalmand_clients import Result
 from kalmand_clients.console import Access, Tiles, serving
 from kalmand_clients.console.viewer import Viewer
 from kalmand_clients.picture import Follower, Picture
 from kalmand_clients.picture.log import Log
+from kalmand_clients.watch import render
 from kalmand_protocols import KalmandError
 
 TOKEN = "0123456789abcdef"
@@ -123,3 +126,70 @@ def test_a_log_keeps_its_newest_rows():
     for first in (0, 3, 6):
         log.add(np.arange(first, first + 3.0))
     assert [log.since(place).ravel().tolist() for place in (0, 7, 9)] == [[4, 5, 6, 7, 8], [7, 8], []]
+
+
+def described(**maps):
+    return Result("attributes/plane/", {"id": list(maps), "t": np.zeros(len(maps)), "attributes": list(maps.values())})
+
+
+def test_a_name_is_sent_once_whenever_it_comes_and_ends_with_its_track():
+    picture = Picture(history=True)
+    viewer, second = Viewer(picture), Result("stats/", {})
+    picture.apply(estimate(["a"], 0))
+    for result in (described(early={"name": "EARLY"}, never={"name": "NEVER"}), second):
+        picture.apply(result)
+    assert "captions" not in parse(viewer.frame())
+    for result in (estimate(["early"], 1), described(a={"callsign": 7, "score": 0.5}), second):
+        picture.apply(result)
+    assert sorted(parse(viewer.frame())["captions"]) == [["a", "", "7", ""], ["early", "EARLY", "", ""]]
+    assert picture.profiles["plane"].attributes.of("never") == {}
+    picture.apply(described(a={"callsign": 7, "score": 0.9}))
+    assert viewer.frame() is None
+    for result in (event("early", "ended"), estimate(["early"], 2)):
+        picture.apply(result)
+    assert parse(viewer.frame())["events"][0]["name"] == "EARLY"
+    assert picture.profiles["plane"].attributes.name("early") == ""
+
+
+def test_the_terminal_table_has_names_as_text():
+    picture, terminal = Picture(), Console(file=io.StringIO(), width=100)
+    for result in (estimate(["a", "b"], 0), described(a={"name": "[red]X\x1b[2J"})):
+        picture.apply(result)
+    terminal.print(render(picture, 20))
+    assert r"[red]X\x1b[2J" in terminal.file.getvalue()
+
+
+def test_alerts_follow_the_topic_and_the_status():
+    def alert(name, other, active, time_to):
+        row = {"id": name, "t": 0.0, "kind": "approach", "other": other, "active": active, "time_to": time_to}
+        return Result("alert/plane/", {key: [value] for key, value in row.items()})
+
+    picture = Picture(history=True)
+    viewer = Viewer(picture)
+    for row in (("a", "b", True, 9), ("a", "c", True, 0), ("a", "d", True, 30), ("a", "e", True, 5)):
+        picture.apply(alert(*row))
+    picture.apply(alert("b", "a", False, 0))
+    assert [row["other"] for row in parse(viewer.frame())["alerts"]["rows"]] == ["e", "d", "c"]
+    picture.take_status({"alerts": ["the first release has only such warnings"]})
+    assert parse(viewer.frame())["alerts"] == {"count": 0, "rows": []}
+
+
+def test_a_sensor_is_judged_by_its_verdicts_and_its_own_pace():
+    picture = Picture(history=True)
+    picture.apply(estimate(["a"], 0))
+
+    def report(sensor, ids, status):
+        numbers = np.zeros(len(ids))
+        columns = {"id": ids, "t": numbers, "nis": numbers, "threshold": numbers, "status": status, "sensor": sensor}
+        picture.apply(Result("gate/plane/", columns))
+
+    report(["slow", "quick", "quick", "quick"], ["a", "a", "a", ""], ["accepted", "accepted", "rejected", "rejected"])
+    for second in range(40):
+        if second in (8, 16):
+            report("slow", ["a"], ["accepted"])
+        picture.apply(Result("stats/", {}))
+    sensors = parse(Viewer(picture).frame())["status"]["sensors"]
+    assert [(each["name"], each["rejected"], each["silence"]) for each in sensors] == [
+        ("slow", 0, 0),
+        ("quick", 0.5, 39),
+    ]

@@ -40,8 +40,8 @@ export class AlertList {
     const name = track?.label ?? (alert.name || alert.id);
     const chance = percent(alert.probability);
     if (alert.kind !== "approach") {
-      const left = alert.time_to - Math.max((track?.t ?? alert.t) - alert.t, 0);
-      return [name, alert.other, left >= 1 ? `enters the zone in ${duration(left)}` : "in the zone", chance];
+      const coming = alert.time_to > 0 ? `enters the zone in ${duration(Math.ceil(alert.time_to))}` : "near the zone";
+      return [name, alert.other, alert.time_to === 0 ? "in the zone" : coming, chance];
     }
     const meeting = encounter(alert, store);
     const [seconds, metres] = meeting ? [meeting.seconds, meeting.distance] : [alert.time_to, alert.distance];
