@@ -49,8 +49,8 @@ class Sensor:
 
     def describe(self) -> Message:
         is_silent = self.silence > max(_LEAST_SILENCE, _USUAL_GAPS * self._longest_gap)
-        shown = ("number", "rate", "rejected", "failed", "misaligned")
-        return {key: getattr(self, key) for key in shown} | {"silence": self.silence if is_silent else 0}
+        shown = {key: getattr(self, key) for key in ("number", "rate", "rejected", "failed", "misaligned")}
+        return shown | ({"silence": self.silence, "rate": 0} if is_silent else {"silence": 0})
 
 
 class Sensors:

@@ -112,7 +112,7 @@ def test_scans_show_existence_detections_and_their_sensor(serve, open_console):
     page = open_console(daemon)
     with Publisher(daemon.measurements, MARKUP) as publisher:
         for t in range(20):
-            targets = [[10.0 * t, 0], [2000, 2000 - 10.0 * t]] + random.normal(0, 5, (2, 2))
+            targets = random.normal([[10.0 * t, 0], [2000, 2000 - 10.0 * t]], 5)
             publisher.send(t=t, z=np.vstack([targets[: 2 if t < 18 else 1], random.uniform(0, 2000, (5, 2))]))
     expect(listed(page)).to_have_count(2)
     expect(page.locator("#rows .row > :nth-child(7)")).to_have_text([re.compile(r"\d%")] * 2, use_inner_text=True)
@@ -120,7 +120,7 @@ def test_scans_show_existence_detections_and_their_sensor(serve, open_console):
 
     page.get_by_role("button", name="Sensors").click()
     sensor = page.locator("#sensors li")
-    expect(sensor).to_contain_text(re.compile(r"healthy.*noise [3-7]\.\d m"))  # clutter is no fault of its own
+    expect(sensor).to_contain_text(re.compile(r"\b0% rejected.*noise [3-7]\.\d m"))  # clutter is no fault of its own
     expect(sensor.locator(".name")).to_have_text(MARKUP)
     page.get_by_role("button", name="Labels").click()
     drawn = "plan.draw() ?? plan.canvas.toDataURL()"
