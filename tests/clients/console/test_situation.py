@@ -120,7 +120,7 @@ def test_scans_show_existence_detections_and_their_sensor(serve, open_console):
 
     page.get_by_role("button", name="Sensors").click()
     sensor = page.locator("#sensors li")
-    expect(sensor).to_contain_text(re.compile(r"\b0% rejected.*noise [3-7]\.\d m"))  # clutter is no fault of its own
+    expect(sensor).to_contain_text(re.compile(r"\b0% rejected.*noise [3-7]\.\d"))  # clutter is no fault of its own
     expect(sensor.locator(".name")).to_have_text(MARKUP)
     page.get_by_role("button", name="Labels").click()
     drawn = "plan.draw() ?? plan.canvas.toDataURL()"
@@ -151,6 +151,15 @@ def test_numbers_and_events_in_words(serve, open_console):
     assert written("f.speed(100), f.length(3048), f.climb(5.08), f.distance(4630), f.roundDistance(3000)") == [
         *("194 kn", "10,000 ft", "1,000 ft/min", "2.5 NM", [3704, "2 NM"])
     ]
+
+    radar = {"name": "north", "number": 0, "failed": True, "sigma": [30.48, 0.2], "measures": ["range", "azimuth"]}
+    radar["offsets"] = {"x": 1e-9, "clock": -0.4, "azimuth": 1.5}
+    script = """async (radar) => {
+        const { SensorPanel } = await import("./panels/sensors.js");
+        new SensorPanel((await import("./main.js")).store).show([radar]);
+        return document.getElementById("sensors").textContent;
+    }"""
+    assert page.evaluate(script, radar) == "■northfailednoise 100 ft, 0.20°offset clock -0.40 s, azimuth +1.5°"
 
     events = {
         "stopped": "stopped",

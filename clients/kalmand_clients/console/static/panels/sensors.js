@@ -16,13 +16,14 @@ function health({ failed, misaligned, silence, rejected }) {
   return misaligned ? ["maneuver", "misaligned"] : ["smoothed", "healthy"];
 }
 
-function facts({ rate, rejected, sigma, components, offsets }, frame) {
+function facts({ rate, rejected, sigma, measures, offsets }, frame) {
   const figure = (name, value) =>
     Object.hasOwn(FORMS, name) ? FORMS[name](value) : frame === "line" ? precise(value) : distance(value);
-  const noise = (sigma ?? []).flatMap((value, at) => (known(value) ? [figure(components?.[at], value)] : []));
+  // Unless the daemon says what a sensor measures, a sigma may be of an angle, and is given no unit.
+  const noise = (sigma ?? []).filter(known).map((value, at) => (measures ? figure(measures[at], value) : precise(value, 2)));
   const shifts = Object.entries(offsets ?? {})
-    .filter(([, value]) => known(value) && value !== 0)
-    .map(([name, value]) => `${name} ${figure(name, value).replace(/^(?=[\d.,]*[1-9])/, "+")}`);
+    .filter(([name, value]) => /[1-9]/.test(figure(name, value)))
+    .map(([name, value]) => `${name} ${value > 0 ? "+" : ""}${figure(name, value)}`);
   return [
     [known(rate) ? `${short(rate)} /s` : "", known(rejected) ? `${percent(rejected)} rejected` : ""],
     noise.length ? [`noise ${noise.join(", ")}`] : [],
