@@ -76,6 +76,8 @@ def _table(title: str, profile: Profile, room: int, ids: Collection[str]) -> Tab
     values["course"] = np.degrees(np.arctan2(values["vx"], values["vy"])).round() % 360
     values["sigma"] = np.sqrt((values["pxx"] + values["pyy"]) / 2)
     values["age"] = np.nanmax(tracks.rows[:, 1]) - values["t"]
+    if not (values["existence"] < 1).any():  # tracks with ids are certain
+        values["existence"] = np.full_like(values["t"], np.nan)
     columns = (*_PLACES[tracks.frame], *(() if tracks.frame == "line" else _MOTION), *_QUALITY)
     columns = tuple(column for column in columns if np.isfinite(values[column[1]]).any())
 

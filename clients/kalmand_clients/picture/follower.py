@@ -58,6 +58,7 @@ class Follower:
         if result.kind == "stats":
             self._stale |= sum(len(profile.tracks) for profile in picture.profiles.values()) > result["tracks"]
             self._stale |= not picture.profiles.keys() <= picture.settings.get("profiles", {}).keys()
+            self._stale |= any(profile.tracks.are_fading for profile in picture.profiles.values())
 
     async def _catch_up(self) -> None:
         # Results queue up meanwhile. They are applied after the snapshot, and end at a state as new as it or newer.

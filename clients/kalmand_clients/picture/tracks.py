@@ -56,6 +56,11 @@ class Tracks:
     def frame(self) -> str:
         return "geo" if "lat" in self.names else "plane" if "y" in self.names else "line"
 
+    @property
+    def are_fading(self) -> bool:
+        """Whether a track made from scans is coasting. Its existence falls with each miss, which no result tells."""
+        return bool(((self.rows[:, COLUMN["coasting"]] == 1) & (self.rows[:, COLUMN["existence"]] < 1)).any())
+
     def update(self, columns: Message) -> Floats:
         """Take in estimates, and return their rows."""
         ids, cov = columns["id"], columns["cov"]

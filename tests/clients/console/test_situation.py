@@ -111,12 +111,15 @@ def test_scans_show_existence_detections_and_their_sensor(serve, open_console):
     daemon, random = serve("--filter", "kalman", "--sigma", 5), np.random.default_rng(0)
     page = open_console(daemon)
     with Publisher(daemon.measurements, MARKUP) as publisher:
-        for t in range(20):
+        for t in range(24):
             targets = random.normal([[10.0 * t, 0], [2000, 2000 - 10.0 * t]], 5)
             publisher.send(t=t, z=np.vstack([targets[: 2 if t < 18 else 1], random.uniform(0, 2000, (5, 2))]))
-    expect(listed(page)).to_have_count(2)
-    expect(page.locator("#rows .row > :nth-child(7)")).to_have_text([re.compile(r"\d%")] * 2, use_inner_text=True)
+    expect(page.locator("#rows .row > :nth-child(7)").first).to_have_text(re.compile(r"\d%"))
     expect(page.get_by_label("Sort by existence")).to_be_visible()
+    with Control(daemon.control) as control:
+        wait_until(lambda: sum(control.status()["counts"].values()) == 24 * 6 + 18)
+        fading = control.snapshot()["profiles"]["plane"]["existence"].min()
+    wait_until(lambda: read(page, "Math.min(...[...store.tracks.values()].map((track) => track.existence))") == fading)
 
     page.get_by_role("button", name="Sensors").click()
     sensor = page.locator("#sensors li")

@@ -5,12 +5,18 @@ import { encounter } from "../encounter.js";
 import { count, duration, known, percent } from "../format.js";
 import { distance } from "../units.js";
 
+const keyOf = ({ profile, kind, id, other }) =>
+  JSON.stringify([profile, kind, kind === "approach" ? [id, other].sort() : [id, other]]);
+
 export class AlertList {
   #timer = null;
+  #isPointedAt = false;
 
   constructor(store, onChoose) {
     this.store = store;
     byId("alert-rows").onclick = ({ target }) => target.closest("li") && onChoose(target.closest("li").alert);
+    byId("alert-rows").onpointerenter = () => (this.#isPointedAt = true);
+    byId("alert-rows").onpointerleave = () => (this.#isPointedAt = false);
   }
 
   invalidate() {
@@ -25,8 +31,9 @@ export class AlertList {
     const cut = alerts.count > alerts.rows.length ? `first ${alerts.rows.length} of ` : "";
     setText(byId("alert-count"), cut + count(alerts.count));
     const make = () => element("li", "", element("button", "", ...Array.from({ length: 4 }, () => element("span"))));
+    const rows = this.#inOrder(alerts.rows);
     const items = resize(byId("alert-rows"), alerts.rows.length, make);
-    alerts.rows.forEach((alert, at) => {
+    rows.forEach((alert, at) => {
       items[at].alert = alert;
       const button = items[at].firstChild;
       button.ariaPressed = alert.id === selectedId || (alert.kind === "approach" && alert.other === selectedId);
@@ -34,11 +41,19 @@ export class AlertList {
     });
   }
 
+  /** Rows do not change places under the pointer. */
+  #inOrder(rows) {
+    if (!this.#isPointedAt) return rows;
+    const places = new Map([...byId("alert-rows").children].map(({ alert }, at) => [keyOf(alert), at]));
+    const placeOf = (alert) => places.get(keyOf(alert)) ?? places.size;
+    return [...rows].sort((a, b) => placeOf(a) - placeOf(b));
+  }
+
   #texts(alert) {
     const { store } = this;
     const track = alert.profile === store.profile ? store.byId.get(alert.id) : undefined;
     const name = track?.label ?? (alert.name || alert.id);
-    const chance = percent(alert.probability);
+    const chance = percent(Math.min(alert.probability, 0.999)); // no forecast is certain
     if (alert.kind !== "approach") {
       const coming = alert.time_to > 0 ? `enters the zone in ${duration(Math.ceil(alert.time_to))}` : "near the zone";
       return [name, alert.other, alert.time_to === 0 ? "in the zone" : coming, chance];

@@ -20,7 +20,7 @@ function facts({ rate, rejected, sigma, measures, offsets }, frame) {
   const figure = (name, value) =>
     Object.hasOwn(FORMS, name) ? FORMS[name](value) : frame === "line" ? precise(value) : distance(value);
   // Unless the daemon says what a sensor measures, a sigma may be of an angle, and is given no unit.
-  const noise = (sigma ?? []).filter(known).map((value, at) => (measures ? figure(measures[at], value) : precise(value, 2)));
+  const noise = (sigma ?? []).map((value, at) => (measures ? figure(measures[at], value) : precise(value, 2)));
   const shifts = Object.entries(offsets ?? {})
     .filter(([name, value]) => /[1-9]/.test(figure(name, value)))
     .map(([name, value]) => `${name} ${value > 0 ? "+" : ""}${figure(name, value)}`);

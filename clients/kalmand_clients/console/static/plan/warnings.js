@@ -10,13 +10,14 @@ const MOST_WITH_FIGURES = 8;
 /** Needs the tracks' screen positions. Returns the figures to write, each with its place. */
 export function drawAlerts(context, camera, store) {
   const inView = ({ sx, sy }) => sx > 0 && sx < camera.width && sy > 0 && sy < camera.height;
-  const [ringed, meetings] = [new Set(), []];
+  const [ringed, meetings, parting] = [new Set(), [], []];
   for (const alert of store.alerts.rows) {
     if (alert.profile !== store.profile) continue;
     for (const id of alert.kind === "approach" ? [alert.id, alert.other] : [alert.id]) ringed.add(store.byId.get(id));
     const meeting = encounter(alert, store);
     const places = meeting?.ends.map(([u, v]) => ({ sx: camera.x(camera.near(u)), sy: camera.y(v) }));
-    if (meeting && [...meeting.tracks, ...places].some(inView)) meetings.push({ ...meeting, places });
+    if (meeting && [...meeting.tracks, ...places].some(inView))
+      (meeting.seconds >= 1 ? meetings : parting).push({ ...meeting, places });
   }
   const circle = ({ sx, sy }, radius) => {
     context.moveTo(sx + radius, sy);
@@ -26,6 +27,7 @@ export function drawAlerts(context, camera, store) {
     context.moveTo(from.sx, from.sy);
     context.lineTo(to.sx, to.sy);
   };
+  stroke(context, { colour: theme.alert, alpha: 0.35 }, () => parting.forEach(({ tracks }) => line(...tracks)));
   stroke(context, { colour: theme.alert, width: 1.25, dash: [5, 3] }, () => {
     for (const { tracks, places } of meetings) tracks.forEach((track, at) => line(track, places[at]));
   });
@@ -38,11 +40,9 @@ export function drawAlerts(context, camera, store) {
   });
   return meetings
     .filter(({ tracks }) => meetings.length <= MOST_WITH_FIGURES || tracks.includes(store.selected))
-    .filter(({ seconds }) => seconds >= 1)
     .map(({ places: [a, b], seconds, distance: metres }) => ({
       label: `${distance(metres)} in ${duration(seconds)}`,
-      sx: (a.sx + b.sx) / 2,
-      sy: (a.sy + b.sy) / 2,
+      ...(a.sx > b.sx ? a : b),
       colour: theme.alert,
     }));
 }
