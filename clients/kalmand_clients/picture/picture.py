@@ -56,7 +56,7 @@ class Profile:
         keys, status = keys_of(ids), np.array([_STATUS_CODES.get(name, -1) for name in columns["status"]])
         place = self._place_of(columns.get("z", np.empty((len(ids), 0))))
         self.verdicts.add(keys, t, status, nis, columns["threshold"], place, columns.get("residual", nis * np.nan))
-        sensors = self.sensors.count(columns.get("sensor", ""), status, keys != keys_of([""]))
+        sensors = self.sensors.count(columns.get("sensor", ""), columns["status"], ids)
         self.detections.add(sensors, t, place)
         if (rejected := status == Status.REJECTED).any():
             self.paths["rejected"].add(keys[rejected], t[rejected], place[rejected])

@@ -1,12 +1,12 @@
 """The sensors of one profile, as their verdicts show them."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from kalmand_protocols import Message, Status
+from kalmand_protocols import Message
 from kalmand_protocols.columns import Floats
 
 _MOST_SENSORS = 256
@@ -15,6 +15,8 @@ _MEMORY = 200
 _RATE_SECONDS = 10
 _LEAST_SILENCE = 10
 _USUAL_GAPS = 5
+_UNUSABLE = ("invalid", "refused")
+_UNUSED = ("rejected", "too_late")
 
 
 @dataclass
@@ -32,17 +34,17 @@ class Sensor:
     _seconds: int = 0
     _longest_gap: float = 0.0
 
-    def judge(self, bad: NDArray[np.bool_]) -> None:
-        if len(bad):
-            self._judged += len(bad)
-            weight = max(len(bad) / self._judged, 1 - (1 - 1 / _MEMORY) ** len(bad))
-            self.rejected = (1 - weight) * np.nan_to_num(self.rejected).item() + weight * float(bad.mean())
+    def judge(self, good: int, bad: int) -> None:
+        if count := good + bad:
+            earlier, self._judged = self.rejected if self._judged else 0.0, self._judged + count
+            weight = max(count / self._judged, 1 - (1 - 1 / _MEMORY) ** count)
+            self.rejected = (1 - weight) * earlier + weight * bad / count
 
     def tick(self) -> None:
         fresh, self._counted = self.count - self._counted, self.count
         self._seconds += 1
         weight = 1 / min(self._seconds, _RATE_SECONDS)
-        self.rate = (1 - weight) * np.nan_to_num(self.rate).item() + weight * fresh
+        self.rate = (1 - weight) * (self.rate if self._seconds > 1 else 0.0) + weight * fresh
         if fresh:
             self._longest_gap = max(0.9 * self._longest_gap, self.silence + 1)
         self.silence = 0 if fresh else self.silence + 1
@@ -63,21 +65,19 @@ class Sensors:
             self.by_name[name] = Sensor(len(self.by_name))
         return self.by_name.get(name) or Sensor(_MOST_SENSORS)
 
-    def count(self, names: str | list[str], status: NDArray[np.int64], has_track: NDArray[np.bool_]) -> Floats:
-        """Take in verdicts, and return the number of each row's sensor."""
+    def count(self, names: str | list[str], verdicts: list[str], ids: list[str]) -> Floats:
+        """Returns the number of each row's sensor."""
+        column = [names] * len(ids) if isinstance(names, str) else names
+        good, bad = Counter[str](), Counter[str]()
+        for (name, verdict, has_track), rows in Counter(zip(column, verdicts, map(bool, ids), strict=True)).items():
+            self.named(name).count += rows
+            if has_track or verdict in _UNUSABLE:  # a detection that no track took is clutter, and no fault
+                (bad if verdict in _UNUSABLE + _UNUSED else good)[name] += rows
+        for name in good.keys() | bad.keys():
+            self.named(name).judge(good[name], bad[name])
         if isinstance(names, str):
-            numbers = np.full(len(status), float(self.named(names).number))
-        else:
-            known = {name: self.named(name).number for name in dict.fromkeys(names)}
-            numbers = np.array([known[name] for name in names], float)
-        # A detection that no track took is clutter, and no fault of the sensor.
-        bad = (status >= Status.INVALID) | (has_track & np.isin(status, (Status.REJECTED, Status.TOO_LATE)))
-        for name in [names] if isinstance(names, str) else known:
-            sensor = self.named(name)
-            own = numbers == sensor.number
-            sensor.count += int(own.sum())
-            sensor.judge(bad[own & (has_track | bad)])
-        return numbers
+            return np.full(len(ids), float(self.named(names).number))
+        return np.array([self.named(name).number for name in names], float)
 
     def event(self, kind: str, name: str) -> None:
         if kind == "sensor_misaligned":

@@ -74,8 +74,10 @@ function attributes({ id, label }, pairs) {
 function readout(track, frame, hasDoubts) {
   const Updated = clock(track.t);
   const real = hasDoubts ? { Existence: percent(track.existence) } : {};
-  if (frame === "line")
-    return { Value: precise(track.x, 6), Rate: `${precise(track.vx)} /s`, Sigma: precise(track.sigma), Updated, ...real };
+  if (frame === "line") {
+    const Rate = `${precise(track.vx)} /s`;
+    return { Value: precise(track.x, 6), Rate, Sigma: precise(track.sigma), Updated, ...real };
+  }
   const geo = frame === "geo";
   const place = geo
     ? { Latitude: degrees(track.y, "NS", 5), Longitude: degrees(track.x, "EW", 5) }
