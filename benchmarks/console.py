@@ -18,7 +18,8 @@ from benchmarks.released import COMMIT, environment_of
 from tests.programs import running
 from tests.support import DaemonProcess
 
-_ROUNDS = 3
+_TURNS = (0, 1, 1, 0, 0, 1, 1, 0)
+"""Whose console is measured, so that neither gains from going first."""
 _VIEWS = {"all in view": 1, "zoomed in, with trails": 6}
 _PAN = """async (zoom) => {
     const { plan } = await import("./main.js");
@@ -64,9 +65,10 @@ def figures() -> Iterator[Figure]:
         scene = ("--targets", 10_000, "--origin", "50.7,-1.2", "--duration", 600, "--to", daemon.measurements)
         stack.enter_context(running(*kalmand, "simulate", *scene))
         browser = stack.enter_context(sync_playwright()).chromium.launch(executable_path=program)
-        rounds = [[_intervals(browser, address) for address in addresses] for _ in range(_ROUNDS + 1)][1:]
+        _intervals(browser, addresses[0])  # the filters settle
+        turns = [(side, _intervals(browser, addresses[side])) for side in _TURNS]
     for view in _VIEWS:
-        ours, released = ([interval for pair in rounds for interval in pair[side][view]] for side in (0, 1))
+        ours, released = ([each for who, seen in turns if who == side for each in seen[view]] for side in (0, 1))
         mean, slow, peer = statistics.mean(ours), statistics.quantiles(ours, n=20)[-1], statistics.mean(released)
         detail = (
             f"mean {mean:.1f} ms against {peer:.1f} ms; 95th percentile {slow:.0f} ms; the display's own is 16.7 ms"
