@@ -9,6 +9,7 @@ import { drawAlerts } from "./warnings.js";
 const MOST_IN_FULL = 1200;
 const MOST_WITH_LABELS = 250;
 const PATH_SEGMENTS = 8000;
+const LEAST_STEP = 4; // pixels; a path's shorter steps are joined, as each costs as much to draw as a long one
 const ELLIPSE_SIGMAS = { line: 1.96, plane: 2.448, geo: 2.448 }; // 95%
 
 const OUTLINES = {
@@ -82,8 +83,14 @@ export function drawTracks(context, camera, store, layers) {
 function drawPaths(context, camera, tracks, points, layers, alpha) {
   const trace = (path, from) => {
     const shift = camera.near(path.at(-2)) - path.at(-2);
+    let [lastX, lastY] = [Infinity, Infinity];
     for (let at = path.length - 3; at >= 0 && path[at] >= from; at -= 3) {
-      context[at === path.length - 3 ? "moveTo" : "lineTo"](camera.x(path[at + 1] + shift), camera.y(path[at + 2]));
+      const x = camera.x(path[at + 1] + shift);
+      const y = camera.y(path[at + 2]);
+      if (Math.abs(x - lastX) + Math.abs(y - lastY) < LEAST_STEP && path[at - 3] >= from) continue;
+      context[at === path.length - 3 ? "moveTo" : "lineTo"](x, y);
+      lastX = x;
+      lastY = y;
     }
   };
   const start = ({ trail, t }) => trail[Math.max(0, trail.length - 3 * points)] ?? t;
