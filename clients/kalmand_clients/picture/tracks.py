@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from kalmand_protocols import Message
 from kalmand_protocols.columns import Floats
 
-FIELDS = ("key", "t", "x", "y", "z", "vx", "vy", "vz", "pxx", "pxy", "pyy", "nis", "maneuver", "coasting", "white")
+FLAGS = ("maneuver", "coasting", "white")
+FIELDS = ("key", "t", "x", "y", "z", "vx", "vy", "vz", "pxx", "pxy", "pyy", "nis", *FLAGS, "existence")
 """x, y and z are longitude, latitude and altitude in a geodetic profile. NaN is absent or not yet known."""
 COLUMN = {name: at for at, name in enumerate(FIELDS)}
 _MOTION = (("x", "lon"), ("y", "lat"), ("z", "alt"), ("vx", "v_east"), ("vy", "v_north"), ("vz", "v_up"))
@@ -55,6 +56,11 @@ class Tracks:
     def frame(self) -> str:
         return "geo" if "lat" in self.names else "plane" if "y" in self.names else "line"
 
+    @property
+    def are_fading(self) -> bool:
+        """Whether a track made from scans is coasting. Its existence falls with each miss, which no result tells."""
+        return bool(((self.rows[:, COLUMN["coasting"]] == 1) & (self.rows[:, COLUMN["existence"]] < 1)).any())
+
     def update(self, columns: Message) -> Floats:
         """Take in estimates, and return their rows."""
         ids, cov = columns["id"], columns["cov"]
@@ -67,9 +73,9 @@ class Tracks:
         )
         rows[:, 8:11] = cov[:, [x, x, y], [x, y, y]]
         rows[:, COLUMN["coasting"]] = 0
-        for flag in ("maneuver", "coasting", "white"):
-            if flag in columns:
-                rows[:, COLUMN[flag]] = columns[flag]
+        for field in (*FLAGS, "existence"):
+            if field in columns:
+                rows[:, COLUMN[field]] = columns[field]
         self.rows[slots] = rows
         self._touch(slots)
         return rows
