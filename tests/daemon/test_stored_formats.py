@@ -47,9 +47,36 @@ def test_it_opens_whole_and_tracking_goes_on(folder, tmp_path):
     engine = recovered(shutil.copytree(folder, tmp_path / "state"), CONFIG)
     expected, found = json.loads((folder / "expected.json").read_text()), summary(engine)
     for key, value in expected.items():
-        np.testing.assert_allclose(found[key], value, rtol=1e-6, atol=1e-9, err_msg=key)
+        if folder.name != "format-1" or key not in ("cart state", "cart cov"):
+            np.testing.assert_allclose(found[key], value, rtol=1e-6, atol=1e-9, err_msg=key)
+    # Format 1's `auto` had another model, so its track is filtered again.
+    sigma = np.sqrt(np.diagonal(expected["cart cov"], axis1=1, axis2=2))
+    assert (np.abs(np.subtract(found["cart state"], expected["cart state"])) < 2 * sigma).all()
     assert engine.process(Batch.of(id="cart", t=28, z=[56, 0])).gate["status"] == ["accepted"]
     assert engine.process(Batch.of(t=28, z=[[10400, 30, 5]], sensor="radar")).gate["id"] == ["T1"]
+
+
+@pytest.mark.parametrize("stop", ["terminated", "killed"])
+def test_the_first_releases_auto_keeps_every_track_and_measurement(stop, tmp_path):
+    """Its daemon wrote these with default settings, from `first_flights(0, 40)`; the killed one has only a journal."""
+    engine = recovered(shutil.copytree(STORED / f"first-auto-{stop}", tmp_path / "state"), Config())
+    for past, coming in zip(first_flights(25, 40), first_flights(40, 50), strict=True):
+        for name in set(past.id):
+            own, history = np.array(past.id) == name, engine.history(name)
+            np.testing.assert_array_equal(history["t"][-15:], past.t[own])
+            np.testing.assert_allclose(history["state"][-15:, 0], past.z[own, 0], atol=3e-4 if past.geodetic else 25)
+        assert set(engine.process(coming).gate["status"]) == {"accepted"}
+    assert len(engine) == 8
+
+
+def first_flights(first, end):
+    """Two tracks in each built-in profile."""
+    for axes in (1, 2, 3, "geo"):
+        t = np.repeat(np.arange(50.0), 2)
+        z = (np.outer(t, [40, -25, 3]) + np.random.default_rng(0).normal(0, 5, (100, 3)))[2 * first : 2 * end]
+        lat, lon, alt = (z / [1.1e5, 7e4, 1] + [50, 0, 900]).T
+        position = {"lat": lat, "lon": lon, "alt": alt} if axes == "geo" else {"z": z[:, :axes]}
+        yield Batch.of(id=[f"{axes}a", f"{axes}b"] * (end - first), t=t[2 * first : 2 * end], **position)
 
 
 def test_the_current_format_has_a_folder():

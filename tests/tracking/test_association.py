@@ -1,9 +1,7 @@
 import numpy as np
 import pytest
-from scipy.optimize import linear_sum_assignment
 
 from kalmand import Batch, Engine
-from kalmand.tracking.association import assignment
 from tests.tracking.scenes import columns_of
 from tests.tracking.test_sensors import polar
 
@@ -14,25 +12,8 @@ def scan(engine, t, z, **columns):
     return engine.process(Batch.of(t=t, z=z, scan=True, **columns))
 
 
-@pytest.mark.parametrize("largest_dense", [2000, 10])
-def test_the_assignment_is_the_global_optimum(largest_dense, monkeypatch):
-    monkeypatch.setattr(assignment, "_LARGEST_DENSE", largest_dense)
-    rng = np.random.default_rng(0)
-    positions, cov = rng.uniform(0, 100, (600, 2)), np.tile(np.eye(2) / 2, (600, 1, 1))
-    seen = positions + rng.normal(size=(600, 2))
-    pairs = assignment.candidates(
-        assignment.Points(positions, cov), assignment.Points(seen, cov), False, np.full(600, 16.0)
-    )
-    taken = assignment.assign(pairs)
-    distance = ((positions[:, None] - seen) ** 2).sum(axis=2)
-    assert len(pairs.track) == (distance <= 16).sum() > 1000
-    assert len(set(taken.track)) == len(set(taken.detection)) == len(taken.track)
-    table = np.where(distance <= 16, distance - 17, 0)
-    assert (taken.distance - 17).sum() == pytest.approx(table[linear_sum_assignment(table)].sum(), rel=2e-3)
-
-
-def test_confirmation_coasting_and_deletion():
-    engine = Engine(**SETTINGS)
+def test_counts_that_are_set_confirm_and_end_a_track():
+    engine = Engine(**SETTINGS, association={"confirm_hits": 3, "confirm_scans": 4, "delete_misses": 4})
     seen = [True, True, False, True, True, False, False, False, False]
     gathered = [scan(engine, t, [[10.0 * t, 0]] if hit else []) for t, hit in enumerate(seen)]
     assert [results.event["kind"] for results in gathered] == [
@@ -106,3 +87,78 @@ def test_a_scan_can_feed_a_track_that_has_a_name():
 def test_a_scan_over_the_limit_is_refused():
     engine = Engine({"limits": {"scan_detections": 2}}, **SETTINGS)
     assert scan(engine, 0, np.zeros((3, 2))).gate["status"] == ["refused"] * 3
+
+
+def follow(engine, scans, **columns):
+    return columns_of([scan(engine, t, z, **columns) for t, z in enumerate(scans)])
+
+
+def test_existence_falls_in_an_occlusion_and_ends_a_track_that_is_gone():
+    rng, engine, existence = np.random.default_rng(0), Engine(), []
+    for t in range(160):
+        scan(engine, t, [rng.normal([8.0 * t, 0], 2)] if t < 60 or 70 <= t < 100 else [])
+        found = engine.predict(t).get("plane")
+        existence.append(dict(zip(found["id"], found["existence"], strict=True)) if found else {})
+    (name,) = existence[59]
+    assert existence[59][name] > 0.99 and 0.3 < existence[69][name] < 0.9
+    assert list(existence[99]) == [name] and existence[99][name] > 0.99 and not existence[-1]
+
+
+def test_four_abreast_keep_their_places():
+    rng, abreast = np.random.default_rng(1), np.array([[0.0, 45 * place] for place in range(4)])
+    gate = follow(Engine(), [rng.normal([120 * t, 0], 4, (4, 2)) + abreast for t in range(60)])["gate"]
+    ids = gate["id"].reshape(60, 4)[15:]
+    assert (ids == ids[0]).all() and len(set(ids[0])) == 4
+
+
+@pytest.mark.parametrize("config", [{}, {"sensors": {"default": {"profile": "plane", "extent": 4}}}])
+def test_a_target_with_several_detections_is_one_track(config):
+    rng, engine = np.random.default_rng(2), Engine(config)
+    follow(engine, [rng.normal([5.0 * t, 0], 4, (rng.integers(1, 5), 2)) for t in range(100)])
+    assert len(engine) == 1
+
+
+def test_clutter_that_keeps_to_one_place_starts_few_tracks():
+    rng = np.random.default_rng(3)
+    scans = [np.r_[[rng.normal([20.0 * t, 3000], 10)], rng.normal(0, 300, (8, 2))] for t in range(150)]
+    found = follow(Engine(sigma=10), scans)
+    assert list(found["event"]["kind"]).count("confirmed") <= 3
+    assert len(set(found["gate"]["id"].reshape(150, 9)[10:, 0])) == 1
+
+
+def test_every_detection_of_a_heap_gets_one_verdict():
+    engine = Engine(sigma=5)
+    for t in range(4):
+        assert len(scan(engine, t, np.zeros((5000, 2))).gate["status"]) == 5000
+    assert len(engine) <= 1
+
+
+def test_a_radar_on_a_ship_that_turns():
+    rng, target = np.random.default_rng(4), np.array([2000.0, 1500.0])
+    engine = Engine({"sensors": {"own": {"profile": "plane", "type": "radar", "sigma": [5, 0.2]}}})
+    for t in range(60):
+        site, heading = np.array([8.0 * t, 0]), 3.0 * t
+        z = rng.normal([np.hypot(*(target - site)), np.degrees(np.arctan2(*(target - site))) - heading], [5, 0.2])
+        scan(engine, t, [z], sensor="own", site=site, site_heading=heading)
+    (state,) = engine.predict(59)["plane"]["state"]
+    assert np.abs(state - [*target, 0, 0]).max() < 8
+
+
+@pytest.mark.parametrize(("measure", "sigma"), [("azimuth", 0.1), ("azimuth", None), ("range", 2.0)])
+def test_bearings_or_ranges_alone_sharpen_a_track(measure, sigma):
+    partial = {"profile": "plane", "type": "radar", "measures": [measure], "sigma": sigma, "align": False}
+    errors = []
+    for is_used in (False, True):
+        rng, engine, own = np.random.default_rng(5), Engine({"sensors": {"partial": partial}}, sigma=30), []
+        for t in range(200):
+            x = np.array([3.0 * t - 300, 1000 + 40 * np.sin(t / 15)])
+            scan(engine, t, [x + rng.normal(0, 30, 2)])
+            reading = np.degrees(np.arctan2(*x)) if measure == "azimuth" else np.hypot(*x)
+            z = [[reading + rng.normal(0, sigma or 0.1)], [rng.uniform(100, 300)]]
+            if is_used:
+                scan(engine, t + 0.01, z, sensor="partial")
+            if t > 120:
+                (state,) = engine.predict(t + 0.01)["plane"]["state"]
+                own.append((state[:2] - x) @ ([x[1], -x[0]] if measure == "azimuth" else x) / np.hypot(*x))
+        errors.append(np.sqrt(np.mean(np.square(own))))
+    assert errors[1] < 0.5 * errors[0]

@@ -6,6 +6,7 @@ import math
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Iterable, Iterator
@@ -26,6 +27,8 @@ from kalmand.cli.filter_flags import add_filter_arguments, config_from_arguments
 from kalmand.cli.recording_flags import add_recording_arguments, open_from_arguments
 from kalmand.cli.watch import show_table
 from kalmand_clients import Keys, Publisher
+from kalmand_clients.coast import CONFIG as COAST_CONFIG
+from kalmand_clients.coast import coast
 from kalmand_clients.notices import notify
 from kalmand_clients.recordings import Chunk
 from kalmand_clients.replay import replay
@@ -46,6 +49,7 @@ _HEAD_START = 90
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--speed", type=speed, metavar="X|max", help="times real time (default: 2, or 20 for a FILE)")
+    add("--scene", choices=["sky", "coast"], default="sky", help="aircraft, or two misaligned radars and AIS")
     add("--targets", type=int, default=30, metavar="N", help="how many to simulate (default: %(default)s)")
     add("--seed", type=int, default=0, metavar="N")
     add("--duration", type=positive, metavar="S", help="stop this long after the start (default: at Ctrl-C)")
@@ -59,10 +63,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if config_from_arguments(args).daemon.state_dir:
         raise KalmandError(f"{args.config} sets daemon.state_dir, and a demo must not write its tracks there")
+    if args.scene == "coast" and (args.file or args.config):
+        raise KalmandError("--scene coast brings its own measurements and configuration")
     keys = keys_from_arguments(args)
     scenario = Scenario(args.targets, math.inf, seed=args.seed, start=round(time.time()) - _HEAD_START)
     with ExitStack() as stack:
-        chunks = stack.enter_context(open_from_arguments(args, progress=False)) if args.file else simulate(scenario)
+        chunks: Iterable[Chunk] = simulate(scenario)
+        if args.file:
+            chunks = stack.enter_context(open_from_arguments(args, progress=False))
+        elif args.scene == "coast":
+            chunks, args.config = coast(args.targets, args.seed, scenario.start), stack.enter_context(_coast_config())
         stop = stack.enter_context(until_signalled())
         *ports, metrics_port, console_port = _bound([0] * 5) if args.free_ports else _ports()
         measurements, results, control = (f"tcp://127.0.0.1:{port}" for port in ports)
@@ -93,6 +103,13 @@ def run(args: argparse.Namespace) -> int:
         for task in tasks:
             task.result()
     return 0
+
+
+@contextmanager
+def _coast_config() -> Iterator[str]:
+    with tempfile.NamedTemporaryFile("w", suffix=".toml") as file:
+        print(COAST_CONFIG, file=file, flush=True)
+        yield file.name
 
 
 def _daemon_flags(args: argparse.Namespace) -> list[str]:

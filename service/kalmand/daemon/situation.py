@@ -60,25 +60,29 @@ def _soonest(alerts: list[Message]) -> list[Message]:
     ]
 
 
+def offsets_of(sensor: np.void) -> dict[str, float]:
+    """What alignment takes off its measurements, and what `auto`'s tracks take off beyond that."""
+    offsets = dict(zip(ALIGNED, sensor["alignment"].tolist(), strict=True))
+    for key, offset in zip(_FOUND_BY_TRACKS, sensor["offsets"]["mean"].tolist(), strict=True):
+        offsets[key] = offsets.get(key, 0.0) + offset
+    return offsets
+
+
 def _sensors(profile: Profile) -> list[Message]:
     records, described = profile.sensors.records[: len(profile.sensors.names)], []
     pooled, given = records["noise"]["variance"], records["variance"]
     sigmas = np.sqrt(given)
     sigmas[:, : pooled.shape[1]] = np.sqrt(np.where(pooled > 0, pooled, given[:, : pooled.shape[1]]))
-    parts = sigmas, records["size"], records["health"]["failed"], records["alignment"], records["offsets"]["mean"]
-    for name, sigma, size, failed, aligned, found in zip(
-        profile.sensors.names, *(part.tolist() for part in parts), strict=True
-    ):
-        offsets = dict(zip(ALIGNED, aligned, strict=True))
-        for key, offset in zip(_FOUND_BY_TRACKS, found, strict=True):
-            offsets[key] = offsets.get(key, 0.0) + offset
+    for name, sigma, record in zip(profile.sensors.names, sigmas.tolist(), records, strict=True):
+        own = profile.plan.sensors.get(name, profile.plan.default_sensor)
         described.append(
             {
                 "profile": profile.plan.name,
                 "name": name,
-                "sigma": sigma[:size],
-                "failed": bool(failed),
-                "offsets": offsets,
+                "sigma": sigma[: record["size"]],
+                "measures": own.measures or (None if own.model.measure else []),
+                "failed": bool(record["health"]["failed"]),
+                "offsets": offsets_of(record),
             }
         )
     return described

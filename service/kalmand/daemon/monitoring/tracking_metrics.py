@@ -6,6 +6,7 @@ import numpy as np
 from prometheus_client.core import Metric
 
 from kalmand.daemon.monitoring.metrics import Samples, counter, gauge
+from kalmand.daemon.situation import offsets_of
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.results import filter_columns
 from kalmand_protocols import EVENT_NAMES, STATUS_NAMES
@@ -53,13 +54,22 @@ def tracking_metrics(
         )
     )
     yield gauge("sensor_sigma", "A sensor's noise, given or estimated.", (*labels, "sensor", "component"), sigmas)
+    offsets = (
+        ((*key, component), offset)
+        for key, record in sensors
+        if key[-1] != "(other)"
+        for component, offset in offsets_of(record).items()
+    )
+    yield gauge("sensor_offset", "What is taken off a sensor's readings.", (*labels, "sensor", "component"), offsets)
 
 
 def track_states(profile: Profile) -> dict[str, int]:
     tracks = profile.tracks()
     flags = {name: tracks[name] for name in ("maneuvering", "coasting", "tentative")}
     flags["non_white"] = tracks["whiteness_p"] < profile.plan.settings.whiteness.level
-    return {name: int(np.count_nonzero(flag & tracks["live"])) for name, flag in flags.items()}
+    counts = {name: int(np.count_nonzero(flag & tracks["live"])) for name, flag in flags.items()}
+    counts["tentative"] += sum(len(scanner.seeds) for scanner in profile.scanners.values())
+    return counts
 
 
 def _median_q(profile: Profile) -> float | None:

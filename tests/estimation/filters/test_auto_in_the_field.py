@@ -1,0 +1,184 @@
+"""`auto` with default settings, under the faults of real sensors. Errors are in metres."""
+
+import numpy as np
+import pytest
+from scipy.stats import chi2
+
+from kalmand import Batch, Engine
+from kalmand.daemon.situation import offsets_of
+from tests.estimation.filters.paths import events
+from tests.support import track
+
+ORIGIN, METRES = np.array([0.0, 0.0]), np.array([110_574.3, 111_319.5])
+SEEDS = pytest.mark.parametrize("seed", range(3))
+
+
+def road(t, *legs, speed=0.0):
+    """North and east at the times t. A leg is seconds, m/s² and degrees a second."""
+    push, turn = (np.repeat([leg[k] for leg in legs], [round(10 * leg[0]) for leg in legs]) for k in (1, 2))
+    path = np.cumsum(np.maximum(speed + np.cumsum(push) / 10, 0) * np.exp(1j * np.radians(np.cumsum(turn) / 10))) / 10
+    return np.column_stack([np.interp(t, np.arange(len(path)) / 10, part) for part in (path.real, path.imag)])
+
+
+def winding(t, speed=15.0):
+    return road(t, *[(40, 0, 0), (12, 0, 5), (30, 0, 0), (15, 0, -3)] * (int(t[-1]) // 90 + 1), speed=speed)
+
+
+class Run:
+    def __init__(self, t, z, config=None, **columns):
+        self.engine = Engine(config)
+        lat, lon = (ORIGIN + z / METRES).T
+        self.results = self.engine.process(Batch.of(id=["a"] * len(t), t=t, lat=lat, lon=lon, **columns))
+        rows = self.results.verdicts
+        self.position, self.velocity = (rows.state[:, :2] - ORIGIN) * METRES, rows.state[:, [4, 3]]
+        self.cov, self.status = rows.cov[:, 1::-1, 1::-1], np.array(rows.status_names)
+
+    def error(self, truth, rows=slice(20, None)):
+        return np.sqrt(np.mean(np.sum((self.position - truth)[rows] ** 2, axis=1)))
+
+    def distances(self, truth):
+        error = (self.position - truth)[20:]
+        return np.sum(error * np.linalg.solve(self.cov[20:], error[..., None])[..., 0], axis=1)
+
+    def is_honest(self, truth):
+        distances = self.distances(truth)
+        return np.mean(distances < chi2.ppf(0.95, 2)) > 0.85 and distances.max() < 100 and np.median(distances) > 0.2
+
+
+def noisy(truth, sigma, seed):
+    return truth + sigma * np.random.default_rng(seed).normal(size=truth.shape)
+
+
+@SEEDS
+@pytest.mark.parametrize("dt", [1.0, 10.0])
+def test_a_van_rests_and_drives_off(dt, seed):
+    t = dt * np.arange(260)
+    truth = road(t, (200 * dt, 0, 0), (10, 1.5, 0), (60 * dt, 0, 0.2))
+    run = Run(t, noisy(truth, 4, seed))
+    assert run.error(truth, slice(60, 200)) < 2 and np.mean(~run.velocity[60:200].any(axis=1)) > 0.9
+    assert run.error(truth, slice(203, None)) < 8 and run.distances(truth).max() < 100
+    assert events(run.results, "stopped")[0][1] < 60 * dt
+    assert 200 * dt <= events(run.results, "moving")[-1][1] < 208 * dt
+
+
+@SEEDS
+def test_stops_and_goes(seed):
+    t = np.arange(0, 600, 2.0)
+    truth = road(t, *[(8, 1.5, 0), (25, 0, 2), (8, -1.5, 0), (45, 0, 0)] * 8)
+    run = Run(t, noisy(truth, 5, seed))
+    assert run.error(truth) < 0.85 * 5 * 2**0.5 and run.is_honest(truth)
+
+
+@SEEDS
+def test_a_bend_in_a_tunnel(seed):
+    t = np.r_[:120, 200:260].astype(float)
+    truth = road(t, (140, 0, 0), (30, 0, 3), (100, 0, 0), speed=20)
+    run = Run(t, noisy(truth, 4, seed))
+    assert run.error(truth, slice(121, None)) < 5 and run.distances(truth).max() < 100
+
+
+@SEEDS
+def test_wild_points_cannot_raise_the_noise(seed):
+    t, rng = np.arange(500.0), np.random.default_rng(seed)
+    truth, wild = winding(t), (rng.random(500) < 0.1) & (t > 20)
+    run = Run(t, noisy(truth, 4, seed) + wild[:, None] * rng.normal(0, 1500, truth.shape))
+    assert run.error(truth) < 6 and run.results.estimate["sigma"][-1, 0] == pytest.approx(4, rel=0.25)
+
+
+@SEEDS
+@pytest.mark.parametrize(("offset", "clock"), [((8, 0), 0), ((0, 0), 0.4), ((-20, 30), -0.3)])
+def test_two_sensors_disagree_and_one_is_the_reference(offset, clock, seed):
+    t = np.arange(0, 400, 0.5)
+    second = np.arange(len(t)) % 2
+    truth, seen = winding(t + 1), winding(t + 1 + clock * second) + np.outer(second, offset)
+    config = {"sensors": {"a": {"profile": "geo", "reference": True}, "b": {"profile": "geo"}}}
+    run = Run(t, noisy(seen, 2, seed), config, sensor=["a", "b"] * (len(t) // 2))
+    assert run.error(truth, slice(300, None)) < 2.2 and np.mean(run.status == "accepted") > 0.98
+    sensors = run.engine.profile("geo").sensors
+    found = offsets_of(sensors.records[sensors.index("b")])
+    assert (found["y"], found["x"]) == pytest.approx(offset, abs=3) and found["clock"] == pytest.approx(clock, abs=0.2)
+
+
+@SEEDS
+def test_a_stated_sigma_covers_slow_error(seed):
+    t, drift, rng = np.arange(1500.0), np.zeros((1500, 2)), np.random.default_rng(seed)
+    for k in range(1, len(t)):
+        drift[k] = 0.98 * drift[k - 1] + rng.normal(0, 0.9, 2)
+    truth = winding(t)
+    assert Run(t, noisy(truth + drift, 1, seed), sigma=np.full(len(t), 4.7)).is_honest(truth)
+
+
+@SEEDS
+def test_steps_and_bounces_in_one_axis(seed):
+    t = np.arange(400.0)
+    for truth in (20.0 * (t // 80 % 2), 3 * np.abs(t % 100 - 50)):
+        error = track(t, noisy(truth, 0.5, seed)).verdicts.state[20:, 0] - truth[20:]
+        assert np.quantile(np.abs(error), 0.9) < 0.8
+
+
+@SEEDS
+def test_fixes_stamped_on_receipt_in_bursts(seed):
+    t = np.arange(400.0)
+    stamps, truth = t // 5 * 5 + 4 + 0.002 * (t % 5), winding(t)
+    run = Run(stamps, noisy(truth, 3, seed))
+    assert run.error(truth, slice(54, None, 5)) < 7 and np.hypot(*run.velocity[50:].T).max() < 22
+
+
+@SEEDS
+@pytest.mark.parametrize("stale", [(0, 0), (3e6, -5e6), (900, 400)])
+def test_a_recurring_stale_position_does_not_pull_the_track(stale, seed):
+    t = np.arange(300.0)
+    truth, is_stale = winding(t) + 2000, (t > 30) & (t % 40 < 8)
+    run = Run(t, np.where(is_stale[:, None], stale, noisy(truth, 3, seed)))
+    assert set(run.status[is_stale]) <= {"rejected", "duplicate"} and run.error(truth, ~is_stale & (t > 20)) < 5
+
+
+@SEEDS
+def test_a_second_target_under_the_same_id(seed):
+    t = np.arange(300.0)
+    truth, other = winding(t), (t > 50) & (t % 3 == 0)
+    run = Run(t, noisy(np.where(other[:, None], np.outer(t, [-4, 9]) + 6000, truth), 3, seed))
+    assert run.error(truth) < 5.5 and 50 < events(run.results, "id_conflict")[0][1] < 80
+
+
+@SEEDS
+@pytest.mark.parametrize("sigma", [0.005, 2000])
+def test_noise_from_millimetres_to_kilometres(sigma, seed):
+    t = np.arange(300) * (0.1 if sigma < 1 else 300)
+    truth = np.outer(t, [0.6, 0.3])
+    run = Run(t, noisy(truth, sigma, seed))
+    assert run.error(truth, slice(40, None)) < 0.9 * 2**0.5 * sigma and np.mean(run.status[20:] == "accepted") > 0.97
+
+
+@SEEDS
+def test_stamps_in_whole_minutes(seed):
+    t = np.cumsum(np.random.default_rng(seed).uniform(61, 200, 120))
+    run = Run(t // 60 * 60, noisy(np.outer(t, [7, 0]), 5, seed))
+    assert np.abs(run.velocity[20:, 0] - 7).max() < 1.2 and np.mean(run.status == "accepted") > 0.97
+
+
+@SEEDS
+@pytest.mark.parametrize(("wrong_by", "factor"), [(100, 1), (0, 1.94)], ids=["course", "knots as m/s"])
+def test_reported_velocity_loses_its_weight_where_it_is_wrong(wrong_by, factor, seed):
+    t = np.arange(400.0)
+    truth = winding(t, 60)
+    north, east = np.gradient(truth, axis=0).T
+    course = (np.degrees(np.arctan2(east, north)) + wrong_by) % 360
+    run = Run(t, noisy(truth, 8, seed), speed=factor * np.hypot(north, east), course=course)
+    assert run.error(truth, slice(40, None)) < 12
+
+
+def test_a_heading_passes_through_north():
+    t = np.arange(300.0)
+    truth = 300 + 1.5 * t
+    rows = track(t, noisy(truth, 2, 0) % 360, period=360).verdicts
+    assert np.sqrt(np.mean(((rows.state[20:, 0] - truth[20:] + 180) % 360 - 180) ** 2)) < 1
+    assert set(rows.status_names[1:]) == {"accepted"}
+
+
+def test_a_forecast_lets_a_turn_fade():
+    t = np.arange(100.0)
+    run = Run(t, noisy(road(t, (70, 0, 0), (30, 0, 3), speed=20), 1, 0))
+    ahead = run.engine.predict(1099)["geo"]["state"][0]
+    assert np.linalg.norm(ahead[:2] * METRES - run.position[-1]) > 10_000  # the circle is 760 m across
+    assert np.linalg.norm(ahead[3:5]) < 30
