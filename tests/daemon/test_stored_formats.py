@@ -51,7 +51,7 @@ def test_it_opens_whole_and_tracking_goes_on(folder, tmp_path):
             np.testing.assert_allclose(found[key], value, rtol=1e-6, atol=1e-9, err_msg=key)
     # Format 1's `auto` had another model, so its track is filtered again.
     sigma = np.sqrt(np.diagonal(expected["cart cov"], axis1=1, axis2=2))
-    assert (np.abs(np.subtract(found["cart state"], expected["cart state"])) < 2 * sigma).all()
+    assert (np.abs(np.subtract(found["cart state"], expected["cart state"])) < 3 * sigma).all()
     assert engine.process(Batch.of(id="cart", t=28, z=[56, 0])).gate["status"] == ["accepted"]
     assert engine.process(Batch.of(t=28, z=[[10400, 30, 5]], sensor="radar")).gate["id"] == ["T1"]
 

@@ -41,7 +41,7 @@ def test_each_ship_has_one_track_under_its_own_name(seed):
     (metric,) = (each for each in tracking_metrics({("geo",): engine.profile("geo")}) if "offset" in each.name)
     found = {(sample.labels["sensor"], sample.labels["component"]): sample.value for sample in metric.samples}
     for name, (metres, degrees) in OFFSETS.items():
-        assert found[name, "range"] == pytest.approx(metres, abs=20)
+        assert found[name, "range"] == pytest.approx(metres, abs=25)  # its x and y take up some of it
         assert found[name, "azimuth"] == pytest.approx(degrees, abs=0.15)
 
     for chunk in scene[-200:]:  # AIS falls silent

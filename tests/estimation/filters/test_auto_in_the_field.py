@@ -168,6 +168,17 @@ def test_reported_velocity_loses_its_weight_where_it_is_wrong(wrong_by, factor, 
     assert run.error(truth, slice(40, None)) < 12
 
 
+def test_radars_without_elevation_do_not_trade_range_for_height():
+    sites, t = {"a": [0.09, 0.0], "b": [0.08, 0.1]}, np.arange(900.0)
+    radar = {"profile": "geo", "type": "radar", "measures": ["range", "azimuth"], "sigma": [10, 0.15]}
+    engine = Engine({"sensors": {name: radar | {"site": [*site, 0]} for name, site in sites.items()}})
+    truth, names = road(t, (900, 0, 0.3), speed=6), ["a", "b"] * 450
+    north, east = (truth - METRES * [sites[name] for name in names]).T
+    z = noisy(np.column_stack([np.hypot(north, east), np.degrees(np.arctan2(east, north))]), np.array([10, 0.15]), 0)
+    rows = engine.process(Batch.of(id=["a"] * 900, t=t, z=z, sensor=names)).verdicts
+    assert np.linalg.norm(rows.state[50:, :2] * METRES - truth[50:], axis=1).max() < 60
+
+
 def test_a_heading_passes_through_north():
     t = np.arange(300.0)
     truth = 300 + 1.5 * t

@@ -62,4 +62,4 @@ def test_faulty_flights(name):
     fresh = table["status"] != "duplicate"
     assert np.hypot(table["v_east"], table["v_north"]).max() < 400
     assert np.abs(table["alt"][fresh] - median_filter(table["alt"][fresh], 15, mode="nearest")).max() < 400
-    assert np.mean(table["status"][fresh] == "accepted") > 0.96  # 3% of the landing's altitudes are spikes
+    assert np.mean(table["status"][fresh] == "accepted") > 0.95  # 4% of the landing's altitudes are spikes

@@ -26,7 +26,7 @@ from kalmand.jit.memory import Address, address_of
 _DIFFUSE = 1e3
 _SUDDEN_MEMORY, _LEAST_SUDDENNESS = 5.0, 0.01
 _USUAL_MEMORY, _LONGEST_INTERVAL, _SHORT_INTERVAL = 10.0, 4.0, 3.0
-_REPEAT_MEMORY, _MOST_WILD = 32.0, 0.3
+_REPEAT_MEMORY, _FEW_WILD, _MOST_WILD = 32.0, 0.015, 0.3
 _TRUST_IN_A_SUSPECT = 0.01
 _INTERVALS_OF_JITTER, _CLOCK_OVER_JITTER = 0.3, 5.0
 _SCALED_AFTER, _SAME_SCALE, _ODDS_OF_WORSE = 6, 3.0, 1.5
@@ -154,7 +154,7 @@ def rescale(rules: Rules, bank: Bank, n: int, given: bool, fix: Fix, log_density
     if not (is_due or (bank.unscaled and bank.trial_fixes >= 2)):
         return False
     odds, weight, r, log_q = judge(bank, n, bank.r if fix.is_all_white else least_noise(rules, bank, fix))
-    if bank.fixes > 2 * FIRST_LENGTH:  # a rough stretch of road is likelier than a sensor that has got worse
+    if bank.fixes > 2 * FIRST_LENGTH and bank.wild < _FEW_WILD:  # a rough road is likelier than a sensor gone bad
         odds -= _ODDS_OF_WORSE * min(max(math.log(r / bank.r), 0.0), 5.0)
     if bank.unscaled and bank.trial_fixes == 2:  # until there is a residual, the first step is a better unit than any
         r = fix.squared_step or bank.r

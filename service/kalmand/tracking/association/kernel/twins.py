@@ -7,14 +7,14 @@ from kalmand.estimation.numerics.geodesy import triple
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import integers, vector
 from kalmand.tracking.association.kernel.existence import note_view, view_of
-from kalmand.tracking.association.kernel.extents import size_of
+from kalmand.tracking.association.kernel.extents import note_extra, size_of
 from kalmand.tracking.association.kernel.neighbours import nearest, new_tree
 from kalmand.tracking.association.kernel.points import POINT_BYTES, Point, distance, offset, point_in, variance_of
 from kalmand.tracking.association.kernel.scan import CARRIES_ON, MERGES, Scan, track_of
 from kalmand.tracking.kernel.layout import VIEWS, Table, Track
 
 _TOGETHER, _ALIKE, _VAGUEST = 12.0, 12.0, 25.0
-_ENOUGH_SCANS, _GIVES_SEVERAL = 4.0, 4.0
+_ENOUGH_SCANS, _GIVES_SEVERAL, _SCATTER = 4.0, 4.0, 6.0
 _ANOTHER_ASPECT = 8.0
 """In variances of the noise. Two sensors may each see a part of their own, and so keep a track each."""
 
@@ -83,12 +83,15 @@ def find_twins(
             ended.twin_scans *= 1.0 if ended.twin != kept.born else 0.95 if is_unseen else 0.5
             continue
         if ended.twin != kept.born:
-            ended.twin, ended.twin_scans = kept.born, 0.0
+            ended.twin, ended.twin_scans = kept.born, 0.8 * max(ended.twin_scans, 0.0)
         # Two that this sensor has told apart before may only be passing.
         evidence = 0.4 if view_of(kept, scan.sensor) >= 0 and view_of(ended, scan.sensor) >= 0 and kept.scans else 1.0
         if are_both_hit:
-            evidence = 0.0 if extras > _GIVES_SEVERAL else -2.0
+            is_blurred = kept.scans > 0 and are_together(scan, point, point_in(scan.tracks, other), found, 0.0)
+            evidence = 0.4 if is_blurred else 0.0 if extras > _GIVES_SEVERAL else -2.0  # too close to tell apart
         ended.twin_scans = max(ended.twin_scans + evidence, -_ENOUGH_SCANS)
         if ended.twin_scans >= _ENOUGH_SCANS and fates[heir] != MERGES and heirs[younger] < 0:
             absorb(kept, ended)
+            if are_both_hit:
+                note_extra(kept, _SCATTER * variance_of(scan.dimensions, found), _GIVES_SEVERAL, scan.dimensions)
             fates[younger], fates[heir], heirs[younger], heirs[heir] = MERGES, CARRIES_ON, heir, heir

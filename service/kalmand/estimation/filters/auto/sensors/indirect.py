@@ -17,7 +17,7 @@ from kalmand.estimation.numerics.linalg import add_congruent, cholesky, copy, fi
 from kalmand.jit.decorators import Routine, kernel
 from kalmand.jit.memory import Matrix, Vector, address_of, matrix, matrix_at, vector, vector_at
 
-_LOUDEST_VOTE = 9.0
+_LOUDEST_VOTE, _LEVEL = 9.0, 0.1
 
 INDIRECT = Routine(None, Setup, Observation, Attempt, Attempt)
 call_indirect = INDIRECT.caller()
@@ -31,23 +31,25 @@ def position_weight(H: Matrix, row: int) -> float:
 
 
 @kernel
-def height_row(H: Matrix) -> int:
-    """The row that looks most nearly upwards, or −1 if the rows do not fix a point."""
+def height_row(H: Matrix) -> tuple[int, float]:
+    """The row that looks most nearly upwards, or −1 if the rows do not fix a point; and its squared sine."""
     best, steepest, count = -1, 0.0, 0
     for row in range(len(H)):
         weight = position_weight(H, row)
         count += weight > 0.0
         if weight * H[row, 2] ** 2 > steepest:
             best, steepest = row, weight * H[row, 2] ** 2
-    return best if count >= 3 else -1
+    return best if count >= 3 else -1, steepest
 
 
 @kernel
 def choose_rows(H: Matrix, axes: int, index: int, T: Matrix, rows: Rows) -> bool:
     """The leading rows of T get the combinations of components for this bank. True if both banks get them all."""
-    pivot = height_row(H) if axes == 3 else -1
+    pivot, steepest = height_row(H) if axes == 3 else (-1, 0.0)
     fill(T, 0.0)
     rows.count = 0
+    if index and pivot < 0 and steepest < _LEVEL:  # height would only soak up the errors of the other bank
+        return True
     for row in range(len(H)):
         if pivot >= 0 and (row == pivot) != (index == 1):
             continue
@@ -71,6 +73,8 @@ def bank_rows(axes: int, index: int, observation: Observation, x: Vector, whole_
     space = matrix(observation.size, observation.size)
     attempt.is_shared = choose_rows(whole_H, axes, index, space, rows)
     m = rows.count
+    if not m:
+        return
     T, H, S, L = matrix_at(address_of(space), m, observation.size), matrix(m, size), matrix(m, m), matrix(m, m)
     y, column, white = vector(m), vector(m), vector(m)
     transform(T, whole_y, y)
@@ -120,7 +124,8 @@ def indirect_rows(setup: Setup, observation: Observation, level: Attempt, height
     for index in range(bank_count(axes)):
         attempt = height if index else level
         bank_rows(axes, index, observation, x, P, attempt)
-        as_fix(attempt.rows, bank_axes(axes, index), attempt.fix)
+        if attempt.rows.count:
+            as_fix(attempt.rows, bank_axes(axes, index), attempt.fix)
 
 
 @kernel
