@@ -11,6 +11,11 @@ every journalled measurement exactly one verdict:
    and the worker skips a repeat.
 
 Leases only share out the work. If two workers both believe that they hold one, rule 2 stops one of them.
+
+This much is assumed of NATS, and `tests/cluster/` exercises it on a real server. Data over the payload limit must go
+in parts, and a control request must fit. A write whose acknowledgement is lost may have been stored, and an outage can
+outlast the duplicate window, which is why writers number their messages. Any replica may be behind. A lease expires
+with its bucket's age limit, and a write with the wrong revision fails.
 """
 
 from importlib.util import find_spec
