@@ -10,6 +10,7 @@ NAMES = [
     "scale",
     "maneuver",
     "association",
+    "harbour",
     "alerts",
     "auto",
     "nonlinear",

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from datetime import datetime, timedelta
+from functools import partial
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
@@ -22,8 +23,8 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.state import GaussianState
 from stonesoup.updater.kalman import ExtendedKalmanUpdater
 
-from benchmarks.harness import Figure, report, speedup, timed
-from kalmand import Batch, Engine
+from benchmarks.harness import Figure, Trial, report, speedup, timed
+from kalmand import Batch, Config, Engine
 from kalmand_clients.recordings import ReadOptions, read_all
 from tests.support import DATA
 
@@ -163,9 +164,25 @@ class Crowd:
         return timed(lambda: self._engine.process(scan), 1)
 
 
+def heap(detections: int, spread: float) -> Trial:
+    """The slowest of the first scans, when all detections lie in one blob."""
+
+    def cost() -> float:
+        engine, random = Engine(sigma=10.0), np.random.default_rng(0)
+        scans = [Batch.of(t=t, z=random.normal(0, spread, (detections, 2))) for t in range(5)]
+        return max(timed(partial(engine.process, scan), 1) for scan in scans)
+
+    return cost
+
+
 def figures() -> Iterator[Figure]:
     growth = speedup("", Crowd(1000).cost, Crowd(10_000).cost)
     yield Figure("a scan of 10,000 targets over one of 1,000", growth.value, at_most=15, detail=growth.detail)
+    for name, spread in (("in a 50 m blob", 50.0), ("at one point", 0.0)):
+        growth = speedup("", heap(2000, spread), heap(20_000, spread), rounds=3)
+        yield Figure(f"20,000 detections {name}, over 2,000", growth.value, at_most=15, detail=growth.detail)
+    slowest = max(heap(Config().limits.scan_detections, spread)() for spread in (0.0, 50.0, 1e6))
+    yield Figure("the slowest scan at the limit of detections", slowest, "s", at_most=2)
     if DATA.is_dir():
         yield from against_stone_soup()
     else:
