@@ -16,6 +16,7 @@ from kalmand.estimation.parts import Floats
 from kalmand.estimation.smoothers import interval
 from kalmand.estimation.smoothers.chain import Chain, Estimates, Forward, kalman, times
 from kalmand.tracking.engine import Engine
+from kalmand.tracking.kernel.layout import FIRST
 from kalmand.tracking.plan import Plan
 from kalmand.tracking.results import Columns
 from kalmand_protocols import STATUS_NAMES, Batch, KalmandError
@@ -203,7 +204,7 @@ class _Problem:
         measured = entries["used"] & ~starts
         if not at_prediction:  # a first measurement that only updated the prior is linearised afresh too
             sensors, motion = self.reader.profile.sensors.records[entries["sensor"]], self.plan.filter.motion
-            again = starts & (sensors["measure"] != 0) & (sensors["locate"] == 0)
+            again = starts & (entries["kind"] & FIRST != 0) & (sensors["measure"] != 0) & (sensors["locate"] == 0)
             predicted[again], Q[again], measured[again] = motion.prior_mean, motion.prior_cov, True
         at = predicted if at_prediction and self.plan.filter.update is not relinearising.update else path
         y, H = residuals(self.stored.observations, at)

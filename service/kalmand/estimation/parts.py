@@ -82,6 +82,8 @@ class Motion:
     discrete: bool = False
     """The model moves in whole steps, not through continuous time."""
     earth_centred: bool = False
+    own_prior: bool = False
+    """The prior says where a track begins, and so holds at no later time."""
 
     @property
     def size(self) -> int:

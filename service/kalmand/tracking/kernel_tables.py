@@ -81,6 +81,7 @@ def bind_table(plan: Plan, row: np.dtype[Any]) -> tuple[Block, dict[str, NDArray
         health_rule=sensor_health.health_rule(settings.sensor_health),
         prior_mean=np.asarray(motion.prior_mean, np.float64),
         prior_cov=np.asarray(motion.prior_cov, np.float64),
+        own_prior=motion.own_prior and not built.working,
         pin_size=PIN_POINT + motion.size * (2 * motion.size + 1),
         trial=np.zeros(2 * entry.itemsize // 8),
         thresholds=chi_square_limits(1.0 if settings.gate == "off" else settings.gate),

@@ -97,7 +97,12 @@ def build(request: Request) -> Motion:
         model,
         sensor=sensor,
         discrete=discrete,
+        own_prior=gives_prior(options),
     )
+
+
+def gives_prior(options: Options) -> bool:
+    return bool({"initial_state", "initial_covariance"} & options.model_fields_set)
 
 
 def position_axes(request: Request, given: int | None, size: int, sensor: SensorModel | None, key: str) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from kalmand.estimation.models import functions
-from kalmand.estimation.models.linear import position_axes
+from kalmand.estimation.models.linear import gives_prior, position_axes
 from kalmand.estimation.models.matrices import Matrices, Written
 from kalmand.estimation.models.motion import nonlinear
 from kalmand.estimation.models.python_file import PythonFile, load
@@ -75,6 +75,7 @@ def build(request: Request) -> Motion:
         linear=False,
         sensor=sensor,
         discrete=discrete,
+        own_prior=gives_prior(options),
     )
 
 

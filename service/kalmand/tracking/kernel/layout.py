@@ -214,6 +214,8 @@ class Table:
     health_rule: Address
     prior_mean: Address
     prior_cov: Address
+    own_prior: bool
+    """The prior holds only where a track begins."""
     sensors: Address
     pins: Address
     pin_size: int

@@ -102,7 +102,7 @@ def take_newest(table: Table, track: Track, observation: Observation, innovation
         first = way_out(table, track)
     if first < 0:
         return Status.ACCEPTED if entry.used else Status.REJECTED
-    restart(table, track, first, observation, innovation)
+    restart(table, track, first, True, observation, innovation)
     return Status.STARTED
 
 
@@ -136,7 +136,7 @@ def take_too_late(table: Table, track: Track, observation: Observation, innovati
     if track.stale < _ENOUGH_TO_BELIEVE:
         return Status.TOO_LATE
     track.count += 1
-    restart(table, track, track.count - 1, observation, innovation)
+    restart(table, track, track.count - 1, False, observation, innovation)
     return Status.STARTED
 
 

@@ -7,6 +7,7 @@ from kalmand.estimation.interface import call_start, new_innovation, new_observa
 from kalmand.jit.decorators import entry as entry_point
 from kalmand.jit.memory import STACK, Address, Matrix, address_of, array_type, matrix_at, vector_at
 from kalmand.tracking.kernel.layout import entry_of, estimate_of, is_located, table_at, take_up, track_in
+from kalmand.tracking.kernel.restarting import carry_on
 from kalmand.tracking.kernel.ring.checkpoints import keep, rewind
 from kalmand.tracking.kernel.ring.filter_steps import begin
 from kalmand.tracking.kernel.ring.history import drop_oldest, replay
@@ -44,7 +45,8 @@ def refilter_tracks(table_address: Address, slots: NDArray[np.int64], afresh: bo
             ):
                 drop_oldest(table, track, 1)
             track.behind = 0
-            begin(table, entry_of(table, track, 0), observation)
+            if not carry_on(table, track, 0, entry_of(table, track, 0), 1.0, observation):
+                begin(table, entry_of(table, track, 0), observation)
             keep(table, track, 0)
         rewind(table, track, 0)
         replay(table, track, 1, observation, innovation)

@@ -24,19 +24,40 @@ from kalmand.tracking.kernel.layout import (
 )
 from kalmand.tracking.kernel.reporting import announce
 from kalmand.tracking.kernel.ring.checkpoints import keep, rewind, trial_copy, trial_in
-from kalmand.tracking.kernel.ring.filter_steps import advance, begin
+from kalmand.tracking.kernel.ring.filter_steps import advance, begin, resume
 from kalmand.tracking.kernel.ring.history import close_before, replay
 from kalmand_protocols.vocabulary import EventKind
 
 _UNJUDGED, _ENOUGH_TO_COMPARE, _FAR_SURER = 3, 6, 100.0
+_SLACKS = (10.0, 100.0, 1e4, 1e6)
 
 
 @kernel
-def restart(table: Table, track: Track, first: int, observation: Observation, innovation: Innovation) -> None:
-    """Begin the track again at entry `first`."""
+def carry_on(table: Table, track: Track, index: int, entry: Entry, slack: float, observation: Observation) -> bool:
+    """Begin `entry`, which is that at `index` or a copy, without a prior that held only where the track began.
+
+    A rejected entry's estimate is the last good one, predicted to its time. One that has blown up is passed over.
+    """
+    if table.own_prior and not entry.kind & FIRST:
+        for source in range(index, -1, -1):
+            if resume(table, entry_of(table, track, source), entry, slack, observation):
+                return True
+    return False
+
+
+@kernel
+def restart(
+    table: Table, track: Track, first: int, in_flight: bool, observation: Observation, innovation: Innovation
+) -> None:
+    """Begin the track again at entry `first`. It is not `in_flight` if its stream has started over."""
+    oldest = entry_of(table, track, first)
+    has_begun = False
+    if in_flight and table.own_prior:
+        slack = least_slack(table, track, first) if first < track.count - 1 else 0.0  # one entry is no evidence
+        has_begun = carry_on(table, track, first, oldest, max(slack, 1.0), observation)
     close_before(table, track, first)
-    oldest = entry_of(table, track, 0)
-    begin(table, oldest, observation)
+    if not has_begun:
+        begin(table, oldest, observation)
     keep(table, track, 0)
     if track.count > 1:
         entry_of(table, track, 1).kind |= UNGATED
@@ -45,11 +66,12 @@ def restart(table: Table, track: Track, first: int, observation: Observation, in
 
 
 @kernel
-def agree(table: Table, track: Track, first: int) -> bool:
+def agree(table: Table, track: Track, first: int, slack: float) -> bool:
     """Would a new track take all entries from `first` on? The second sets the velocity, however high."""
     observation, innovation = new_observation(), new_innovation()
     previous = trial_copy(table, entry_of(table, track, first), first)
-    begin(table, previous, observation)
+    if not carry_on(table, track, first, previous, slack, observation):
+        begin(table, previous, observation)
     for index in range(first + 1, track.count):
         trial = trial_copy(table, entry_of(table, track, index), index)
         trial.boosted = False
@@ -60,6 +82,15 @@ def agree(table: Table, track: Track, first: int) -> bool:
             return False
         previous = trial
     return True
+
+
+@kernel
+def least_slack(table: Table, track: Track, first: int) -> float:
+    """With which the entries from `first` on agree, or 0. More than they need could make a nonlinear model blow up."""
+    for k in range(len(_SLACKS) if table.own_prior else 1):
+        if agree(table, track, first, _SLACKS[k]):
+            return _SLACKS[k]
+    return 0.0
 
 
 @kernel
@@ -77,7 +108,7 @@ def way_out(table: Table, track: Track) -> int:
                 newest = index
             if rejected == table.restart_after:
                 first = index
-    if first >= 0 and agree(table, track, first):
+    if first >= 0 and least_slack(table, track, first):
         return first
     return newest if rejected > table.restart_after else -1  # the whole history was rejected: nothing to keep
 
@@ -104,7 +135,8 @@ def better_start(table: Table, track: Track) -> int:
     if oldest.kind & (FIRST | NOISE_GIVEN) != FIRST or not is_located(table, entry_of(table, track, _UNJUDGED)):
         return -1
     ours = position_variance(table, entry_of(table, track, newest))
-    is_surer = agree(table, track, _UNJUDGED) and _FAR_SURER * position_variance(table, trial_in(table, newest)) < ours
+    do_agree = least_slack(table, track, _UNJUDGED) > 0.0
+    is_surer = do_agree and _FAR_SURER * position_variance(table, trial_in(table, newest)) < ours
     rewind(table, track, newest)  # the trial has used the working estimate
     return _UNJUDGED if is_surer else -1
 

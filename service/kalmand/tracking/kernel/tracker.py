@@ -47,6 +47,7 @@ from kalmand.tracking.kernel.layout import (
 from kalmand.tracking.kernel.ordering import take
 from kalmand.tracking.kernel.reporting import finalise, report, report_whiteness
 from kalmand.tracking.kernel.restarting import restart
+from kalmand.tracking.kernel.ring.filter_steps import is_sound
 from kalmand.tracking.kernel.ring.history import close_before, make_room, settle_jump
 from kalmand_protocols.vocabulary import NOT_GIVEN, Fault, Status
 
@@ -133,14 +134,6 @@ def absorb(
     track.updates += 1
     track.has_altitude = track.has_altitude or (has_altitude and status != Status.REJECTED)
     return status
-
-
-@inline
-def is_sound(state: Vector, cov: Matrix) -> bool:
-    total, least = 0.0, 0.0
-    for i in range(len(state)):
-        total, least = total + abs(state[i]) + cov[i, i], min(least, cov[i, i])
-    return total < 1e150 and least >= 0.0
 
 
 @kernel
@@ -284,7 +277,7 @@ def track_batch(
             report(table, track, newest, state, spread)
             is_stored = status.value <= Status.REJECTED.value
             if is_stored and not track.jumped and not is_sound(state, spread):
-                restart(table, track, track.count - 1, observation, innovation)
+                restart(table, track, track.count - 1, True, observation, innovation)
                 report(table, track, newest, state, spread)
                 status = Status.STARTED
             if is_stored:

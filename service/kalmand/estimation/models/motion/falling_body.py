@@ -53,6 +53,7 @@ def build(request: Request) -> Motion:
         read.covariance("initial_covariance", options.initial_covariance, 3),
         lambda: bind_continuous(bind_function(rate, jacobian, constants, 3), Q, _TOLERANCE),
         linear=False,
+        own_prior=True,
         sensor=SensorModel(
             1, measure, parameters=lambda: bind_function(slant, None, constants, 3), sigma=(_RANGE_SIGMA,)
         ),

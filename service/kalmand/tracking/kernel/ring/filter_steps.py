@@ -14,9 +14,10 @@ from kalmand.estimation.interface import (
     noise,
     setup_at,
 )
+from kalmand.estimation.models.sensors.residuals import linearised_residual
 from kalmand.estimation.numerics.geodesy import east_at, normal_at, roll, touch
 from kalmand.estimation.numerics.linalg import copy, fill
-from kalmand.jit.decorators import kernel
+from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import Matrix, Vector, address_of, matrix, matrix_at, move_bytes, vector, vector_at
 from kalmand.tracking.kernel.layout import (
     CHART_BYTES,
@@ -32,6 +33,7 @@ from kalmand.tracking.kernel.layout import (
 from kalmand.tracking.kernel.ring.observations import allow_for_prediction, observe
 
 _ROLLS_TO_FIX = 3
+_LEAST_WIDENING = 100.0
 
 
 @kernel
@@ -115,9 +117,8 @@ def first_fix(table: Table, entry: Entry, observation: Observation, x: Vector, P
 
 
 @kernel
-def begin(table: Table, entry: Entry, observation: Observation) -> None:
-    x, P = vector(table.size), matrix(table.size, table.size)
-    located = first_fix(table, entry, observation, x, P)
+def start_from(table: Table, entry: Entry, observation: Observation, x: Vector, P: Matrix, located: bool) -> None:
+    """Unless `located`, x and P have yet to take in the measurement."""
     setup, estimate = setup_at(table.setup), estimate_of(table, entry)
     call_start(table.start, (setup, observation, x, P, estimate))
     if not located:
@@ -126,3 +127,58 @@ def begin(table: Table, entry: Entry, observation: Observation) -> None:
     entry.used, entry.nis, entry.boosted, entry.channels = True, np.nan, False, 0
     if table.geodetic:
         follow(table, entry, vector(table.size))
+
+
+@kernel
+def begin(table: Table, entry: Entry, observation: Observation) -> None:
+    x, P = vector(table.size), matrix(table.size, table.size)
+    start_from(table, entry, observation, x, P, first_fix(table, entry, observation, x, P))
+
+
+@inline
+def is_sound(state: Vector, cov: Matrix) -> bool:
+    total, least = 0.0, 0.0
+    for i in range(len(state)):
+        total, least = total + abs(state[i]) + cov[i, i], min(least, cov[i, i])
+    return total < 1e150 and least >= 0.0
+
+
+@kernel
+def widen(table: Table, y: Vector, H: Matrix, slack: float, P: Matrix) -> None:
+    """The measured states until the residual is an ordinary one, and the others by `slack`.
+
+    The correlations go, or a jump in one state would drag the others along.
+    """
+    n, factor = table.size, _LEAST_WIDENING
+    for k in range(len(y)):
+        spread = 0.0
+        for i in range(n):
+            spread += H[k, i] ** 2 * P[i, i]
+        if spread > 0.0:
+            factor = max(factor, y[k] ** 2 / spread)
+    for i in range(n):
+        is_seen = False
+        for k in range(len(y)):
+            is_seen = is_seen or H[k, i] != 0.0
+        variance = (max(factor, slack) if is_seen else slack) * P[i, i]
+        for j in range(n):
+            P[i, j] = variance if i == j else 0.0
+
+
+@kernel
+def resume(table: Table, source: Entry, entry: Entry, slack: float, observation: Observation) -> bool:
+    """Begin an entry from the widened estimate of `source`, which may be itself. False if that has blown up."""
+    n = table.size
+    x, P = vector(n), matrix(n, n)
+    call_moments(table.moments, (setup_at(table.setup), estimate_of(table, source), x, P))
+    if not is_sound(x, P):
+        return False
+    move_bytes(address_of(estimate_of(table, entry)), address_of(estimate_of(table, source)), 8 * table.estimate_size)
+    move_bytes(address_of(chart_of(table, entry)), address_of(chart_of(table, source)), CHART_BYTES * table.geodetic)
+    observe_at_prediction(table, entry, observation)
+    y, H = vector(observation.size), matrix(observation.size, n)
+    linearised_residual(observation, x, y, H)
+    widen(table, y, H, slack, P)
+    start_from(table, entry, observation, x, P, False)
+    call_moments(table.moments, (setup_at(table.setup), estimate_of(table, entry), x, P))
+    return is_sound(x, P)
