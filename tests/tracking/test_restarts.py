@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
+from kalmand import Batch, Engine
 from kalmand.analysis.smoothing import smooth
 from kalmand.tracking.state.records import export_state, restore_state
 from tests.estimation.common import CONSTANT, batch_of, engine_for
@@ -59,6 +60,17 @@ def test_a_jump_is_followed_however_sure_the_track_and_its_prior_were():
     found = engine.process(batch_of(np.arange(510.0), z)).verdicts
     assert found.status_names[500:505] == ["rejected"] * 3 + ["started", "accepted"]
     assert found.state[-1, 0] == pytest.approx(50, abs=0.01)
+
+
+def test_a_geodetic_track_keeps_its_speed_over_a_jump():
+    start = {"initial_state": [0, 0, 0, 0, -5, 0], "initial_covariance": 100}
+    model = {"name": "linear", "A": np.eye(6, k=3).tolist(), "Q": 0, **start}
+    engine = Engine({"profiles": {"geo": {"model": model, "filter": "kalman", "sigma": 1}}})
+    lat = 50 + 1e-4 * T + 0.01 * (T >= 20)
+    found = engine.process(Batch.of(id=["a"] * len(T), t=T, lat=lat, lon=np.full(len(T), 8.0))).verdicts
+    assert found.status_names[23] == "started"
+    assert found.state[23, 0] == pytest.approx(lat[23], abs=1e-6)
+    assert found.state[23, 4] == pytest.approx(11.12, abs=0.02)
 
 
 def test_a_new_speed_is_fitted_to_the_rejected_measurements():

@@ -16,7 +16,7 @@ from kalmand_clients.recordings.chunk import Chunk
 from kalmand_clients.recordings.formats.block import BLOCK_ROWS, Block
 from kalmand_clients.recordings.meaning.interpret import Interpreter, without_blank_rows
 from kalmand_clients.recordings.meaning.layout import Roles
-from kalmand_clients.recordings.meaning.roles import GEODETIC, POLAR, check_roles
+from kalmand_clients.recordings.meaning.roles import GEODETIC, INPUTS, POLAR, check_roles
 from kalmand_clients.recordings.options import ReadOptions
 from kalmand_protocols import DEFAULT_SENSOR, NOT_GIVEN, Batch, KalmandError
 from kalmand_protocols.columns import Floats
@@ -151,6 +151,7 @@ class Table:
             batch.velocity_sigma = rows["velocity_sigma"].to_numpy().copy() if "velocity_sigma" in names else None
         batch.site = _stack(rows, layout.site) if layout.site else None
         batch.site_heading = rows["site_heading"].to_numpy().copy() if "site_heading" in names else None
+        batch.u = _stack(rows, inputs) if (inputs := tuple(role for role in INPUTS if role in names)) else None
         batch.attributes = self._attributes.of(rows)
         if self._options.scans:
             t[:] = batch.scan_time = scan_time

@@ -10,7 +10,7 @@ from kalmand_protocols import Message, unpack_array
 from kalmand_protocols.columns import FLOAT32_TIME, is_coarse_time
 
 _SEQUENCES = (list, tuple, np.ndarray)
-_ONE_A_ROW = ("t", "z", "lat", "lon", "alt", "velocity", "speed", "course", "climb", "velocity_sigma")
+_ONE_A_ROW = ("t", "z", "lat", "lon", "alt", "velocity", "speed", "course", "climb", "velocity_sigma", "u")
 _FEWEST_ROWS_TO_CUT = 8
 _MEANT = {
     wrong: right

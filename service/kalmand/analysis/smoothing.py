@@ -190,7 +190,8 @@ class _Problem:
 
     def step(self, path: Floats) -> tuple[Floats, Floats, Floats]:
         earlier = np.where(self.starts[:, np.newaxis], path, np.roll(path, 1, axis=0))
-        return transitions(self.reader.setup.kept("dynamics"), earlier, self.stored.entries["t"] - self.dt, self.dt)
+        t, driven = self.stored.entries["t"] - self.dt, (self.plan.filter.motion.inputs, self.stored.u)
+        return transitions(self.reader.setup.kept("dynamics"), earlier, t, self.dt, driven)
 
     def as_filtered(self) -> Chain:
         """Linearised as the extended Kalman filter does it."""

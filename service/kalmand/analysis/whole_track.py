@@ -18,7 +18,7 @@ from kalmand.estimation.evaluation import (
     observation_at,
     row_of,
 )
-from kalmand.estimation.interface import LINK, call_link, call_moments, setup_at
+from kalmand.estimation.interface import LINK, call_link, call_moments, drive, setup_at
 from kalmand.estimation.numerics.linalg import copy, fill
 from kalmand.estimation.parts import Floats
 from kalmand.estimation.smoothers.chain import Estimates, Forward
@@ -57,6 +57,7 @@ class Stored:
     forward: Forward
     """Its predictions are filled in only when observations are not."""
     observations: Observations
+    u: Floats
 
     @property
     def starts(self) -> NDArray[np.bool_]:
@@ -74,6 +75,7 @@ class Stored:
             self.has_altitude[:count],
             forward,
             self.observations[:count],
+            self.u[:count],
         )
 
 
@@ -105,6 +107,7 @@ class TrackReader:
             np.empty(most, np.bool_),
             Forward(Estimates(x[0], P[0]), Estimates(x[1], P[1]), P[2]),
             np.zeros(most * self._observing, OBSERVATION),
+            np.empty((most, self.profile.plan.inputs)),
         )
         count = 0
         for rows in tracks:
@@ -142,6 +145,8 @@ class TrackReader:
             ring, span = profile.storage.rows()["entries"][slot], slice(begin, end)
             places = np.arange(begin - base, end - base) % len(ring)
             stored.entries[span] = ring["entry"][places]
+            if profile.plan.inputs:
+                stored.u[span] = ring["u"][places]
             if profile.plan.geodetic:
                 stored.charts[span] = ring["chart"][places].view(np.float64).reshape(len(places), -1)
             arrays = (
@@ -184,6 +189,7 @@ def _moments(
             continue
         boost = table.maneuver.boost if entry.boosted else 1.0
         step = _stored(table, previous), _stored(table, entry), previous.t, entry.t - previous.t, boost
+        drive(setup, address_of(entry) + ENTRY_BYTES)
         call_link(setup.link, (setup, step, row_of(x_next, k), layer_of(P_next, k), layer_of(cross, k)))
 
 

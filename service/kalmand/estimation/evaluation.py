@@ -15,7 +15,7 @@ from kalmand.estimation.interface import (
     noise,
 )
 from kalmand.estimation.models.sensors.residuals import linearised_residual
-from kalmand.estimation.numerics.linalg import cholesky, fill, whiten
+from kalmand.estimation.numerics.linalg import cholesky, copy, fill, whiten
 from kalmand.estimation.parts import Floats, SensorModel, bound
 from kalmand.jit.decorators import entry, view
 from kalmand.jit.memory import (
@@ -45,11 +45,14 @@ def floats(values: Any) -> Floats:
     return np.require(values, np.float64, ("C", "W"))
 
 
-def transitions(dynamics: Block, x: Floats, t: Floats, dt: Floats) -> tuple[Floats, Floats, Floats]:
-    """The next state, F and Q for each row of x."""
+def transitions(
+    dynamics: Block, x: Floats, t: Floats, dt: Floats, driven: tuple[Floats, Floats] | None = None
+) -> tuple[Floats, Floats, Floats]:
+    """The next state, F and Q for each row of x. `driven` is the model's `inputs`, and a u for each row."""
+    inputs, u = driven or (np.empty(0), np.empty((len(x), 0)))
     rows, n = x.shape
     found = np.empty((rows, n)), np.empty((rows, n, n)), np.empty((rows, n, n))
-    _transitions()(dynamics.address, floats(x), floats(t), floats(dt), *found)
+    _transitions()(dynamics.address, floats(x), floats(t), floats(dt), inputs, floats(u), *found)
     return found
 
 
@@ -99,10 +102,13 @@ def layer_of(stack: Floats, index: int) -> Matrix:
     return matrix_at(address_of(stack) + index * stack.strides[0], stack.shape[1], stack.shape[2])
 
 
-@entry(None, int, Matrix, Vector, Vector, Matrix, STACK, STACK)
-def _transitions(address: Address, x: Matrix, t: Vector, dt: Vector, x_next: Matrix, F: Floats, Q: Floats) -> None:
+@entry(None, int, Matrix, Vector, Vector, Vector, Matrix, Matrix, STACK, STACK)
+def _transitions(
+    address: Address, x: Matrix, t: Vector, dt: Vector, inputs: Vector, u: Matrix, x_next: Matrix, F: Floats, Q: Floats
+) -> None:
     dynamics = dynamics_at(address)
     for k in range(len(x)):
+        copy(row_of(u, k), inputs)
         call_linearise(
             dynamics.linearise, (dynamics, row_of(x, k), t[k], dt[k], row_of(x_next, k), layer_of(F, k), layer_of(Q, k))
         )

@@ -11,11 +11,22 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmand.jit.decorators import Routine, view
-from kalmand.jit.memory import Address, Matrix, Vector, address_of, matrix_at, on_stack, record_at, vector_at
+from kalmand.jit.decorators import Routine, inline, view
+from kalmand.jit.memory import (
+    Address,
+    Matrix,
+    Vector,
+    address_of,
+    matrix_at,
+    move_bytes,
+    on_stack,
+    record_at,
+    vector_at,
+)
 
 MOST_STATES = 32
 MOST_COMPONENTS = 8
+MOST_INPUTS = 8
 CHANNELS = 3
 """How many leading components have their residuals watched, for whiteness and for maneuvers."""
 Components = Annotated[NDArray[np.float64], f"{MOST_COMPONENTS}f8"]
@@ -44,6 +55,11 @@ class Setup:
     link: Address
     trace: Address
     restart_after: int
+    inputs: Address
+    """Where the model reads u."""
+    input_count: int
+    input_offset: int
+    """From a stored estimate to the u of the step up to it."""
 
 
 class Observation:
@@ -150,6 +166,13 @@ call_link, call_smooth = LINK.caller(), SMOOTH.caller()
 
 dynamics_at, setup_at = record_at(Dynamics), record_at(Setup)
 new_observation, new_innovation, new_window = on_stack(Observation), on_stack(Innovation), on_stack(Window)
+
+
+@inline
+def drive(setup: Setup, estimate: Address) -> None:
+    """Give the model the input of the step up to a stored estimate."""
+    if setup.input_count:
+        move_bytes(setup.inputs, estimate + setup.input_offset, 8 * setup.input_count)
 
 
 @view

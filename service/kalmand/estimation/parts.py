@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmand.estimation.interface import LINEARISE, PROPAGATE, Dynamics
+from kalmand.estimation.interface import LINEARISE, MOST_INPUTS, PROPAGATE, Dynamics
 from kalmand.estimation.options import ConfigError, O, parse
 from kalmand.jit.memory import Block
 
@@ -39,6 +39,8 @@ class Request:
     """Where files named in the configuration are."""
     states: tuple[str, ...] = ()
     """Of the model that a sensor is built for."""
+    inputs: Floats = field(default_factory=lambda: np.zeros(MOST_INPUTS))
+    """Where the tracker puts u before each step. All the models of one profile share it."""
 
     def options(self, kind: type[O]) -> O:
         return parse(kind, self.values, self.where)
@@ -84,6 +86,8 @@ class Motion:
     earth_centred: bool = False
     own_prior: bool = False
     """The prior says where a track begins, and so holds at no later time."""
+    inputs: Floats = field(default_factory=lambda: np.zeros(0))
+    """The part of `Request.inputs` that it reads."""
 
     @property
     def size(self) -> int:

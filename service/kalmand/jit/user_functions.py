@@ -18,7 +18,7 @@ from numba.extending import overload
 
 from kalmand.jit import progress
 from kalmand.jit.cache import CodeFile, sources_of
-from kalmand.jit.memory import Vector, record_at, vector
+from kalmand.jit.memory import Vector, record_at, vector, vector_at
 from kalmand.jit.pieces import compiled, renamed
 
 Unsupported: type[Exception] = NumbaError
@@ -39,14 +39,19 @@ def compile_function(
     function = own[name] if hasattr(own[name], "py_func") else numba.njit(**_SAFELY)(own[name])
     record = type("Parameters", (), {"__annotations__": dict.fromkeys(parameters or ("_",), float)})
     parameters_at: Any = record_at(record)
-    call = numba.njit(renamed(eval(f"lambda x, t, dt, p: f(x, {', '.join(arguments)})", {"f": function}), file))
+    call = numba.njit(renamed(eval(f"lambda x, t, dt, p, u: f(x, {', '.join(arguments)})", {"f": function}), file))
+    inputs_offset = 8 * len(parameters)
 
     def routine(address: int, x: Vector, t: float, dt: float, values: Vector) -> None:
         own = vector(len(x))  # so that a function may write to its argument
         for i in range(len(x)):
             own[i] = x[i]
+        place = vector_at(address + inputs_offset, 2)
+        u = vector(int(place[1]))
+        for i in range(len(u)):
+            u[i] = vector_at(int(place[0]), len(u))[i]
         try:
-            count = _store(call(own, t, dt, parameters_at(address)), values, 0)
+            count = _store(call(own, t, dt, parameters_at(address), u), values, 0)
         except Exception:
             count = -1
         if count != len(values):

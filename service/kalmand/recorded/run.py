@@ -26,10 +26,13 @@ def run_recording(
     if first is not None and (config := fitted_to(engine.config, first, tell)) is not engine.config:
         engine = Engine(config)
     profiles: set[str] = set()
-    scans = False
+    scans = has_inputs = False
     for chunk in recording:
         profiles.update(engine.routes(chunk.batch).values() if chunk.batch.width else ())
         scans |= chunk.batch.id is None
+        has_inputs |= chunk.batch.u is not None
+    for name in sorted(name for name in profiles if engine.plans[name].inputs and not has_inputs):
+        tell(f"the model of {name!r} takes inputs, which are 0 without columns u1, u2, …; --column u1=NAME names one")
     names = column_names(plan for name, plan in engine.plans.items() if name in profiles)
     summary = Summary(scans)
     if alerts and profiles and not profiles & engine.alert_rules.keys():

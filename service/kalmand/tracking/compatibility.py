@@ -19,6 +19,7 @@ def fit_of(plan: Plan) -> dict[str, Any]:
         "history": plan.history,
         "whiteness.window": plan.settings.whiteness.window,
         "widest sensor": plan.widest_sensor,
+        "inputs": plan.inputs or None,  # as in a state that does not name them
     }
 
 

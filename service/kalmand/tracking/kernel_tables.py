@@ -39,6 +39,9 @@ def bind_table(plan: Plan, row: np.dtype[Any]) -> tuple[Block, dict[str, NDArray
         link=interface.LINK.address(built.link if settings.lag else None),
         trace=built.working.trace() if built.working and plan.keeps_traces else 0,
         restart_after=settings.restart_after,
+        inputs=motion.inputs,
+        input_count=plan.inputs,
+        input_offset=_offset(entry, "u") - ENTRY_BYTES if plan.inputs else 0,
     )
     table = Block(
         Table,
@@ -49,6 +52,8 @@ def bind_table(plan: Plan, row: np.dtype[Any]) -> tuple[Block, dict[str, NDArray
         measurement_offset=_offset(entry, "z"),
         chart_offset=_offset(entry, "chart") if plan.geodetic else 0,
         site_offset=_offset(entry, "site") if plan.has_sites else 0,
+        input_offset=_offset(entry, "u") if plan.inputs else 0,
+        input_count=plan.inputs,
         period=settings.period,
         capacity=plan.history + 1,
         places=plan.places,

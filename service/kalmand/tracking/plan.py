@@ -69,6 +69,11 @@ class Plan:
         return self.filter.motion.axes
 
     @property
+    def inputs(self) -> int:
+        """How many numbers the model takes from a measurement's u."""
+        return len(self.filter.motion.inputs)
+
+    @property
     def history(self) -> int:
         settings = self.settings
         needs = [settings.lag, settings.restart_after, settings.maneuver.rewind, settings.maneuver.hold]
@@ -129,7 +134,8 @@ def plan_profile(config: Config, name: str) -> Plan:
     geodetic = settings.frame == "geo"
     q = settings.q if settings.q is not None else _GEODETIC_Q if geodetic else _DEFAULT_Q
     model = {"name": settings.model} if isinstance(settings.model, str) else settings.model or {}
-    motion = build_motion(Request(FRAME_AXES.get(settings.frame or "", 0), model, f"{where}.model", q, config.folder))
+    request = Request(FRAME_AXES.get(settings.frame or "", 0), model, f"{where}.model", q, config.folder)
+    motion = build_motion(request)
     if geodetic and motion.earth_centred:
         raise ConfigError(f"{where}.model: {motion.name} has Earth-centred states, so its frame is space, not geo")
     if settings.period and motion.axes != 1:
@@ -146,6 +152,7 @@ def plan_profile(config: Config, name: str) -> Plan:
         f"{where}.options",
         motion.q,
         config.folder,
+        inputs=request.inputs,
         filter=settings.filter,
         motion=motion,
         model=model,

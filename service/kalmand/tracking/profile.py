@@ -76,7 +76,7 @@ class Profile:
         )
         if batch.fault is not None:
             rows.codes[tracker.FAULT] = batch.fault
-        columns, sensors = _columns(batch, len(ids)), self._sensor_indices(batch)
+        columns, sensors = _columns(batch, len(ids), self.plan), self._sensor_indices(batch)
         if self.sensors.are_full:
             rows.codes[tracker.FAULT][np.broadcast_to(sensors < 0, len(ids))] = Fault.SENSORS
         slots = self.storage.find(ids)
@@ -118,7 +118,7 @@ class Profile:
             self.lookout.review(rows, _velocities(batch, len(slots)), slots, results)
 
     def _track_chosen(self, batch: Batch, rows: Verdicts, slots: Slots, results: Results) -> None:
-        measurements = self._sensor_indices(batch), batch.geodetic, *_columns(batch, len(slots))
+        measurements = self._sensor_indices(batch), batch.geodetic, *_columns(batch, len(slots), self.plan)
         self._track(measurements, rows, slots, True, results)
 
     def recall(self, batch: Batch, slots: Slots) -> None:
@@ -148,7 +148,7 @@ class Profile:
         positions, covariances = np.full((n, axes), np.nan), np.full((n, axes, axes), np.nan)
         sensors = self._sensor_indices(batch)
         sightings.locate_rows()(
-            self.table.address, sensors, batch.geodetic, *_columns(batch, n), positions, covariances
+            self.table.address, sensors, batch.geodetic, *_columns(batch, n, self.plan), positions, covariances
         )
         return positions, covariances
 
@@ -283,7 +283,9 @@ class Profile:
                 count[0] = 0
 
 
-def _columns(batch: Batch, rows: int) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats]:
+def _columns(
+    batch: Batch, rows: int, plan: Plan
+) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats]:
     """The numbers of a batch as the kernels take them. They trust these shapes."""
     return (
         _column("t", batch.t, rows, 1),
@@ -294,7 +296,15 @@ def _columns(batch: Batch, rows: int) -> tuple[Floats, Floats, Floats, Floats, F
         _ABSENT[1] if batch.velocity_sigma is None else _column("velocity_sigma", batch.velocity_sigma, rows, 1),
         _ABSENT[2] if batch.site is None else _column("site", batch.site, rows, 2),
         _ABSENT[1] if batch.site_heading is None else _column("site_heading", batch.site_heading, rows, 1),
+        _ABSENT[2] if batch.u is None or not plan.inputs else _inputs(batch.u, rows, plan),
     )
+
+
+def _inputs(values: Floats, rows: int, plan: Plan) -> Floats:
+    u = _column("u", values, rows, 2)
+    if u.shape[1] != plan.inputs:
+        raise BadMessage("shape", f"'u' has {u.shape[1]} number(s), and the model of {plan.name!r} takes {plan.inputs}")
+    return u
 
 
 def _velocities(batch: Batch, rows: int) -> Floats:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from kalmand_clients.recordings.meaning.roles import (
     CARTESIAN,
     GEODETIC,
+    INPUTS,
     POLAR,
     ROLES,
     Column,
@@ -193,6 +194,7 @@ class _Chooser:
             return cartesian
         taken = {name for column in self.columns.values() for name in (column.name, *column.parts)}
         rest = [name for name in self.names if name not in taken and not key_of(name).startswith(("true", "sigma"))]
+        rest = [name for name in rest if key_of(name) not in INPUTS] or rest
         lone = [self.named("x", rest[0])] if len(rest) == 1 else [self.find("x", [k]) for k in sorted(_LONE_VALUES)]
         if len(found := [column for column in lone if column]) == 1:
             self.columns["x"] = found[0]
@@ -256,6 +258,10 @@ def choose_layout(names: Sequence[str], options: ReadOptions, *, hinted: bool = 
     sensor = options.sensor or (next(iter(sensors)) if len(sensors) == 1 and "sensor" not in chooser.columns else "")
     position = chooser.position(tuple(role for role in sensors.get(sensor, ()) if role in POLAR))
     chooser.noise(position)
+    inputs = chooser.take(*INPUTS)
+    for role in INPUTS[len(inputs) + 1 :]:
+        if options.columns.get(role, "none").lower() != "none":
+            raise chooser.failure(f"{role} needs a column for {INPUTS[len(inputs)]} too")
     if mixed:
         chooser.take("sigma")
         for roles in (chooser.take(*CARTESIAN), tuple(role for role in POLAR if chooser.take(role))):

@@ -74,6 +74,8 @@ ROLES: dict[str, tuple[str, str]] = {
 GEODETIC = ("lat", "lon", "alt")
 CARTESIAN = ("x", "y", "z")
 POLAR = ("range", "azimuth", "elevation", "range_rate")
+INPUTS = tuple(f"u{number}" for number in range(1, 9))
+ROLES |= {_role: ("ratio", _role) for _role in INPUTS}
 for _role in GEODETIC + CARTESIAN:
     ROLES[f"true_{_role}"] = ROLES[_role][0], f"true{_role} truth{_role} {_role}true {_role}truth"
     ROLES[f"site_{_role}"] = ROLES[_role][0], " ".join(f"site{name}" for name in ROLES[_role][1].split()[:2])

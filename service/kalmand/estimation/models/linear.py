@@ -5,13 +5,24 @@ import math
 import numpy as np
 from pydantic import Field
 
-from kalmand.estimation.interface import Dynamics, Observation
+from kalmand.estimation.interface import MOST_INPUTS, Dynamics, Observation
 from kalmand.estimation.models.matrices import Matrices, Written
 from kalmand.estimation.numerics.linalg import add_congruent, add_scaled, copy, fill, multiply, set_identity, transform
 from kalmand.estimation.options import Options, Positive
 from kalmand.estimation.parts import Floats, Motion, Request, SensorModel
 from kalmand.jit.decorators import kernel
-from kalmand.jit.memory import Address, Block, Matrix, Vector, matrix, matrix_at, record_at, vector, vector_at
+from kalmand.jit.memory import (
+    Address,
+    Block,
+    Matrix,
+    Vector,
+    address_of,
+    matrix,
+    matrix_at,
+    record_at,
+    vector,
+    vector_at,
+)
 
 _SHORT_STEP, _SERIES_TERMS, _MOST_DOUBLINGS = 0.25, 14, 200
 _MOST_STEPS = 2.0**60
@@ -27,6 +38,7 @@ class LinearOptions(Options):
     """Of w: a density with A, a covariance with F. The profile's `q` multiplies it."""
     B: Written = None
     u: Written = None
+    """Without it, B applies the u of each measurement."""
     u_times: list[float] | None = None
     """When each row of `u` takes over. The input is 0 before the first."""
     H: Written = None
@@ -53,6 +65,10 @@ class Linear:
     starts: Address
     drives: Address
     """B u, from each start on."""
+    B: Address
+    """0 unless measurements bring u."""
+    inputs: Address
+    input_count: int
 
 
 linear_at = record_at(Linear)
@@ -73,6 +89,10 @@ def build(request: Request) -> Motion:
     if len(names) != n:
         raise read.refuse("states", f"has {len(names)} names, but {key} has {n} rows")
     starts, drives = _input(options, read, n)
+    B = read.matrix("B", options.B, n) if options.B is not None and options.u is None else None
+    if B is not None and B.shape[1] > MOST_INPUTS:
+        raise read.refuse("B", f"has {B.shape[1]} columns; a measurement brings at most {MOST_INPUTS} inputs")
+    inputs = request.inputs[: 0 if B is None else B.shape[1]]
     model = Block(
         Linear,
         A=A,
@@ -83,6 +103,9 @@ def build(request: Request) -> Motion:
         pieces=len(starts),
         starts=starts,
         drives=drives,
+        B=B,
+        inputs=inputs,
+        input_count=len(inputs),
     )
     sensor = None if options.H is None else _sensor(read.matrix("H", options.H, columns=n))
     return Motion(
@@ -98,6 +121,7 @@ def build(request: Request) -> Motion:
         sensor=sensor,
         discrete=discrete,
         own_prior=gives_prior(options),
+        inputs=inputs,
     )
 
 
@@ -126,12 +150,12 @@ def _sensor(H: Floats) -> SensorModel:
 
 
 def _input(options: LinearOptions, read: Matrices, n: int) -> tuple[Floats, Floats]:
-    if options.B is None:
-        if options.u is not None or options.u_times is not None:
-            raise read.refuse("B", "is needed to apply the input u")
-        return np.array([-np.inf]), np.zeros((1, n))
+    if options.B is None and (options.u is not None or options.u_times is not None):
+        raise read.refuse("B", "is needed to apply the input u")
     if options.u is None:
-        raise read.refuse("u", "is needed with B")
+        if options.u_times is not None:
+            raise read.refuse("u", "is needed with u_times")
+        return np.array([-np.inf]), np.zeros((1, n))
     B = read.matrix("B", options.B, n)
     if options.u_times is None:
         return np.array([-np.inf]), (B @ read.vector("u", options.u, B.shape[1]))[np.newaxis]
@@ -215,12 +239,14 @@ def linearise(dynamics: Dynamics, x: Vector, t: float, dt: float, x_next: Vector
         middle = (piece + beyond) // 2
         piece, beyond = (middle, beyond) if starts[middle] <= t else (piece, middle)
     d, later_F, later_Q, later_d = vector(n), matrix(n, n), matrix(n, n), vector(n)
-    first, done = piece, 0.0
+    first, done, sent = piece, 0.0, vector(n)
+    if model.B:
+        transform(matrix_at(model.B, n, model.input_count), vector_at(model.inputs, model.input_count), sent)
     while True:  # once for each value that the input takes during the step
         end = dt
         if piece + 1 < model.pieces and (model.step or not model.discrete):
             end = min(starts[piece + 1] - t, dt)
-        drive = vector_at(model.drives + 8 * n * piece, n)
+        drive = vector_at(address_of(sent) if model.B else model.drives + 8 * n * piece, n)
         F_part, Q_part, d_part = (F, Q, d) if piece == first else (later_F, later_Q, later_d)
         if model.discrete:
             count = whole_steps(end, model.step) - whole_steps(done, model.step)

@@ -6,6 +6,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from kalmand.estimation.interface import MOST_INPUTS
 from kalmand.estimation.models import functions
 from kalmand.estimation.models.linear import gives_prior, position_axes
 from kalmand.estimation.models.matrices import Matrices, Written
@@ -34,6 +35,8 @@ class ModelOptions(FileOptions):
     initial_covariance: Written = 1e6
     axes: int | None = Field(default=None, ge=0, le=3)
     step: Positive | None = None
+    inputs: int = Field(default=0, ge=0, le=MOST_INPUTS)
+    """How many numbers a measurement's u has."""
     tolerance: Annotated[float, Field(ge=1e-13, le=0.01)] = 1e-8
 
 
@@ -48,15 +51,17 @@ def build(request: Request) -> Motion:
     if options.step and not discrete:
         raise request.refuse("step belongs to transition(); a model with rate() takes any step")
     name = "transition" if discrete else "rate"
-    _try_with_jacobian(file, name, x, options, (n,))
+    inputs = request.inputs[: options.inputs]
+    _try_with_jacobian(file, name, x, options, (n,), inputs=len(inputs))
     noises = n
     if file.has("diffusion"):
-        noises = max(file.trial("diffusion", x, options.parameters).size // n, 1)
-        file.trial("diffusion", x, options.parameters, (n, noises))
+        noises = max(file.trial("diffusion", x, options.parameters, inputs=len(inputs)).size // n, 1)
+        file.trial("diffusion", x, options.parameters, (n, noises), inputs=len(inputs))
     Q = read.covariance("Q", options.Q, noises)
 
     def bind() -> Block:
-        f, G = _bind(file, name, options, n), _bind(file, "diffusion", options, n) if file.has("diffusion") else None
+        f = _bind(file, name, options, n, inputs=inputs)
+        G = _bind(file, "diffusion", options, n, inputs=inputs) if file.has("diffusion") else None
         if discrete:
             return nonlinear.bind_discrete(f, Q, options.step, "dt" in file.arguments(name), G)
         return nonlinear.bind_continuous(f, Q, options.tolerance, G)
@@ -76,6 +81,7 @@ def build(request: Request) -> Motion:
         sensor=sensor,
         discrete=discrete,
         own_prior=gives_prior(options),
+        inputs=inputs,
     )
 
 
@@ -103,15 +109,25 @@ def _sensor(request: Request, file: PythonFile, name: str, x: Floats, options: F
     )
 
 
-def _try_with_jacobian(file: PythonFile, name: str, x: Floats, options: FileOptions, *shapes: tuple[int]) -> int:
-    size = file.trial(name, x, options.parameters, *shapes).size
+def _try_with_jacobian(
+    file: PythonFile, name: str, x: Floats, options: FileOptions, *shapes: tuple[int], inputs: int = 0
+) -> int:
+    size = file.trial(name, x, options.parameters, *shapes, inputs=inputs).size
     if file.has(f"{name}_jacobian"):
-        file.trial(f"{name}_jacobian", x, options.parameters, (size, len(x)))
+        file.trial(f"{name}_jacobian", x, options.parameters, (size, len(x)), inputs=inputs)
     return size
 
 
-def _bind(file: PythonFile, name: str, options: FileOptions, states: int, angles: tuple[int, ...] = ()) -> Block:
+def _bind(
+    file: PythonFile,
+    name: str,
+    options: FileOptions,
+    states: int,
+    angles: tuple[int, ...] = (),
+    inputs: Floats | None = None,
+) -> Block:
     names = tuple(sorted(options.parameters))
-    values = np.array([*(options.parameters[key] for key in names), 0.0])
+    place = (0, 0) if inputs is None else (inputs.ctypes.data, len(inputs))  # an address is exact as a float
+    values = np.array([*(options.parameters[key] for key in names), *place], np.float64)
     jacobian = file.address(f"{name}_jacobian", names)
     return functions.bind_function(file.address(name, names), jacobian, values, states, angles)

@@ -16,7 +16,7 @@ from kalmand.estimation.options import ConfigError
 from kalmand.estimation.parts import Floats
 from kalmand.jit.user_functions import Unsupported, compile_function
 
-_ARGUMENTS = ("t", "dt", "p")
+_ARGUMENTS = ("t", "dt", "p", "u")
 _NOISE = re.compile(r"Failed in \w+ mode pipeline|Internal error|During:|Pass \w+")
 
 
@@ -40,14 +40,21 @@ class PythonFile:
         function = self._plain(name)
         given = list(inspect.signature(function).parameters)
         if not given or not set(given[1:]) <= set(_ARGUMENTS):
-            reason = f"{name}({', '.join(given)}) should take the state, then any of t, dt and p"
+            reason = f"{name}({', '.join(given)}) should take the state, then any of t, dt and p, or u"
             raise self._error(function.__code__.co_firstlineno, reason)
         return given[1:]
 
-    def trial(self, name: str, x: Floats, parameters: Mapping[str, float], *shapes: tuple[int, ...]) -> Floats:
+    def trial(
+        self, name: str, x: Floats, parameters: Mapping[str, float], *shapes: tuple[int, ...], inputs: int = 0
+    ) -> Floats:
         """Call a function once as plain Python. Its result must have one of the shapes, if any are given."""
-        values = {"t": np.float64(0), "dt": np.float64(1), "p": SimpleNamespace(**parameters)}
+        values = {"t": np.float64(0), "dt": np.float64(1), "p": SimpleNamespace(**parameters), "u": np.zeros(inputs)}
         function, arguments = self._plain(name), [values[argument] for argument in self.arguments(name)]
+        if "u" in self.arguments(name) and not inputs:
+            reason = (
+                f"{name} should take the state, then any of t, dt and p; u is for the motion of a model with `inputs`"
+            )
+            raise self._error(function.__code__.co_firstlineno, reason)
         try:
             with np.errstate(all="ignore"):
                 returned = function(x.copy(), *arguments)
@@ -66,7 +73,7 @@ class PythonFile:
         return result.astype(np.float64)
 
     def address(self, name: str, parameters: tuple[str, ...]) -> int:
-        """Of the function as a `FUNCTION`, whose parameters are an array in this order. 0 if there is none."""
+        """Of the function as a `FUNCTION`, or 0. Its parameters are these in order, then u's address and size."""
         if not self.has(name):
             return 0
         if (name, parameters) not in self._compiled:

@@ -56,7 +56,9 @@ def bind_dials(problem: Problem, motion: Motion, unknown: Mapping[str, float]) -
     values = np.concatenate(arrays)
     for name, sigma in unknown.items():
         table = {**problem.model, "parameters": {**parameters, name: parameters[name] + sigma}}
-        moved = build_motion(Request(problem.axes, table, problem.where, problem.q, problem.folder))
+        moved = build_motion(
+            Request(problem.axes, table, problem.where, problem.q, problem.folder, inputs=problem.inputs)
+        )
         changes.append(np.concatenate(_numbers(moved)) - values)
     slopes, model = np.transpose(changes), bound(motion.parameters)
     if motion.name == "linear" and isinstance(model, Block):  # the size of A chooses the steps of its exponential
@@ -70,7 +72,7 @@ def _numbers(motion: Motion) -> list[Floats]:
     """Flat views of what the kernels of the model and of its own sensor read."""
     model, sensor = bound(motion.parameters), bound(motion.sensor.parameters) if motion.sensor else None
     assert isinstance(model, Block)
-    parts = [model.kept(key) for key in (("A", "drives") if motion.name == "linear" else ("f", "G")) if model[key]]
+    parts = [model.kept(key) for key in (("A", "drives", "B") if motion.name == "linear" else ("f", "G")) if model[key]]
     found = [part for part in (*parts, sensor) if part is not None]
     return [(part.kept("parameters") if isinstance(part, Block) else part).reshape(-1) for part in found]
 

@@ -4,7 +4,7 @@ The fixed-lag smoother runs it afresh over each window. The forward recursion th
 numerically unstable.
 """
 
-from kalmand.estimation.interface import Setup, Step, Window, call_link, call_moments
+from kalmand.estimation.interface import Setup, Step, Window, call_link, call_moments, drive
 from kalmand.estimation.numerics.linalg import add_congruent, add_scaled, cholesky, copy, divide, transform
 from kalmand.jit.decorators import kernel, view
 from kalmand.jit.memory import Matrix, Vector, address_of, integers_at, matrix, matrix_at, vector, vector_at
@@ -12,10 +12,11 @@ from kalmand.jit.memory import Matrix, Vector, address_of, integers_at, matrix, 
 
 @view
 def step_in(setup: Setup, window: Window, k: int) -> Step:
-    """From estimate k to the next; for the last, a step of no length."""
+    """From estimate k to the next; for the last, a step of no length. The model is given its input."""
     count, size, following = window.count, setup.estimate_size, min(k + 1, window.count - 1)
     estimates, t = integers_at(window.estimates, count), vector_at(window.times, count)
     before, after = vector_at(estimates[k], size), vector_at(estimates[following], size)
+    drive(setup, estimates[following])
     return before, after, t[k], t[following] - t[k], vector_at(window.boosts, count)[following]
 
 

@@ -27,6 +27,7 @@ from kalmand.tracking.kernel.layout import (
     Entry,
     Sensor,
     Table,
+    inputs_of,
     measurement_of,
 )
 from kalmand_protocols.vocabulary import NOT_GIVEN, Fault
@@ -60,6 +61,8 @@ class Row:
     site: Address
     site_size: int
     heading: float
+    u: Address
+    u_size: int
 
 
 @kernel
@@ -116,6 +119,8 @@ def fault_of(table: Table, sensor: Sensor, row: Row) -> Fault:
     fault = fault_of_numbers(row.z, row.z_size, sensor.required)
     if fault == Fault.NONE:
         fault = fault_of_numbers(row.velocity, row.velocity_size, 0 if row.z_size else min(table.axes, 2))
+    if fault == Fault.NONE:
+        fault = fault_of_numbers(row.u, row.u_size, 0)
     if fault != Fault.NONE:
         return fault
     fault = fault_of_numbers(row.site, row.site_size, 0)
@@ -180,5 +185,9 @@ def store(table: Table, sensor: Sensor, row: Row, entry: Entry, counts: bool) ->
         stored[width + table.axes + i] = sensor.velocity_variance if given == NOT_GIVEN else given**2
     if table.geodetic and len(velocity) and math.isnan(velocity[0] + velocity[1]):
         stored[3] = stored[4] = np.nan  # the chart mixes east and north, so neither serves alone
+    inputs, u = inputs_of(table, entry), vector_at(row.u, row.u_size)
+    for i in range(table.input_count):
+        inputs[1, i] = u[i] if len(u) else np.nan
+        inputs[0, i] = 0.0 if math.isnan(inputs[1, i]) else inputs[1, i]
     entry.t, entry.serial, entry.nis, entry.kind, entry.channels = row.t, table.serial, np.nan, kind, 0
     entry.used = entry.boosted = entry.final = entry.believed = False

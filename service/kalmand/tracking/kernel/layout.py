@@ -21,7 +21,7 @@ from kalmand.estimation.diagnostics.whiteness import Residuals, WhitenessRule
 from kalmand.estimation.interface import MOST_COMPONENTS, Components
 from kalmand.estimation.numerics.geodesy import Chart, chart_at
 from kalmand.jit.decorators import inline, view
-from kalmand.jit.memory import Address, Vector, address_of, dtype_of, record_at, vector_at
+from kalmand.jit.memory import Address, Matrix, Vector, address_of, dtype_of, matrix_at, record_at, vector_at
 
 Short = Annotated[int, "i2"]
 Medium = Annotated[int, "i4"]
@@ -171,6 +171,8 @@ class Table:
     chart_offset: int
     site_offset: int
     """0 in a profile that has direct sensors alone."""
+    input_offset: int
+    input_count: int
     period: float
     capacity: int
     """The most entries that count, with the free one."""
@@ -298,6 +300,12 @@ def measurement_of(table: Table, entry: Entry) -> Vector:
     """The components (NaN where absent), their variances, then the lower triangle of covariances."""
     size = 2 * table.components + table.correlated * (table.correlated - 1) // 2
     return vector_at(address_of(entry) + table.measurement_offset, size)
+
+
+@view
+def inputs_of(table: Table, entry: Entry) -> Matrix:
+    """Two rows: the u of the step up to this entry, and u as it was sent, with NaN where the last one holds."""
+    return matrix_at(address_of(entry) + table.input_offset, 2, table.input_count)
 
 
 @view

@@ -80,6 +80,7 @@ def locate_rows(
     velocity_sigma: Vector,
     site: Matrix,
     heading: Vector,
+    u: Matrix,
     positions: Matrix,
     covariances: Matrix,
 ) -> None:
@@ -87,7 +88,7 @@ def locate_rows(
     table, row = table_at(table_address), new_row()
     row.is_detection = False
     for i in range(len(t)):
-        point_at_row(row, i, geodetic, t, z, sigma, cov, velocity, velocity_sigma, site, heading)
+        point_at_row(row, i, geodetic, t, z, sigma, cov, velocity, velocity_sigma, site, heading, u)
         sensor, trial = sensors[min(i, len(sensors) - 1)], trial_in(table, 0)
         if sensor >= 0 and row.z_size and fault_of(table, sensor_in(table, sensor), row) == Fault.NONE:
             trial.sensor = sensor

@@ -176,6 +176,7 @@ def point_at_row(
     velocity_sigma: Vector,
     site: Matrix,
     heading: Vector,
+    u: Matrix,
 ) -> None:
     row.t, row.geodetic = t[i], geodetic
     row.z, row.z_size = address_of_row(z, i), z.shape[1]
@@ -185,6 +186,7 @@ def point_at_row(
         row.cov_size = 0
     row.velocity, row.velocity_size = address_of_row(velocity, i), velocity.shape[1]
     row.velocity_sigma, row.velocity_sigma_size = address_of_row(velocity_sigma, i), min(len(velocity_sigma), 1)
+    row.u, row.u_size = address_of_row(u, i), u.shape[1]
     row.site, row.site_size, row.heading = (
         address_of_row(site, i),
         site.shape[1],
@@ -192,11 +194,11 @@ def point_at_row(
     )
 
 
-# Sensors, whether geodetic, then t, z, sigma, cov, velocity, velocity_sigma, site and site_heading.
+# Sensors, whether geodetic, then t, z, sigma, cov, velocity, velocity_sigma, site, site_heading and u.
 MEASUREMENT_TYPES = (
     array_type("i8", 1, read_only=True),
     bool,
-    *(array_type("f8", dimensions, read_only=True) for dimensions in (1, 2, 2, 3, 2, 1, 2, 1)),
+    *(array_type("f8", dimensions, read_only=True) for dimensions in (1, 2, 2, 3, 2, 1, 2, 1, 2)),
 )
 _RESULT_TYPES = array_type("u1", 2), Matrix, Matrix, Matrix, STACK, Matrix
 
@@ -217,6 +219,7 @@ def track_batch(
     velocity_sigma: Vector,
     site: Matrix,
     heading: Vector,
+    u: Matrix,
     codes: NDArray[np.uint8],
     scalars: Matrix,
     residuals: Matrix,
@@ -242,7 +245,7 @@ def track_batch(
             prefetch_span(address_of_row(t, i + _GROUP), _GROUP * t.strides[0])
         if i + _AHEAD < len(t) and slots[i + _AHEAD] >= 0:
             prefetch_entries(table, track_in(table, slots[i + _AHEAD]))
-        point_at_row(row, i, geodetic, t, z, sigma, cov, velocity, velocity_sigma, site, heading)
+        point_at_row(row, i, geodetic, t, z, sigma, cov, velocity, velocity_sigma, site, heading, u)
         sensor, track = sensors[min(i, len(sensors) - 1)], track_in(table, slots[i])
         state, spread = vector_at(address_of_row(states, i), k), matrix_at(address_of_row(covariances, i), k, k)
         residual = vector_at(address_of_row(residuals, i), residuals.shape[1])

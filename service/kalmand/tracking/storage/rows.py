@@ -42,6 +42,7 @@ def row_dtype(plan: Plan) -> np.dtype[Any]:
         "variance": ("f8", (components,)),
         "covariances": ("f8", (correlated * (correlated - 1) // 2,)),
         **({"site": ("f8", (3,))} if plan.has_sites else {}),
+        **(dict.fromkeys(("u", "sent_u"), ("f8", (plan.inputs,))) if plan.inputs else {}),
         **({"chart": dtype_of(Chart)} if plan.geodetic else {}),
     }
     return _packed(

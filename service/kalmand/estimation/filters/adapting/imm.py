@@ -66,6 +66,7 @@ def build(problem: Problem) -> Filter:
             names=first.names[:shared],
             prior_mean=first.prior_mean[:shared],
             prior_cov=first.prior_cov[:shared, :shared],
+            inputs=problem.motion.inputs,
         ),
         layout,
         imm_steps.start,
@@ -93,7 +94,11 @@ def _models(problem: Problem, options: BankOptions) -> tuple[list[str], list[Mot
                 table["parameters"] = {**problem.model.get("parameters", {}), **table["parameters"]}
             table = {**problem.model, **table}
         where = f"{problem.where}.models.{index}"
-        motions.append(build_motion(Request(problem.axes, table, where, problem.q, problem.folder)))
+        motions.append(
+            build_motion(Request(problem.axes, table, where, problem.q, problem.folder, inputs=problem.inputs))
+        )
+        if len(motions[-1].inputs) not in (0, count := len(problem.motion.inputs)):
+            raise problem.refuse(f"needs models that take no input, or {count} as the profile's model does")
         labels.append(f"{index}: {motions[-1].name}" if label is None else str(label))
     return labels, motions
 

@@ -10,6 +10,7 @@ from kalmand.estimation.interface import (
     call_predict,
     call_start,
     call_update,
+    drive,
     new_innovation,
     noise,
     setup_at,
@@ -22,10 +23,12 @@ from kalmand.jit.memory import Matrix, Vector, address_of, matrix, matrix_at, mo
 from kalmand.tracking.kernel.layout import (
     CHART_BYTES,
     CLOCK_OFFSET,
+    ENTRY_BYTES,
     Entry,
     Table,
     chart_of,
     estimate_of,
+    inputs_of,
     measurement_of,
     sensor_in,
     site_of,
@@ -61,6 +64,11 @@ def observe_at_prediction(table: Table, entry: Entry, observation: Observation) 
 def predict(table: Table, previous: Entry, entry: Entry) -> None:
     boost, dt = table.maneuver.boost if entry.boosted else 1.0, entry.t - previous.t
     before, after = estimate_of(table, previous), estimate_of(table, entry)
+    if table.input_count:
+        inputs, held = inputs_of(table, entry), inputs_of(table, previous)
+        for i in range(table.input_count):
+            inputs[0, i] = held[0, i] if np.isnan(inputs[1, i]) else inputs[1, i]
+        drive(setup_at(table.setup), address_of(entry) + ENTRY_BYTES)
     call_predict(table.predict, (setup_at(table.setup), before, previous.t, dt, boost, after))
     if table.geodetic:
         offset = table.chart_offset
@@ -120,6 +128,7 @@ def first_fix(table: Table, entry: Entry, observation: Observation, x: Vector, P
 def start_from(table: Table, entry: Entry, observation: Observation, x: Vector, P: Matrix, located: bool) -> None:
     """Unless `located`, x and P have yet to take in the measurement."""
     setup, estimate = setup_at(table.setup), estimate_of(table, entry)
+    drive(setup, address_of(entry) + ENTRY_BYTES)
     call_start(table.start, (setup, observation, x, P, estimate))
     if not located:
         observation.threshold = np.inf
