@@ -64,7 +64,13 @@ def test_a_jump_is_followed_however_sure_the_track_and_its_prior_were():
 
 def test_a_geodetic_track_keeps_its_speed_over_a_jump():
     start = {"initial_state": [0, 0, 0, 0, -5, 0], "initial_covariance": 100}
-    model = {"name": "linear", "A": np.eye(6, k=3).tolist(), "Q": 0, **start}
+    model = {
+        "name": "linear",
+        "A": np.eye(6, k=3).tolist(),
+        "Q": 0,
+        "states": ["x", "y", "z", "vx", "vy", "vz"],
+        **start,
+    }
     engine = Engine({"profiles": {"geo": {"model": model, "filter": "kalman", "sigma": 1}}})
     lat = 50 + 1e-4 * T + 0.01 * (T >= 20)
     found = engine.process(Batch.of(id=["a"] * len(T), t=T, lat=lat, lon=np.full(len(T), 8.0))).verdicts
