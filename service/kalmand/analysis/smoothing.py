@@ -16,6 +16,7 @@ from kalmand.estimation.parts import Floats
 from kalmand.estimation.smoothers import interval
 from kalmand.estimation.smoothers.chain import Chain, Estimates, Forward, kalman, times
 from kalmand.tracking.engine import Engine
+from kalmand.tracking.kernel.layout import FIRST
 from kalmand.tracking.plan import Plan
 from kalmand.tracking.results import Columns
 from kalmand_protocols import STATUS_NAMES, Batch, KalmandError
@@ -189,7 +190,8 @@ class _Problem:
 
     def step(self, path: Floats) -> tuple[Floats, Floats, Floats]:
         earlier = np.where(self.starts[:, np.newaxis], path, np.roll(path, 1, axis=0))
-        return transitions(self.reader.setup.kept("dynamics"), earlier, self.stored.entries["t"] - self.dt, self.dt)
+        t, driven = self.stored.entries["t"] - self.dt, (self.plan.filter.motion.inputs, self.stored.u)
+        return transitions(self.reader.setup.kept("dynamics"), earlier, t, self.dt, driven)
 
     def as_filtered(self) -> Chain:
         """Linearised as the extended Kalman filter does it."""
@@ -203,7 +205,7 @@ class _Problem:
         measured = entries["used"] & ~starts
         if not at_prediction:  # a first measurement that only updated the prior is linearised afresh too
             sensors, motion = self.reader.profile.sensors.records[entries["sensor"]], self.plan.filter.motion
-            again = starts & (sensors["measure"] != 0) & (sensors["locate"] == 0)
+            again = starts & (entries["kind"] & FIRST != 0) & (sensors["measure"] != 0) & (sensors["locate"] == 0)
             predicted[again], Q[again], measured[again] = motion.prior_mean, motion.prior_cov, True
         at = predicted if at_prediction and self.plan.filter.update is not relinearising.update else path
         y, H = residuals(self.stored.observations, at)

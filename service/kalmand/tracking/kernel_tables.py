@@ -39,6 +39,9 @@ def bind_table(plan: Plan, row: np.dtype[Any]) -> tuple[Block, dict[str, NDArray
         link=interface.LINK.address(built.link if settings.lag else None),
         trace=built.working.trace() if built.working and plan.keeps_traces else 0,
         restart_after=settings.restart_after,
+        inputs=motion.inputs,
+        input_count=plan.inputs,
+        input_offset=_offset(entry, "u") - ENTRY_BYTES if plan.inputs else 0,
     )
     table = Block(
         Table,
@@ -49,6 +52,8 @@ def bind_table(plan: Plan, row: np.dtype[Any]) -> tuple[Block, dict[str, NDArray
         measurement_offset=_offset(entry, "z"),
         chart_offset=_offset(entry, "chart") if plan.geodetic else 0,
         site_offset=_offset(entry, "site") if plan.has_sites else 0,
+        input_offset=_offset(entry, "u") if plan.inputs else 0,
+        input_count=plan.inputs,
         period=settings.period,
         capacity=plan.history + 1,
         places=plan.places,
@@ -81,6 +86,7 @@ def bind_table(plan: Plan, row: np.dtype[Any]) -> tuple[Block, dict[str, NDArray
         health_rule=sensor_health.health_rule(settings.sensor_health),
         prior_mean=np.asarray(motion.prior_mean, np.float64),
         prior_cov=np.asarray(motion.prior_cov, np.float64),
+        own_prior=motion.own_prior and not built.working,
         pin_size=PIN_POINT + motion.size * (2 * motion.size + 1),
         trial=np.zeros(2 * entry.itemsize // 8),
         thresholds=chi_square_limits(1.0 if settings.gate == "off" else settings.gate),
