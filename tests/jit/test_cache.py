@@ -30,8 +30,9 @@ import numba
 
 with announcing_compilation(print):
     address = load(pathlib.Path("model.py"), "file").address("rate", ())
-values = np.zeros(1)
-numba.njit(lambda at, x, values: call_function(at, (0, x, 0.0, 0.0, values)))(address, np.ones(1), values)
+values, no_inputs = np.zeros(1), np.zeros(2)
+call = numba.njit(lambda at, p, x, out: call_function(at, (p, x, 0.0, 0.0, out)))
+call(address, no_inputs.ctypes.data, np.ones(1), values)
 print(values[0])
 """
 

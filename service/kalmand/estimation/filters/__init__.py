@@ -45,6 +45,6 @@ def build_filter(problem: Problem) -> Filter:
     built: Filter = resolve_name(f"{__name__}.{FILTERS[problem.filter]}")(problem)
     sites = {sensor.site for sensor in problem.sensors[1:]}
     triangulates = problem.motion.name in KINEMATIC and len(sites) > 1 and {RANGE} in map(lacks, problem.sensors)
-    if (problem.motion.earth_centred or triangulates) and not built.working and problem.filter not in _SEEK_THE_STATE:
+    if (problem.motion.earth_centred or triangulates) and problem.filter not in _SEEK_THE_STATE:
         built = resolve_name(f"{__name__}.kalman.relinearising:relinearising")(built)
     return built

@@ -14,12 +14,15 @@ from kalmand_protocols import Batch, EventKind, Fault
 
 def start_tracks(profile: Profile, decision: Decision, ids: list[str], slots: Slots, rows: Verdicts) -> Slots:
     """Each gets a slot, and its earlier detections. Returns the rows that confirm them, for the filter to take."""
-    born = np.flatnonzero(decision.verdicts == outcome.CONFIRMS)
+    born, room = np.flatnonzero(decision.verdicts == outcome.CONFIRMS), profile.table["most_tracks"] - len(profile)
+    if room <= 0:
+        seeded = decision.verdicts >= outcome.SOWN
+        slots[seeded], rows.codes[tracker.FAULT, seeded] = -1, Fault.TRACKS
+        return born[:0]
     if not len(born):
         return born
     scanner, chosen = profile.scanners[decision.sensor], decision.owners[born]
     scanner.seeds, scanner.looks = np.delete(decision.seeds, chosen), np.delete(decision.looks, chosen, axis=0)
-    room = max(profile.plan.limits.tracks - len(profile), 0)
     slots[born[room:]], rows.codes[tracker.FAULT, born[room:]] = -1, Fault.TRACKS
     born, seeds, looks = born[:room], decision.seeds[chosen[:room]], decision.looks[chosen[:room]]
     if not decision.is_noise_known:

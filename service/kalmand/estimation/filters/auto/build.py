@@ -102,7 +102,9 @@ def start(setup: Setup, observation: Observation, x: Vector, P: Matrix, estimate
         bank.last_fix[0], bank.last_fix[1] = x[first], x[first + n - 1]
         bank.background[0] = bank.background[1] = -math.inf
         bank.last_t = observation.t
-        bank.r = 0.5 * (P[first, first] + P[first + n - 1, first + n - 1])
+        xx, xy, yy = P[first, first], (n - 1) * P[first + n - 1, first], P[first + n - 1, first + n - 1]
+        # A bearing says nothing of range, and that is no measure of its noise.
+        bank.r = 2.0 * max(xx * yy - xy * xy, 1e-12 * xx * yy) / (xx + yy) if observation.measure else 0.5 * (xx + yy)
         bank.along = bank.across = math.log(rules.model.first_q) if math.isnan(rules.log_q) else rules.log_q
         bank.wild, bank.wander.value = rules.model.wild, 1.0 if observation.noise_given else FIRST_WANDER
         bank.suddenness.value = bank.white_share.value = bank.reports.along.value = bank.reports.across.value = 1.0
