@@ -162,3 +162,14 @@ def test_bearings_or_ranges_alone_sharpen_a_track(measure, sigma):
                 own.append((state[:2] - x) @ ([x[1], -x[0]] if measure == "azimuth" else x) / np.hypot(*x))
         errors.append(np.sqrt(np.mean(np.square(own))))
     assert errors[1] < 0.5 * errors[0]
+
+
+def test_a_fast_ferry_among_moored_boats_keeps_its_track():
+    rng = np.random.default_rng(6)
+    moored, engine, ids = rng.uniform(-4000, 4000, (20, 2)), Engine(sigma=10), []
+    for t in range(200):
+        z = np.r_[[[45.0 * t - 4500, 5000]], moored, rng.uniform(-6000, 6000, (10, 2))]
+        is_seen = rng.random(len(z)) < 0.85
+        gate = scan(engine, 2.5 * t, rng.normal(z, 10)[is_seen]).gate
+        ids += gate["id"][:1] if is_seen[0] and t > 30 else []
+    assert max(map(ids.count, ids)) > 0.97 * len(ids)

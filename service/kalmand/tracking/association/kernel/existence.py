@@ -39,9 +39,6 @@ _ENDS_YOUNG, _ENDS, _ENDS_UNSEEN = 0.15, 0.002, 0.001
 """The chance a scan that a target ends: over its hits, at least, and more with each miss in a row."""
 _FAR_OUT, _ANOTHER_ASPECT, _WIDEST_ASPECT = 25.0, 10.0, 200.0
 _ENDS_LOST, _WELL_KNOWN = 0.1, 10
-_ENDS_RUNAWAY, _SETTLED = 0.5, 20.0
-_FAST, _SPEEDS_KNOWN = 16.0, 10.0
-"""A squared speed, over the usual, beyond which targets are rare."""
 _MOST_COUNTED, MEMORY = 1_000_000, 500.0
 
 
@@ -82,15 +79,6 @@ def is_keeper(scan: Scan, track: Track) -> bool:
 
 
 @kernel
-def usual_speed(scan: Scan, squared: float) -> float:
-    """From 1 for a speed like those of the sensor's well-known tracks, to 0 for one far above."""
-    speeds = learned_at(scan.learned).speeds
-    if speeds.chances <= _SPEEDS_KNOWN:
-        return 1.0
-    return 1.0 / (1.0 + squared / (_FAST * math.exp(speeds.events / speeds.chances)))
-
-
-@kernel
 def foresee(scan: Scan, track: Track, point: Point, index: int) -> tuple[float, float]:
     """The probability that it is real, and then that it is in view."""
     view, cover, existence = view_of(track, scan.sensor), cover_at(scan, point), float(track.existence)
@@ -100,9 +88,6 @@ def foresee(scan: Scan, track: Track, point: Point, index: int) -> tuple[float, 
         gate = volume(scan.dimensions, 9.0 * variance_of(scan.dimensions, point))
         crowded = by_detection(scan, scan.clutter)[paired[0]] * gate if paired[0] >= 0 else 0.0
         ends = max(_ENDS_YOUNG / max(track.hits, 1), _ENDS) + _ENDS_UNSEEN * track.misses
-        ends += (
-            _ENDS_RUNAWAY * (1.0 - usual_speed(scan, point.vx**2 + point.vy**2)) ** 2 / (1.0 + track.hits / _SETTLED)
-        )
         existence *= 1.0 - min(ends + _ENDS_LOST * crowded / (1.0 + crowded), 0.5)
     if view < 0:
         return existence, _FIRST_SIGHT * max(cover, 0.01)

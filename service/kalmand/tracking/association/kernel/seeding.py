@@ -4,13 +4,15 @@ Each starts a seed. Nothing is assumed of a new target's speed, nor of the noise
 step, or of a residual, is as likely as the next. A seed's later residuals are judged by the size of its earlier ones.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.estimation.numerics.geodesy import dot, plus, triple
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import Address, address_of, move_bytes, vector, vector_at
-from kalmand.tracking.association.kernel.existence import height_factor, usual_speed
+from kalmand.tracking.association.kernel.existence import height_factor
 from kalmand.tracking.association.kernel.neighbours import Tree, nearest
 from kalmand.tracking.association.kernel.points import (
     Point,
@@ -40,7 +42,8 @@ _KNOWN_FREEDOM, _BENDING = 5.0, 0.08
 _WILDEST = 20.0
 _SURVIVES, _FAINTEST = 0.95, 1e-4
 _CLUTTER_PERSISTS, _LEAST_PERSISTENCE, _FIRST_SCANS = 0.2, 0.02, 10.0
-_FAST_ONES, _NOISY_STEP = 0.02, 20.0
+_FAST, _FAST_ONES = 16.0, 0.02
+"""A squared speed, over the usual, beyond which targets are rare; and how rare."""
 _LEAST_HITS, _LEAST_TO_JUDGE_NOISE, _MOST_MISSES = 3, 4, 2
 
 
@@ -106,11 +109,10 @@ def credible(scan: Scan, seed: Seed, found: Point, existence: float) -> float:
         _CLUTTER_PERSISTS * min(learned.births.chances / (learned.scans + _FIRST_SCANS), 1.0) + _LEAST_PERSISTENCE
     )
     odds = min(existence / (1.0 - existence + 1e-12), seed.existence / (1.0 - seed.existence + 1e-12) / persists)
-    if seed.hits == 1 and scan.t != seed.t[0]:
+    if seed.hits == 1 and learned.speeds.chances > _FIRST_SCANS:
         x, y = offset(found, triple(vector_at(address_of(seed.ground), 3)))
-        odds *= _FAST_ONES + usual_speed(
-            scan, max(x * x + y * y - _NOISY_STEP * found.xx, 0.0) / (scan.t - seed.t[0]) ** 2
-        )
+        usual = math.exp(learned.speeds.events / learned.speeds.chances) * (scan.t - seed.t[0]) ** 2 + 2.0 * found.xx
+        odds *= _FAST_ONES + 1.0 / (1.0 + (x * x + y * y) / (_FAST * usual))
     return odds / (1.0 + odds)
 
 

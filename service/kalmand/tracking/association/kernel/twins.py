@@ -15,6 +15,7 @@ from kalmand.tracking.kernel.layout import VIEWS, Table, Track
 
 _TOGETHER, _ALIKE, _VAGUEST = 12.0, 12.0, 25.0
 _ENOUGH_SCANS, _GIVES_SEVERAL, _SCATTER = 4.0, 4.0, 6.0
+_YOUNG = 40
 _ANOTHER_ASPECT = 8.0
 """In variances of the noise. Two sensors may each see a part of their own, and so keep a track each."""
 
@@ -87,7 +88,11 @@ def find_twins(
         # Two that this sensor has told apart before may only be passing.
         evidence = 0.4 if view_of(kept, scan.sensor) >= 0 and view_of(ended, scan.sensor) >= 0 and kept.scans else 1.0
         if are_both_hit:
-            is_blurred = kept.scans > 0 and are_together(scan, point, point_in(scan.tracks, other), found, 0.0)
+            is_blurred = (
+                kept.scans > 0
+                and ended.updates < _YOUNG
+                and are_together(scan, point, point_in(scan.tracks, other), found, 0.0)
+            )
             evidence = 0.4 if is_blurred else 0.0 if extras > _GIVES_SEVERAL else -2.0  # too close to tell apart
         ended.twin_scans = max(ended.twin_scans + evidence, -_ENOUGH_SCANS)
         if ended.twin_scans >= _ENOUGH_SCANS and fates[heir] != MERGES and heirs[younger] < 0:
