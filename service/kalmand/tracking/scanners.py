@@ -32,6 +32,8 @@ class Learned:
     """Of targets that were in view."""
     births: Tally
     """Of detections that no track explained."""
+    returns: Tally
+    """Of well-known tracks that it had lost for several scans, and that then came back or ended."""
     roughness: Tally
     """Its squared residuals, less what the tracks and the noise account for. A target's parts take turns to show."""
     is_rough: bool

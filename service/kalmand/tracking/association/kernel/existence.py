@@ -26,6 +26,7 @@ from kalmand.tracking.association.kernel.scan import (
     count,
     learned_at,
     pairs_of,
+    rate,
     settings_at,
     track_of,
 )
@@ -39,6 +40,7 @@ _ENDS_YOUNG, _ENDS, _ENDS_UNSEEN = 0.15, 0.002, 0.001
 """The chance a scan that a target ends: over its hits, at least, and more with each miss in a row."""
 _FAR_OUT, _ANOTHER_ASPECT, _WIDEST_ASPECT = 25.0, 10.0, 200.0
 _ENDS_LOST, _WELL_KNOWN = 0.1, 10
+_LOST_AFTER, _FIRST_LOSSES, _LOSSES_KEPT, _LEAST_HIDING = 3, 1.0, 30.0, 0.05
 _MOST_COUNTED, MEMORY = 1_000_000, 500.0
 
 
@@ -91,7 +93,9 @@ def foresee(scan: Scan, track: Track, point: Point, index: int) -> tuple[float, 
         existence *= 1.0 - min(ends + _ENDS_LOST * crowded / (1.0 + crowded), 0.5)
     if view < 0:
         return existence, _FIRST_SIGHT * max(cover, 0.01)
-    visible, hides = track.views.visible[view], _HIDES + _HIDES_IN_A_GAP * (1.0 - cover) ** 2
+    # Where lost targets seldom come back, a run of misses is less likely an occlusion.
+    hiding = min(max(2.0 * rate(learned_at(scan.learned).returns, 0.5, _FIRST_LOSSES), _LEAST_HIDING), 1.0)
+    visible, hides = track.views.visible[view], _HIDES * hiding + _HIDES_IN_A_GAP * (1.0 - cover) ** 2
     if track.misses and visible > 0.9:  # what hides it from another sensor may well hide it from this one
         hides += _HIDES_IN_A_GAP
     return existence, visible * (1.0 - hides) + (1.0 - visible) * _RETURNS * max(cover, 0.05)
@@ -197,6 +201,8 @@ def update_track(table: Table, scan: Scan, index: int, taken: NDArray[np.int64])
         return CARRIES_ON
     if rule.delete_misses:
         keeps = newest_of(table, track).sensor == scan.sensor
+    if keeps and track.hits > _WELL_KNOWN and (track.misses >= _LOST_AFTER if is_hit else real < rule.end_at):
+        count(learned_at(scan.learned).returns, 1.0 if is_hit else 0.0, 1.0, _LOSSES_KEPT)
     track.existence = real if keeps or is_hit else track.existence
     track.hits, track.misses = (
         min(track.hits + is_hit, _MOST_COUNTED),
