@@ -77,7 +77,7 @@ def by_kalmand(scans: list[np.ndarray]) -> tuple[list[Picture], float]:
 
 
 def by_stone_soup(scans: list[np.ndarray], q: float) -> tuple[list[Picture], float]:
-    """With the same gate, prior, confirmation and deletion."""
+    """With the same prior. Three hits confirm a track, and four misses end it."""
     model = CartesianToBearingRange(4, (0, 2), np.diag([np.radians(_AZIMUTH_SIGMA) ** 2, _RANGE_SIGMA**2]))
     predictor, updater = (
         ExtendedKalmanPredictor(CombinedLinearGaussianTransitionModel([ConstantVelocity(q)] * 2)),

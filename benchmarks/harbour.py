@@ -69,7 +69,7 @@ def by_kalmand(scans: list[Scan]) -> tuple[list[Picture], float]:
 
 
 def by_stone_soup(scans: list[Scan]) -> tuple[list[Picture], float]:
-    """Tuned for these runs: q = 0.1, σ = 6 m, and five points to start a track. EHM2 is its fast, exact JPDA."""
+    """q = 0.1, σ = 6 m, and five points to start a track. EHM2 is its fast, exact JPDA; the plain one takes minutes."""
     model = LinearGaussian(4, (0, 2), 36.0 * np.eye(2))
     predictor = KalmanPredictor(CombinedLinearGaussianTransitionModel([ConstantVelocity(0.1)] * 2))
     updater, deleter = KalmanUpdater(model), CovarianceBasedDeleter(100.0)

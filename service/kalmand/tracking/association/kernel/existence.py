@@ -84,17 +84,17 @@ def is_keeper(scan: Scan, track: Track) -> bool:
 def foresee(scan: Scan, track: Track, point: Point, index: int) -> tuple[float, float]:
     """The probability that it is real, and then that it is in view."""
     view, cover, existence = view_of(track, scan.sensor), cover_at(scan, point), float(track.existence)
+    # Where lost targets seldom come back, a run of misses is less likely an occlusion, and more likely the end.
+    hiding = min(max(2.0 * rate(learned_at(scan.learned).returns, 0.5, _FIRST_LOSSES), _LEAST_HIDING), 1.0)
     if track.scans and is_keeper(scan, track):
         # A track whose gate holds clutter can live on that for ever.
         paired, _ = pairs_of(scan, index)
         gate = volume(scan.dimensions, 9.0 * variance_of(scan.dimensions, point))
         crowded = by_detection(scan, scan.clutter)[paired[0]] * gate if paired[0] >= 0 else 0.0
-        ends = max(_ENDS_YOUNG / max(track.hits, 1), _ENDS) + _ENDS_UNSEEN * track.misses
+        ends = max(_ENDS_YOUNG / max(track.hits, 1), _ENDS, _HIDES * (1.0 - hiding)) + _ENDS_UNSEEN * track.misses
         existence *= 1.0 - min(ends + _ENDS_LOST * crowded / (1.0 + crowded), 0.5)
     if view < 0:
         return existence, _FIRST_SIGHT * max(cover, 0.01)
-    # Where lost targets seldom come back, a run of misses is less likely an occlusion.
-    hiding = min(max(2.0 * rate(learned_at(scan.learned).returns, 0.5, _FIRST_LOSSES), _LEAST_HIDING), 1.0)
     visible, hides = track.views.visible[view], _HIDES * hiding + _HIDES_IN_A_GAP * (1.0 - cover) ** 2
     if track.misses and visible > 0.9:  # what hides it from another sensor may well hide it from this one
         hides += _HIDES_IN_A_GAP

@@ -10,7 +10,7 @@ from kalmand.tracking.association.kernel.existence import note_view, view_of
 from kalmand.tracking.association.kernel.extents import note_extra, size_of
 from kalmand.tracking.association.kernel.neighbours import nearest, new_tree
 from kalmand.tracking.association.kernel.points import POINT_BYTES, Point, distance, offset, point_in, variance_of
-from kalmand.tracking.association.kernel.scan import CARRIES_ON, MERGES, Scan, track_of
+from kalmand.tracking.association.kernel.scan import CARRIES_ON, ENDS, MERGES, Scan, track_of
 from kalmand.tracking.kernel.layout import VIEWS, Table, Track
 
 _TOGETHER, _ALIKE, _VAGUEST = 12.0, 12.0, 25.0
@@ -95,7 +95,8 @@ def find_twins(
             )
             evidence = 0.4 if is_blurred else 0.0 if extras > _GIVES_SEVERAL else -2.0  # too close to tell apart
         ended.twin_scans = max(ended.twin_scans + evidence, -_ENOUGH_SCANS)
-        if ended.twin_scans >= _ENOUGH_SCANS and fates[heir] != MERGES and heirs[younger] < 0:
+        enough = 1.0 if fates[younger] == ENDS else _ENOUGH_SCANS  # it is ending because its twin takes its detections
+        if ended.twin_scans >= enough and fates[heir] != MERGES and heirs[younger] < 0:
             absorb(kept, ended)
             if are_both_hit:
                 note_extra(kept, _SCATTER * variance_of(scan.dimensions, found), _GIVES_SEVERAL, scan.dimensions)
