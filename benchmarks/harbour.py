@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from stonesoup.dataassociator.neighbour import GNNWith2DAssignment
-from stonesoup.dataassociator.probability import JPDAwithEHM2
+from stonesoup.dataassociator.probability import JPDA
 from stonesoup.deleter.error import CovarianceBasedDeleter
 from stonesoup.hypothesiser.distance import DistanceHypothesiser
 from stonesoup.hypothesiser.probability import PDAHypothesiser
@@ -69,14 +69,14 @@ def by_kalmand(scans: list[Scan]) -> tuple[list[Picture], float]:
 
 
 def by_stone_soup(scans: list[Scan]) -> tuple[list[Picture], float]:
-    """q = 0.1, σ = 6 m, and five points to start a track. EHM2 is its fast, exact JPDA; the plain one takes minutes."""
+    """q = 0.1, σ = 6 m, and five points to start a track. With a laxer deleter, one run takes it over ten minutes."""
     model = LinearGaussian(4, (0, 2), 36.0 * np.eye(2))
     predictor = KalmanPredictor(CombinedLinearGaussianTransitionModel([ConstantVelocity(0.1)] * 2))
     updater, deleter = KalmanUpdater(model), CovarianceBasedDeleter(100.0)
     nearest = GNNWith2DAssignment(DistanceHypothesiser(predictor, updater, Mahalanobis(), missed_distance=3))
     prior = GaussianState(np.zeros(4), np.diag([0, 9.0] * 2))
     initiator = MultiMeasurementInitiator(prior, deleter, nearest, updater, measurement_model=model, min_points=5)
-    joint = JPDAwithEHM2(PDAHypothesiser(predictor, updater, clutter_spatial_density=5e-5, prob_detect=0.7))
+    joint = JPDA(PDAHypothesiser(predictor, updater, clutter_spatial_density=5e-5, prob_detect=0.7))
     times = [datetime(2021, 1, 1) + timedelta(seconds=scan.t) for scan in scans]
     detections = [
         (when, {Detection(z, when, measurement_model=model) for z in scan.z})
