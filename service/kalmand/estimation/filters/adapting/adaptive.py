@@ -19,7 +19,6 @@ from kalmand.estimation.adaptation.online_noise import (
     component_step,
     memory_after,
 )
-from kalmand.estimation.adaptation.track_noise import SENSORS_KEPT
 from kalmand.estimation.gaussian import (
     apply_gain,
     covariance_of,
@@ -58,6 +57,7 @@ from kalmand.jit.memory import (
     vector_at,
 )
 
+_SENSORS_KEPT = 3
 _KEY, _COUNT, _LEVELS = range(3)
 
 
@@ -118,7 +118,7 @@ def _filter(problem: Problem, options: AdaptiveOptions, keeps_given: bool) -> Fi
         "covariance_by_log_q": (n, n),
         "last_q": (n, n),
         "last_variance": (width,),
-        "sensors": (SENSORS_KEPT, _LEVELS + width),
+        "sensors": (_SENSORS_KEPT, _LEVELS + width),
     }
     return gaussian_filter(
         problem.motion,
@@ -152,7 +152,7 @@ def parts_of(setup: Setup, estimate: Vector) -> tuple[Vector, Matrix, Matrix, Ve
         matrix_at(at + 8 * n, n, n),
         matrix_at(at + 8 * n * (n + 1), n, n),
         vector_at(rest, width),
-        matrix_at(rest + 8 * width, SENSORS_KEPT, _LEVELS + width),
+        matrix_at(rest + 8 * width, _SENSORS_KEPT, _LEVELS + width),
     )
 
 
