@@ -9,6 +9,7 @@ import numpy as np
 
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.kernel.layout import ALIGNED
+from kalmand.tracking.kernel_tables import variances_of
 from kalmand.tracking.profile import Profile
 from kalmand_protocols import Message
 
@@ -69,17 +70,14 @@ def offsets_of(sensor: np.void) -> dict[str, float]:
 
 
 def _sensors(profile: Profile) -> list[Message]:
-    records, described = profile.sensors.records[: len(profile.sensors.names)], []
-    pooled, given = records["noise"]["variance"], records["variance"]
-    sigmas = np.sqrt(given)
-    sigmas[:, : pooled.shape[1]] = np.sqrt(np.where(pooled > 0, pooled, given[:, : pooled.shape[1]]))
-    for name, sigma, record in zip(profile.sensors.names, sigmas.tolist(), records, strict=True):
+    described = []
+    for name, record in zip(profile.sensors.names, profile.sensors.records, strict=False):
         own = profile.plan.sensors.get(name, profile.plan.default_sensor)
         described.append(
             {
                 "profile": profile.plan.name,
                 "name": name,
-                "sigma": sigma[: record["size"]],
+                "sigma": np.sqrt(variances_of(record)[: record["size"]]).tolist(),
                 "measures": own.measures or (None if own.model.measure else []),
                 "failed": bool(record["health"]["failed"]),
                 "offsets": offsets_of(record),

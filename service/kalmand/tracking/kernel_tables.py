@@ -132,6 +132,12 @@ def bind_sensor(plan: Plan, sensor: SensorPlan) -> Block:
     )
 
 
+def variances_of(sensor: np.void) -> NDArray[np.float64]:
+    """Of each component: what its tracks have found, or else what it was given."""
+    pooled = sensor["noise"]["variance"]
+    return np.asarray(np.where(pooled > 0, pooled, sensor["variance"]))
+
+
 class Sensors:
     """A profile's sensors: the configured ones, then others as they turn up, set like the default one."""
 

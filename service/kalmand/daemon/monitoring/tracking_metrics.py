@@ -7,6 +7,7 @@ from prometheus_client.core import Metric
 
 from kalmand.daemon.monitoring.metrics import Samples, counter, gauge
 from kalmand.daemon.situation import offsets_of
+from kalmand.tracking.kernel_tables import variances_of
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.results import filter_columns
 from kalmand_protocols import EVENT_NAMES, STATUS_NAMES
@@ -46,12 +47,10 @@ def tracking_metrics(
         failed[key] = failed.get(key, 0) + bool(record["health"]["failed"])
     yield gauge("sensor_failed", "1 while a sensor's residuals are bad.", (*labels, "sensor"), failed.items())
     sigmas = (
-        ((*key, str(component)), np.sqrt(pooled or given))
+        ((*key, str(component)), np.sqrt(variance))
         for key, record in sensors
         if key[-1] != "(other)"
-        for component, (pooled, given) in enumerate(
-            zip(record["noise"]["variance"], record["variance"][: record["size"]], strict=False)
-        )
+        for component, variance in enumerate(variances_of(record)[: record["size"]])
     )
     yield gauge("sensor_sigma", "A sensor's noise, given or estimated.", (*labels, "sensor", "component"), sigmas)
     offsets = (

@@ -14,6 +14,7 @@ from kalmand.tracking.association.kernel import scan as outcome
 from kalmand.tracking.association.kernel.existence import FREEDOM
 from kalmand.tracking.kernel import sightings
 from kalmand.tracking.kernel.layout import AZIMUTH_OFFSET, CLOCK_OFFSET, RANGE_OFFSET
+from kalmand.tracking.kernel_tables import variances_of
 from kalmand.tracking.plan import Plan, SensorPlan
 from kalmand.tracking.profile import Profile, Slots
 from kalmand.tracking.results import Floats
@@ -125,8 +126,7 @@ def _roughened(scan: Batch, noises: Floats, scanner: Scanner, record: np.void) -
     learned["is_rough"] = roughness > (_SMOOTH_BELOW if learned["is_rough"] else _ROUGH_ABOVE)
     if not learned["is_rough"] or scan.z is None:
         return scan
-    pooled = np.where(record["noise"]["variance"] > 0, record["noise"]["variance"], record["variance"])
-    sigma = np.sqrt(_ROUGH_MARGIN * (1.0 + max(roughness, 0.0)) * pooled[: scan.z.shape[1]])
+    sigma = np.sqrt(_ROUGH_MARGIN * (1.0 + max(roughness, 0.0)) * variances_of(record)[: scan.z.shape[1]])
     return replace(scan, sigma=np.tile(sigma, (len(scan), 1)))
 
 

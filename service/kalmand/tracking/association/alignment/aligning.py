@@ -11,6 +11,7 @@ from kalmand.tracking.association.alignment.comparing import Sightings, pair_up,
 from kalmand.tracking.association.alignment.matching import Pairs, best_match, judged
 from kalmand.tracking.kernel import refiltering
 from kalmand.tracking.kernel.layout import ALIGNED
+from kalmand.tracking.kernel_tables import variances_of
 from kalmand.tracking.profile import Profile, Slots
 from kalmand.tracking.results import Floats, Results
 from kalmand_protocols import EventKind
@@ -74,7 +75,7 @@ def _admit(profile: Profile, seen: Sightings) -> tuple[Floats, Floats]:
             [[sigma[0]] * 2 + [clock[0], 0, 0], [20 * sigma[0]] * 2 + [clock[1], 0, 0]]
         )
         if record["range_at"] >= 0:
-            spread = np.sqrt(np.where(record["noise"]["variance"] > 0, record["noise"]["variance"], record["variance"]))
+            spread = np.sqrt(variances_of(record))
             along, around = spread[record["range_at"]], spread[record["azimuth_at"]]
             small[place, :2], small[place, 3:] = 0.3 * along, (along, around)
             large[place, :2], large[place, 3:] = 5 * along, (15 * along, max(_WIDE_AZIMUTH, 5 * around))
