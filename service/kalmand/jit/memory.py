@@ -43,8 +43,8 @@ def dtype_of(annotation: Any) -> np.dtype[Any]:
     return np.dtype([(name, dtype_of(kind)) for name, kind in inspect.get_annotations(annotation).items()], align=True)
 
 
-def array_type(element: str, dimensions: int, read_only: bool = False) -> Any:
-    """For a signature: a C array of "f8", "i8", "u1" and so on."""
+def array_type(element: str | np.dtype[Any], dimensions: int, read_only: bool = False) -> Any:
+    """For a signature: a C array of "f8", "i8", "u1" and so on, or of records."""
     return types.Array(numba.from_dtype(np.dtype(element)), dimensions, "C", readonly=read_only)
 
 

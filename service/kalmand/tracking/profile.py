@@ -44,6 +44,7 @@ class Profile:
         self.scanners: dict[int, Scanner] = {}
         """By sensor."""
         self.scan_settings: dict[int, Block] = {}
+        self.scanner_addresses = np.zeros(len(self.sensors.records), np.int64)
         self.alignment = Alignment()
         self.attributes = Attributes(plan.limits, plan.settings.timeout)
         self.lookout = Lookout(rules, self.storage) if rules else None
@@ -106,10 +107,16 @@ class Profile:
     def new_verdicts(self, batch: Batch, ids: list[str], z: Floats) -> Verdicts:
         return new_verdicts(self.plan, ids, batch.t, batch.sensor, z, self.serial)
 
-    def track(self, batch: Batch, rows: Verdicts, slots: Slots, results: Results) -> None:
+    def measurements(self, batch: Batch) -> tuple[Any, ...]:
+        """As the kernels take them: see `tracker.MEASUREMENT_TYPES`."""
+        return self._sensor_indices(batch), batch.geodetic, *_columns(batch, len(batch), self.plan)
+
+    def track(
+        self, batch: Batch, measurements: tuple[Any, ...], rows: Verdicts, slots: Slots, results: Results
+    ) -> None:
         """For rows whose slots association has chosen. A track that one of them starts is tentative."""
         said = said_by_row(batch) if batch.attributes else None
-        self._track_chosen(batch, rows, slots, results)
+        self._track(measurements, rows, slots, True, results)
         if said or self.attributes.are_awaited:
             is_new = slots >= 0
             is_new[is_new] = self.tracks()["tentative"][slots[is_new]]
@@ -117,17 +124,15 @@ class Profile:
         if self.lookout:
             self.lookout.review(rows, _velocities(batch, len(slots)), slots, results)
 
-    def _track_chosen(self, batch: Batch, rows: Verdicts, slots: Slots, results: Results) -> None:
-        measurements = self._sensor_indices(batch), batch.geodetic, *_columns(batch, len(slots), self.plan)
-        self._track(measurements, rows, slots, True, results)
-
     def recall(self, batch: Batch, slots: Slots) -> None:
         """Start tentative tracks from measurements that have had their verdicts already."""
         assert batch.id is not None and batch.z is not None
         serial, counts = self.serial, {name: self.table[name].tolist() for name in COUNTERS}
         self.serial = -len(slots)  # so that none is taken for a measurement that has a row
         self.table.set(serial=self.serial)
-        self._track_chosen(batch, self.new_verdicts(batch, batch.id, batch.z), slots, self.new_results())
+        self._track(
+            self.measurements(batch), self.new_verdicts(batch, batch.id, batch.z), slots, True, self.new_results()
+        )
         self.storage.rows()["entries"]["entry"]["final"][slots] = True
         self.serial = serial
         self.table.set(serial=serial, **counts)
@@ -146,10 +151,8 @@ class Profile:
         """The position that each measurement gives alone, and its covariance; NaN for a bad one."""
         n, axes = len(batch), self.plan.axes
         positions, covariances = np.full((n, axes), np.nan), np.full((n, axes, axes), np.nan)
-        sensors = self._sensor_indices(batch)
-        sightings.locate_rows()(
-            self.table.address, sensors, batch.geodetic, *_columns(batch, n, self.plan), positions, covariances
-        )
+        locate_rows: Callable[..., None] = sightings.locate_rows()
+        locate_rows(self.table.address, *self.measurements(batch), positions, covariances)
         return positions, covariances
 
     def read(

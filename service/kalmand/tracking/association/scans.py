@@ -11,24 +11,21 @@ from kalmand.jit.pieces import together
 from kalmand.tracking.association import births
 from kalmand.tracking.association.alignment.aligning import align_if_due
 from kalmand.tracking.association.decision import Decision, decide
-from kalmand.tracking.association.kernel import pairing
+from kalmand.tracking.association.kernel import intake, pairing
 from kalmand.tracking.association.kernel import scan as outcome
 from kalmand.tracking.kernel import queries, refiltering, sightings, tracker
-from kalmand.tracking.profile import Profile, Slots
-from kalmand.tracking.results import Results, Verdicts, joined_verdicts
-from kalmand_protocols import BadMessage, Batch, EventKind, Fault, Status
-
-_STATUS = np.zeros(6, np.uint8)
-_STATUS[[outcome.UNUSED, outcome.EXTRA, outcome.GROWN]] = Status.REJECTED, Status.DUPLICATE, Status.ACCEPTED
+from kalmand.tracking.profile import Profile
+from kalmand.tracking.results import Results, joined_verdicts
+from kalmand_protocols import BadMessage, Batch, EventKind, Fault
 
 
 def ask_for_kernels() -> None:
     for load in (
+        intake.read_scan,
         pairing.pair_scan,
         queries.read_estimates,
         sightings.locate_rows,
         sightings.read_sightings,
-        sightings.expect_readings,
         refiltering.refilter_tracks,
     ):
         load()
@@ -60,52 +57,38 @@ def _process_one(profile: Profile, scan: Batch, t: float, results: Results) -> N
     if sensor < 0:
         profile.process(replace(scan, id=[""] * len(scan)), results)
         return
-    decision = decide(profile, scan, sensor, t)
-    ids, slots = _name(profile, decision)
-    rows = profile.new_verdicts(decision.scan, ids, decision.positions)
-    rows.codes[tracker.FAULT] = decision.faults
-    _answer(profile, decision, rows, slots)
-    born = births.start_tracks(profile, decision, ids, slots, rows)
-    profile.track(decision.scan, rows, slots, results)
-    if len(born):
-        births.announce(profile, decision, born, slots, rows, results)
-    if decision.fates.any():
+    measurements = profile.measurements(scan)
+    rows = profile.new_verdicts(scan, [""] * len(scan), np.empty((len(scan), profile.plan.axes)))
+    if scan.fault is not None:
+        rows.codes[tracker.FAULT] = scan.fault
+    decision = decide(profile, sensor, t, measurements, rows)
+    _name(profile, decision, rows.id)
+    born = births.start_tracks(profile, decision, scan, rows)
+    profile.track(scan, measurements, rows, decision.of_detections[pairing.SLOT], results)
+    if born:
+        births.announce(profile, decision, born, rows, results)
+    if decision.changed:
         _carry_out(profile, decision, results)
     align_if_due(profile, sensor, results)
 
 
-def _name(profile: Profile, decision: Decision) -> tuple[list[str], Slots]:
-    """Each detection's id, and the slot of the track whose filter gets it."""
-    ids, slots = [""] * len(decision.verdicts), np.full(len(decision.verdicts), tracker.ANSWERED)
-    known, numbers, tracks = profile.storage.ids, decision.seeds["number"], decision.slots.tolist()
-    for row, (verdict, owner) in enumerate(zip(decision.verdicts.tolist(), decision.owners.tolist(), strict=True)):
+def _name(profile: Profile, decision: Decision, ids: list[str]) -> None:
+    known, numbers = profile.storage.ids, profile.scanners[decision.sensor].seeds["number"]
+    verdicts, owners, _ = decision.of_detections.tolist()
+    for row, (verdict, owner) in enumerate(zip(verdicts, owners, strict=True)):
         if verdict >= outcome.SOWN:
             while not numbers[owner] or f"T{numbers[owner]}" in profile.storage.slots:
                 numbers[owner] = profile.named_tracks = profile.named_tracks + 1
             ids[row] = f"T{numbers[owner]}"
         elif verdict:
-            ids[row] = known[tracks[owner]]
-            if verdict == outcome.TRACKED:
-                slots[row] = tracks[owner]
-    slots[decision.faults > 0] = -1
-    return ids, slots
-
-
-def _answer(profile: Profile, decision: Decision, rows: Verdicts, slots: Slots) -> None:
-    """For the rows that no filter gets. A seed's state is its newest detection."""
-    for column in (rows.scalars, rows.residual, rows.state, rows.cov, rows.extra):
-        column.fill(np.nan)
-    rows.codes[tracker.STATUS] = _STATUS[decision.verdicts]
-    seeded, axes = np.flatnonzero(decision.verdicts >= outcome.SOWN), profile.plan.axes
-    if len(seeded):
-        rows.state[seeded, :axes], rows.cov[seeded, :axes, :axes] = decision.positions[seeded], decision.noises[seeded]
+            ids[row] = known[owner]
 
 
 def _carry_out(profile: Profile, decision: Decision, results: Results) -> None:
-    slots, fates = decision.slots, decision.fates
+    slots, (fates, heirs) = decision.slots, decision.of_tracks
     profile.coast(slots[fates == outcome.COASTS], results)
     for kind in (EventKind.STARTED, EventKind.CONFIRMED):
         profile.mention(slots[fates == outcome.IS_CONFIRMED], kind, results)
     merged = fates == outcome.MERGES
-    profile.mention(slots[merged], EventKind.MERGED, results, others=slots[decision.heirs[merged]])
+    profile.mention(slots[merged], EventKind.MERGED, results, others=slots[heirs[merged]])
     profile.end(slots[merged | (fates == outcome.ENDS)], results)

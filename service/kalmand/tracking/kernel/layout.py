@@ -147,6 +147,8 @@ class Sensor:
     reference: bool
     offsets: SensorOffsets
     noise: SensorNoise
+    noise_multiple: float
+    """Set by each scan: its detections are stated to have so many times that noise. 0 leaves it to the filter."""
     health: SensorHealth
 
 

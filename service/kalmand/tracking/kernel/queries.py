@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from kalmand.estimation.interface import call_describe, setup_at
 from kalmand.estimation.numerics.linalg import copy
 from kalmand.jit.decorators import entry as entry_point
+from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import (
     STACK,
     Address,
@@ -19,6 +20,9 @@ from kalmand.jit.memory import (
     vector_at,
 )
 from kalmand.tracking.kernel.layout import (
+    Entry,
+    Table,
+    Track,
     entry_of,
     estimate_of,
     newest_of,
@@ -39,6 +43,29 @@ CARRIES_ON, COASTS, EXPIRES = range(3)
 _INTERVALS_TO_COAST = 3.0
 
 
+@kernel
+def work_on_spare(table: Table, track: Track) -> None:
+    """So that a look at the track changes nothing."""
+    take_up(table, track)
+    if table.spacing:
+        move_bytes(table.spare, table.working, 8 * table.estimate_size)
+        table.working = table.spare
+
+
+@kernel
+def foresee_entry(table: Table, track: Track, index: int, at_time: float) -> Entry:
+    """An entry of the track, or a trial one that it predicts if `at_time` is later."""
+    entry = newest_of(table, track) if index == NEWEST else entry_of(table, track, index)
+    work_on_spare(table, track)
+    if table.spacing and 0 <= index < track.count:
+        rewind(table, track, index)
+    if at_time > entry.t:
+        previous, entry = entry, trial_copy(table, entry, 0)
+        entry.t, entry.boosted = at_time, track.maneuvering and table.maneuver.enabled
+        predict(table, previous, entry)
+    return entry
+
+
 @entry_point(None, int, INTEGERS, INTEGERS, float, Vector, Matrix, STACK, Matrix)
 def read_estimates(
     table_address: Address,
@@ -54,17 +81,7 @@ def read_estimates(
     table = table_at(table_address)
     for i in range(len(slots)):
         track, k = track_in(table, slots[i]), table.published
-        entry = newest_of(table, track) if indices[i] == NEWEST else entry_of(table, track, indices[i])
-        if table.spacing:
-            take_up(table, track)
-            move_bytes(table.spare, table.working, 8 * table.estimate_size)
-            table.working = table.spare
-            if 0 <= indices[i] < track.count:
-                rewind(table, track, indices[i])
-        if at_time > entry.t:
-            previous, entry = entry, trial_copy(table, entry, 0)
-            entry.t, entry.boosted = at_time, track.maneuvering and table.maneuver.enabled
-            predict(table, previous, entry)
+        entry = foresee_entry(table, track, indices[i], at_time)
         times[i] = entry.t
         report(
             table,

@@ -251,7 +251,11 @@ def track_batch(
         residual = vector_at(address_of_row(residuals, i), residuals.shape[1])
         extra = vector_at(address_of_row(columns, i), columns.shape[1])
 
+        fill(residual, np.nan)
+        scalars[NIS, i] = scalars[THRESHOLD, i] = np.nan
         if slots[i] == ANSWERED:
+            fill(extra, np.nan)
+            scalars[ESTIMATE_TIME, i] = scalars[WHITENESS_P, i] = scalars[EXISTENCE, i] = np.nan
             table.status_counts[codes[STATUS, i]] += 1
             table.serial += 1
             continue
@@ -264,8 +268,6 @@ def track_batch(
                 fault = Fault.TRACKS.value
             else:
                 open_track(table, track, tentative)
-        fill(residual, np.nan)
-        scalars[NIS, i] = scalars[THRESHOLD, i] = np.nan
         if fault:
             status = Status.REFUSED if fault >= Fault.ID_LENGTH.value else Status.INVALID
             table.fault_counts[fault] += 1

@@ -65,6 +65,7 @@ class Storage:
         """By slot; empty for a free one."""
         self._free: list[int] = []
         self._cache = IdCache()
+        self._by_age: NDArray[np.int64] | None = None
         self._memory = map_pages(dtype.itemsize)
         self.address = self._address()
 
@@ -105,18 +106,21 @@ class Storage:
             self.ids.append(identity)
             if len(self.ids) * self.dtype.itemsize > len(self._memory):
                 self._grow()
-        self.slots[identity] = slot
+        self.slots[identity], self._by_age = slot, None
         return slot
 
     def release(self, slot: int) -> None:
         del self.slots[self.ids[slot]]
-        self.ids[slot] = ""
+        self.ids[slot], self._by_age = "", None
         self._cache.forget(slot)
         self._free.append(slot)
 
     def by_age(self) -> NDArray[np.int64]:
-        """All the slots in use, oldest track first."""
-        return self.oldest_first(np.fromiter(self.slots.values(), np.int64, len(self.slots)))
+        """All the slots in use, oldest track first. Not to be asked between a `claim` and the birth of its track."""
+        if self._by_age is None:
+            self._by_age = self.oldest_first(np.fromiter(self.slots.values(), np.int64, len(self.slots)))
+            self._by_age.flags.writeable = False
+        return self._by_age
 
     def oldest_first(self, slots: NDArray[np.int64]) -> NDArray[np.int64]:
         """An order that does not depend on which slots the tracks got."""

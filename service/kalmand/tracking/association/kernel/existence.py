@@ -12,23 +12,33 @@ from numpy.typing import NDArray
 from kalmand.estimation.numerics.geodesy import triple
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import integers_at, vector, vector_at
-from kalmand.tracking.association.kernel.extents import HITS_KEPT, density_of_extras
-from kalmand.tracking.association.kernel.neighbours import Tree, nearest
-from kalmand.tracking.association.kernel.points import Point, distance, offset, point_in, student, variance_of, volume
+from kalmand.tracking.association.kernel.identity.extents import HITS_KEPT, density_of_extras
 from kalmand.tracking.association.kernel.scan import (
     CARRIES_ON,
     COASTS,
     ENDS,
     IS_CONFIRMED,
+    MEMORY,
     NEAREST,
     Scan,
     by_detection,
     count,
     learned_at,
+    other_scanner,
     pairs_of,
     rate,
     settings_at,
     track_of,
+)
+from kalmand.tracking.association.kernel.space.neighbours import Tree, nearest
+from kalmand.tracking.association.kernel.space.points import (
+    Point,
+    distance,
+    offset,
+    point_in,
+    student,
+    variance_of,
+    volume,
 )
 from kalmand.tracking.association.kernel.surroundings import cover_at, note_cover, share_seen
 from kalmand.tracking.kernel.layout import VIEWS, Table, Track, newest_of, sensor_in
@@ -41,7 +51,7 @@ _ENDS_YOUNG, _ENDS, _ENDS_UNSEEN = 0.15, 0.002, 0.001
 _FAR_OUT, _ANOTHER_ASPECT, _WIDEST_ASPECT = 25.0, 10.0, 200.0
 _ENDS_LOST, _WELL_KNOWN = 0.1, 10
 _LOST_AFTER, _FIRST_LOSSES, _LOSSES_KEPT, _LEAST_HIDING = 3, 1.0, 30.0, 0.05
-_MOST_COUNTED, MEMORY = 1_000_000, 500.0
+_MOST_COUNTED = 1_000_000
 
 
 @inline
@@ -56,8 +66,7 @@ def view_of(track: Track, sensor: int) -> int:
 def best_other_view(scan: Scan, track: Track) -> float:
     best = 0.0
     for view in range(VIEWS):
-        sensor = track.views.sensor[view] - 1
-        if sensor >= 0 and sensor != scan.sensor and integers_at(scan.active, sensor + 1)[sensor]:
+        if other_scanner(scan, track.views.sensor[view] - 1):
             best = max(best, track.views.visible[view])
     return best
 
@@ -67,8 +76,7 @@ def second_opinion(scan: Scan, track: Track, place: Point) -> float:
     """How surely another sensor has this track in view, and would see a target at that place too."""
     best = 0.0
     for view in range(VIEWS):
-        sensor = track.views.sensor[view] - 1
-        other = integers_at(scan.active, sensor + 1)[sensor] if sensor >= 0 and sensor != scan.sensor else 0
+        other = other_scanner(scan, track.views.sensor[view] - 1)
         if other:
             best = max(best, track.views.visible[view] * share_seen(learned_at(other), place, 1.0))
     return best

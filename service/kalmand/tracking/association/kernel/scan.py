@@ -3,13 +3,16 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmand.jit.decorators import inline, view
-from kalmand.jit.memory import Address, Vector, dtype_of, integers_at, on_stack, record_at, vector_at
+from kalmand.jit.decorators import inline, kernel, view
+from kalmand.jit.memory import Address, Vector, dtype_of, integers_at, record_at, vector_at
 from kalmand.tracking.kernel.layout import Table, Track, track_in
 from kalmand.tracking.scanners import Clutter, Learned, Seed, Tally
 
 NEAREST = 6
 """How many detections a track or seed considers, which bounds the work however they are heaped."""
+MEMORY = 500.0
+"""Of what a sensor learns, in chances."""
+_SILENT_INTERVALS = 4.0
 # What becomes of a detection, and of a track.
 UNUSED, TRACKED, EXTRA, SOWN, GROWN, CONFIRMS = range(6)
 CARRIES_ON, COASTS, ENDS, IS_CONFIRMED, MERGES = range(5)
@@ -29,19 +32,26 @@ class Settings:
     reach: float
     extent: float
     fastest: float
+    aligns: bool
+    learned: Address
+    everyones: Address
+    """For each of the profile's sensors, the address of what it has learned; 0 unless it has sent a scan."""
 
 
 class Scan:
     t: float
     sensor: int
+    kind: int
+    """Of the space that its points lie in."""
     dimensions: int
     is_partial: bool
+    is_noise_given: bool
     is_noise_known: bool
     settings: Address
     learned: Address
-    active: Address
-    """For each sensor, the address of what it has learned; 0 unless it still scans."""
     detection_probability: float
+    births: float
+    """The density of new targets, over that of clutter."""
     roughness: float
     """A variance that is added to every detection's."""
     height_range: float
@@ -53,8 +63,19 @@ class Scan:
     detections: Address
     tracks: Address
     seeds: Address
+    looks: Address
+    look_size: int
+    children: Address
+    """The next scan's seeds."""
+    child_looks: Address
+    child_count: int
+    most_children: int
     free: Address
     # For each detection:
+    new_looks: Address
+    states: Address
+    """Of its verdict."""
+    covariances: Address
     clutter: Address
     """Its density there."""
     extras: Address
@@ -70,15 +91,14 @@ class Scan:
     """One for each, likewise: of having no detection."""
 
 
-settings_at, learned_at = record_at(Settings), record_at(Learned)
+scan_at, settings_at, learned_at = record_at(Scan), record_at(Settings), record_at(Learned)
 _seed_at, _clutter_at = record_at(Seed), record_at(Clutter)
-new_scan = on_stack(Scan)
-SEED_BYTES, CLUTTER_BYTES = dtype_of(Seed).itemsize, dtype_of(Clutter).itemsize
+SCAN_BYTES, SEED_BYTES, CLUTTER_BYTES = (dtype_of(record).itemsize for record in (Scan, Seed, Clutter))
 
 
-def scratch_size(detections: int, tracks: int, seeds: int, clutter: int) -> int:
+def scratch_size(detections: int, tracks: int, seeds: int, clutter: int, look_size: int) -> int:
     """In floats: enough for every `take` of a scan."""
-    return 64 + 48 * detections + (40 + 6 * NEAREST) * (tracks + seeds) + 8 * clutter
+    return SCAN_BYTES + (48 + look_size) * detections + (40 + 6 * NEAREST) * (tracks + seeds) + 8 * clutter
 
 
 @inline
@@ -111,6 +131,21 @@ def seed_in(seeds: Address, index: int) -> Seed:
 @inline
 def clutter_in(clutter: Address, index: int) -> Clutter:
     return _clutter_at(clutter + index * CLUTTER_BYTES)
+
+
+@view
+def look_in(scan: Scan, looks: Address, index: int) -> Vector:
+    return vector_at(looks + 8 * index * scan.look_size, scan.look_size)
+
+
+@kernel
+def other_scanner(scan: Scan, sensor: int) -> Address:
+    """Of what another sensor has learned; 0 for −1, for this one, and for one that does not scan any more."""
+    if sensor < 0 or sensor == scan.sensor:
+        return 0
+    other = integers_at(settings_at(scan.settings).everyones, sensor + 1)[sensor]
+    is_silent = other and 0.0 < _SILENT_INTERVALS * learned_at(other).interval < scan.t - learned_at(other).t
+    return 0 if is_silent else other
 
 
 @inline

@@ -6,15 +6,24 @@ step, or of a residual, is as likely as the next. A seed's later residuals are j
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
-
 from kalmand.estimation.numerics.geodesy import dot, plus, triple
+from kalmand.estimation.numerics.linalg import copy, fill
 from kalmand.jit.decorators import inline, kernel
-from kalmand.jit.memory import Address, address_of, move_bytes, vector, vector_at
+from kalmand.jit.memory import address_of, move_bytes, vector, vector_at
 from kalmand.tracking.association.kernel.existence import height_factor
-from kalmand.tracking.association.kernel.neighbours import Tree, nearest
-from kalmand.tracking.association.kernel.points import (
+from kalmand.tracking.association.kernel.scan import (
+    NEAREST,
+    SEED_BYTES,
+    Scan,
+    by_detection,
+    learned_at,
+    look_in,
+    pairs_of,
+    seed_in,
+    settings_at,
+)
+from kalmand.tracking.association.kernel.space.neighbours import Tree, nearest
+from kalmand.tracking.association.kernel.space.points import (
     Point,
     distance,
     offset,
@@ -23,16 +32,6 @@ from kalmand.tracking.association.kernel.points import (
     student,
     variance_of,
     volume,
-)
-from kalmand.tracking.association.kernel.scan import (
-    NEAREST,
-    SEED_BYTES,
-    Scan,
-    by_detection,
-    learned_at,
-    pairs_of,
-    seed_in,
-    settings_at,
 )
 from kalmand.tracking.scanners import LOOKS, Seed
 
@@ -160,19 +159,25 @@ def lives_on(scan: Scan, seed: Seed, existence: float) -> bool:
 
 
 @kernel
-def add_seed(
-    scan: Scan, parent: int, j: int, existence: float, children: Address, origins: NDArray[np.int64], count: int
-) -> int:
-    """`origins` gets the parent and the detection of each. Returns the new count."""
-    if 2 * count < len(origins):
-        grow(scan, parent, j, min(existence, 1.0), seed_in(children, count))
-        origins[2 * count], origins[2 * count + 1] = parent, j
-        return count + 1
-    return count
+def add_seed(scan: Scan, parent: int, j: int, existence: float) -> bool:
+    """Returns whether there was room. Its looks are its parent's, after the detection that it took."""
+    if scan.child_count == scan.most_children:
+        return False
+    grow(scan, parent, j, min(existence, 1.0), seed_in(scan.children, scan.child_count))
+    for age in range(LOOKS):
+        look, before = look_in(scan, scan.child_looks, LOOKS * scan.child_count + age), age - (j >= 0)
+        if before < 0:
+            copy(look_in(scan, scan.new_looks, j), look)
+        elif parent >= 0:
+            copy(look_in(scan, scan.looks, LOOKS * parent + before), look)
+        else:
+            fill(look, math.nan)
+    scan.child_count += 1
+    return True
 
 
 @kernel
-def branch(scan: Scan, index: int, own: int, children: Address, origins: NDArray[np.int64], count: int) -> int:
+def branch(scan: Scan, index: int, own: int) -> None:
     """What else may have become of a seed, beside taking the detection `own`. One point can go on in several ways."""
     row, seed = scan.track_count + index, seed_in(scan.seeds, index)
     (paired, weights), before = pairs_of(scan, row), _SURVIVES * seed.existence
@@ -182,14 +187,9 @@ def branch(scan: Scan, index: int, own: int, children: Address, origins: NDArray
     for k in range(NEAREST):
         best = max(best, weights[k])
     for k in range(NEAREST if seed.hits == 1 and not is_counted else 0):
-        if paired[k] != own and weights[k] > max(10.0 * _FAINTEST, 0.1 * best) and 2 * count < len(origins):
-            count = add_seed(scan, index, paired[k], weights[k], children, origins, count)
-            seed_in(children, count - 1).number = 0
-    if (
-        (own < 0 or (unseen > 0.1 * best and not is_counted))
-        and lives_on(scan, seed, unseen)
-        and 2 * count < len(origins)
-    ):
-        count = add_seed(scan, index, -1, unseen, children, origins, count)
-        seed_in(children, count - 1).number *= own < 0
-    return count
+        is_likely = paired[k] != own and weights[k] > max(10.0 * _FAINTEST, 0.1 * best)
+        if is_likely and add_seed(scan, index, paired[k], weights[k]):
+            seed_in(scan.children, scan.child_count - 1).number = 0
+    may_be_missed = own < 0 or (unseen > 0.1 * best and not is_counted)
+    if may_be_missed and lives_on(scan, seed, unseen) and add_seed(scan, index, -1, unseen):
+        seed_in(scan.children, scan.child_count - 1).number *= own < 0

@@ -5,8 +5,6 @@ import math
 from kalmand.estimation.numerics.geodesy import triple
 from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import Address, integers, vector
-from kalmand.tracking.association.kernel.neighbours import Tree, nearest, new_tree
-from kalmand.tracking.association.kernel.points import Point, offset, point_in, variance_of, volume
 from kalmand.tracking.association.kernel.scan import (
     CLUTTER_BYTES,
     Scan,
@@ -15,6 +13,8 @@ from kalmand.tracking.association.kernel.scan import (
     learned_at,
     settings_at,
 )
+from kalmand.tracking.association.kernel.space.neighbours import Tree, nearest, new_tree
+from kalmand.tracking.association.kernel.space.points import Point, offset, point_in, variance_of, volume
 from kalmand.tracking.scanners import RINGS, SECTORS, Learned
 
 _NEIGHBOURS, _FEWEST = 8, 3

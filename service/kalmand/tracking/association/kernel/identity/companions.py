@@ -9,9 +9,9 @@ from kalmand.estimation.numerics.geodesy import triple
 from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import address_of, integers_at, vector_at
 from kalmand.tracking.association.kernel.existence import second_opinion
-from kalmand.tracking.association.kernel.extents import nearness, note_extra, size_of
-from kalmand.tracking.association.kernel.points import Point, offset, point_in, variance_of
+from kalmand.tracking.association.kernel.identity.extents import nearness, note_extra, size_of
 from kalmand.tracking.association.kernel.scan import Scan, by_detection, pairs_of, seed_in, track_of
+from kalmand.tracking.association.kernel.space.points import Point, offset, point_in, variance_of
 from kalmand.tracking.kernel.layout import Table
 from kalmand.tracking.scanners import LOOKS, Seed
 
@@ -50,7 +50,7 @@ def adopt(table: Table, scan: Scan, owners: NDArray[np.int64], taken: NDArray[np
 
 
 @kernel
-def beside_host(table: Table, scan: Scan, j: int, seed: Seed, births: float) -> float:
+def beside_host(table: Table, scan: Scan, j: int, seed: Seed) -> float:
     """How many more hits the seed that took this detection needs, not to be taken for part of a large target."""
     host = integers_at(scan.hosts, scan.detection_count)[j]
     if host < 0:
@@ -64,7 +64,7 @@ def beside_host(table: Table, scan: Scan, j: int, seed: Seed, births: float) -> 
     elif seed.hits == LOOKS and track.hits > seed.scans + _ALONE:  # out of nowhere, and perhaps in step with it
         apart, blur = out_of_step(scan, found, seed, LOOKS - 1, point)
         share *= math.exp(-0.5 * apart) * (1.0 + (point.vx**2 + point.vy**2) / blur)
-        note_extra(track, squared, _WORTH_OF_A_PART * share / (share + births * clutter), scan.dimensions)
+        note_extra(track, squared, _WORTH_OF_A_PART * share / (share + scan.births * clutter), scan.dimensions)
     more = min(_HITS_AN_EXTRA * size_of(scan, track)[1], _MOST_MORE_HITS) * nearness(scan, track, squared, noise)
     if seed.hits < LOOKS or squared > _BESIDE * noise or second_opinion(scan, track, found) < 0.5:
         return more

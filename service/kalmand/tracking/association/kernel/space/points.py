@@ -73,6 +73,8 @@ def embed(kind: int, axes: int, x: Vector, P: Matrix, ahead: float, point: Point
         point.xx += point.velocity_variance * ahead * ahead
         point.yy += point.velocity_variance * ahead * ahead * y
     point.is_sound = abs(dot(triple(point.ground), triple(point.ground))) + point.xx + point.yy < 1e150
+    if not point.is_sound:
+        point.ground[0] = math.nan
 
 
 @kernel

@@ -7,8 +7,8 @@ track counts them, and takes its size from how far out they are.
 import math
 
 from kalmand.jit.decorators import inline, kernel
-from kalmand.tracking.association.kernel.points import student
 from kalmand.tracking.association.kernel.scan import Scan, settings_at
+from kalmand.tracking.association.kernel.space.points import student
 from kalmand.tracking.kernel.layout import Track
 
 HITS_KEPT = 80.0

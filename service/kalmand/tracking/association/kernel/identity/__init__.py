@@ -1,0 +1,1 @@
+"""Whether what lies close together is one target."""

@@ -1,0 +1,1 @@
+"""Where tracks and detections lie, and which are near."""
