@@ -81,6 +81,8 @@ class Observation:
     """Later measurements have borne this one out, however far off it is."""
     reference: bool
     """Its sensor has no offset."""
+    aligned: bool
+    """Its sensor's offset is found over all tracks, and has been taken off."""
     trace: Address
     """Where a filter with a working estimate leaves this entry's trace; 0 if none is wanted."""
     diagonal: bool

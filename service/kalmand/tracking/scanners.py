@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from kalmand.jit.memory import dtype_of
 
-RINGS, SECTORS, LOOKS = 32, 8, 3
+RINGS, SECTORS, LOOKS, SIDES, MOST_LOST = 32, 8, 3, 16, 64
 Triple = Annotated[NDArray[np.float64], "3f8"]
+Sides = Annotated[NDArray[np.float64], f"{SIDES}f8"]
 Cover = Annotated[NDArray[np.float32], f"({RINGS},{SECTORS})f4"]
 
 
@@ -18,6 +19,20 @@ class Tally:
 
     events: float
     chances: float
+
+
+class Lost:
+    """The tracks that a sensor has ended lately, in a ring. A target that comes back gets its id again."""
+
+    count: int
+    number: Annotated[NDArray[np.int64], f"{MOST_LOST}i8"]
+    """Of the id; 0 for a free place."""
+    hits: Annotated[NDArray[np.int64], f"{MOST_LOST}i8"]
+    t: Annotated[NDArray[np.float64], f"{MOST_LOST}f8"]
+    ground: Annotated[NDArray[np.float64], f"({MOST_LOST},3)f8"]
+    velocity: Annotated[NDArray[np.float64], f"({MOST_LOST},3)f8"]
+    variance: Annotated[NDArray[np.float64], f"({MOST_LOST},2)f8"]
+    """Of the position, and of the velocity."""
 
 
 class Learned:
@@ -34,9 +49,17 @@ class Learned:
     """Of detections that no track explained."""
     returns: Tally
     """Of well-known tracks that it had lost for several scans, and that then came back or ended."""
+    false_starts: Tally
+    """Of its tracks, which either became well known or ended before."""
     roughness: Tally
     """Its squared residuals, less what the tracks and the noise account for. A target's parts take turns to show."""
     is_rough: bool
+    lasting: Tally
+    """The products of successive residuals, on tracks that another sensor has in view too."""
+    usual: float
+    """The variance of its last detection that a track took."""
+    spreads: Tally
+    """The logarithms of its well-known tracks' variances, over its noise."""
     speeds: Tally
     """The logarithms of those of its well-known tracks."""
     residual: Tally
@@ -48,6 +71,12 @@ class Learned:
     seen: Cover
     """By half octaves of range and by bearing: detections of targets that another sensor had in view."""
     there: Cover
+    edges: Sides
+    """How far its detections have been from the centre, in each direction."""
+    edges_then: Sides
+    """When each last moved by much, which was at the scan `edges_since`."""
+    edges_since: Sides
+    lost: Lost
     aligned_at: int
     """`scans` when it was last compared with the other sensors, and how many scans to wait."""
     align_after: int

@@ -3,6 +3,7 @@
 Once a detection has a track it is an ordinary measurement, so every filter and add-on works as it does with ids.
 """
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,8 @@ from kalmand.tracking.kernel import queries, refiltering, sightings, tracker
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.results import Results, joined_verdicts
 from kalmand_protocols import BadMessage, Batch, EventKind, Fault
+
+_OWN_ID = re.compile(r"T[0-9]{1,18}")
 
 
 def ask_for_kernels() -> None:
@@ -64,7 +67,7 @@ def _process_one(profile: Profile, scan: Batch, t: float, results: Results) -> N
     decision = decide(profile, sensor, t, measurements, rows)
     _name(profile, decision, rows.id)
     born = births.start_tracks(profile, decision, scan, rows)
-    profile.track(scan, measurements, rows, decision.of_detections[pairing.SLOT], results)
+    profile.track(scan, decision.measurements, rows, decision.of_detections[pairing.SLOT], results)
     if born:
         births.announce(profile, decision, born, rows, results)
     if decision.changed:
@@ -89,6 +92,9 @@ def _carry_out(profile: Profile, decision: Decision, results: Results) -> None:
     profile.coast(slots[fates == outcome.COASTS], results)
     for kind in (EventKind.STARTED, EventKind.CONFIRMED):
         profile.mention(slots[fates == outcome.IS_CONFIRMED], kind, results)
-    merged = fates == outcome.MERGES
+    lost, merged = (fates == outcome.ENDS) & (heirs >= 0), fates == outcome.MERGES
+    numbers = profile.scanners[decision.sensor].learned["lost"]["number"][0]
+    for place, identity in zip(heirs[lost].tolist(), profile.storage.names(slots[lost]), strict=True):
+        numbers[place] = int(identity[1:]) if _OWN_ID.fullmatch(identity) else 0
     profile.mention(slots[merged], EventKind.MERGED, results, others=slots[heirs[merged]])
     profile.end(slots[merged | (fates == outcome.ENDS)], results)

@@ -159,10 +159,6 @@ def store(table: Table, sensor: Sensor, row: Row, entry: Entry, counts: bool) ->
     sigma, cov = vector_at(row.sigma, row.sigma_size), matrix_at(row.cov, row.cov_size, row.cov_size)
     if sensor.noise_given or row.cov_size or (row.sigma_size and sigma[0] != NOT_GIVEN):
         kind |= NOISE_GIVEN | (NOISE_POOLED if row.is_detection else 0)
-    elif row.is_detection and sensor.noise_multiple:
-        kind |= NOISE_GIVEN | NOISE_POOLED
-        for i in range(row.z_size):
-            stored[width + i] = sensor.noise_multiple * (sensor.noise.variance[i] or sensor.variance[i])
     elif table.stamp:
         pool = sensor.noise if counts else new_pool()
         if not counts:

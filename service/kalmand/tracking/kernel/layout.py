@@ -37,6 +37,8 @@ class Views:
     """Its index plus one; 0 for a free place."""
     visible: Annotated[NDArray[np.float32], f"{VIEWS}f4"]
     """The probability that the target, if it is real, is not hidden from it."""
+    miss: Annotated[NDArray[np.float32], f"({VIEWS},2)f4"]
+    """Its last residual, east and north."""
 
 
 class Track:
@@ -145,10 +147,10 @@ class Sensor:
     alignment: Annotated[NDArray[np.float64], "5f8"]
     """What is taken off its measurements: see `ALIGNED`."""
     reference: bool
+    scans: bool
+    """It has sent a scan, so its offsets are found over all tracks."""
     offsets: SensorOffsets
     noise: SensorNoise
-    noise_multiple: float
-    """Set by each scan: its detections are stated to have so many times that noise. 0 leaves it to the filter."""
     health: SensorHealth
 
 

@@ -79,12 +79,13 @@ def bank_moments(rules: Rules, head: Head, bank: Bank, n: int, is_level: bool, x
 
 
 @kernel
-def span_rival(head: Head, axes: int, P: Matrix) -> None:
+def span_rival(head: Head, axes: int, interval: float, P: Matrix) -> None:
     """The mean stays with the track, and the covariance takes in the chance that the rejected fixes are right."""
     rival, apart = head.rival, vector(2 * axes)
+    elapsed = max(rival.unseen, interval)  # two sensors that differ at almost one time show no great speed
     for a in range(axes):
         miss = 0.0 if math.isnan(rival.miss[a]) else rival.miss[a]
-        apart[axes + a] = miss / rival.unseen if rival.unseen > 0.0 else 0.0
+        apart[axes + a] = miss / elapsed if rival.unseen > 0.0 else 0.0
         apart[a] = miss + head.ahead * apart[axes + a]
     for i in range(2 * axes):
         for j in range(2 * axes):
@@ -107,7 +108,7 @@ def moments(setup: Setup, estimate: Vector, x: Vector, P: Matrix) -> None:
         bank_moments(rules, head, bank_of(estimate, index), n, index == 0, mean, covariance)
         scatter(axes, index, mean, covariance, x, P)
     if head.rival.chance and len(P):
-        span_rival(head, axes, P)
+        span_rival(head, axes, bank_of(estimate, 0).interval, P)
 
 
 @kernel

@@ -16,7 +16,7 @@ from kalmand.tracking.profile import Profile, Slots
 from kalmand.tracking.results import Floats
 
 _MOST_TARGETS, _CANDIDATES, _GATE, _BENDING = 24, 3, 14.0, 0.1
-_LEAST_UPDATES = 4
+_LEAST_UPDATES, _LEAST_DETECTIONS = 4, 15
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,9 @@ def read_sightings(profile: Profile) -> Sightings:
     noises = np.empty((*positions.shape, axes))
     sightings.read_sightings()(profile.table.address, slots, found, positions, noises)
     _, state, cov, _ = profile.read(slots)
+    for sensor, scanner in profile.scanners.items():
+        if scanner.learned["detections"]["events"][0] < _LEAST_DETECTIONS:  # its noise is still a guess
+            positions[found[:, sightings.SENSOR] == sensor] = np.nan
     rows = np.flatnonzero(
         np.isfinite(positions[:, 0]) & np.isfinite(cov.sum(axis=(1, 2)) + state.sum(axis=1)).repeat(VIEWS)
     )

@@ -21,7 +21,9 @@ from kalmand.jit.memory import (
     vector,
     vector_at,
 )
-from kalmand.tracking.association.kernel.partial import expect_reading, settle_partial
+from kalmand.tracking.association.kernel.learning.disagreement import least_noise
+from kalmand.tracking.association.kernel.learning.first_noise import guess_from_extent
+from kalmand.tracking.association.kernel.learning.partial import expect_reading, settle_partial
 from kalmand.tracking.association.kernel.scan import (
     SCAN_BYTES,
     Scan,
@@ -86,7 +88,9 @@ def read_detection(table: Table, scan: Scan, row: Row, j: int, position: Vector,
     trial = try_row(table, scan.sensor, row)
     if scan.is_partial:
         stored = address_of(measurement_of(table, trial))
-        embed(scan.kind, 1, vector_at(stored, 1), matrix_at(stored + 8 * table.components, 1, 1), 0.0, point)
+        variance = matrix_at(stored + 8 * table.components, 1, 1)
+        variance[0, 0] = variance[0, 0] if scan.is_noise_given else sensor.noise.variance[0]
+        embed(scan.kind, 1, vector_at(stored, 1), variance, 0.0, point)
     else:
         locate(table, trial, position, noise)
         embed(scan.kind, table.axes, position, noise, 0.0, point)
@@ -134,6 +138,7 @@ def begin(table: Table, scan: Scan, is_stated: bool) -> None:
     """What follows from the sensor, and from whether this scan states its own noise."""
     sensor, learned, n = sensor_in(table, scan.sensor), learned_at(scan.learned), scan.detection_count
     scan.is_partial, scan.is_noise_given = sensor.is_partial, sensor.noise_given or is_stated
+    guess_from_extent(table, scan)
     scan.is_noise_known = scan.is_noise_given or scan.is_partial or not table.stamp or sensor.noise.weight[0] > 0.0
     scan.kind, scan.dimensions = GEODETIC if table.geodetic else CARTESIAN, min(table.axes, 2)
     if scan.is_partial:
@@ -143,6 +148,10 @@ def begin(table: Table, scan: Scan, is_stated: bool) -> None:
         rate(learned.detections, _FIRST_DETECTION, 10.0), _MOST_DETECTION
     )
     scan.roughness = max(rate(learned.roughness, 0.0, 2.0), 0.0) if scan.is_noise_known else 0.0
+    scan.least_noise = 0.0
+    if scan.is_noise_known and table.stamp and not (scan.is_partial or scan.is_noise_given):
+        scan.least_noise = least_noise(scan)
+        scan.roughness = max(scan.roughness, scan.least_noise - sensor.noise.variance[0])
     scan.look_size = 2 * table.correlated + 3
     scan.new_looks = take(scan, n * scan.look_size)
     scan.detections, scan.tracks = take(scan, n * POINT_BYTES // 8), take(scan, scan.track_count * POINT_BYTES // 8)
@@ -177,12 +186,13 @@ def read_scan(
     scan.settings, scan.learned, scan.slots = settings, settings_at(settings).learned, address_of(slots)
     scan.detection_count, scan.track_count = len(t), len(slots)
     scan.states, scan.covariances = address_of(states), address_of(covariances)
+    scan.z, scan.width = address_of(z), z.shape[1]
     begin(table, scan, sigma.shape[1] + cov.shape[1] > 0)
     axes, noise, where = table.axes, matrix(table.axes, table.axes), take_floats(scan, 3, math.nan)
     fill(positions, math.nan)
     fill(matrix_at(scan.states, len(t), table.published), math.nan)
     fill(matrix_at(scan.covariances, len(t), table.published**2), math.nan)
-    row.is_detection = scan.is_partial  # the other sensors' roughness is added apart
+    row.is_detection = False
     for j in range(len(t)):
         point_at_row(row, j, geodetic, t, z, sigma, cov, velocity, velocity_sigma, site, heading, u)
         fill(noise, math.nan)

@@ -16,11 +16,17 @@ from kalmand.jit.decorators import kernel, view
 from kalmand.jit.memory import Address, Matrix, Vector, address_of, array_type, dtype_of, integers_at, vector_at
 from kalmand.tracking.association.kernel import scan as outcome
 from kalmand.tracking.association.kernel.beliefs import choose, propagate
-from kalmand.tracking.association.kernel.existence import update_track, weigh_track
+from kalmand.tracking.association.kernel.existence import update_track
 from kalmand.tracking.association.kernel.identity.companions import adopt
+from kalmand.tracking.association.kernel.identity.returning import remember
 from kalmand.tracking.association.kernel.identity.twins import find_twins
-from kalmand.tracking.association.kernel.partial import learn_partial, would_help
-from kalmand.tracking.association.kernel.roughness import learn_roughness, tell_filters
+from kalmand.tracking.association.kernel.learning.disagreement import learn_disagreement
+from kalmand.tracking.association.kernel.learning.edges import note_edges
+from kalmand.tracking.association.kernel.learning.first_noise import withdraw_guess
+from kalmand.tracking.association.kernel.learning.partial import learn_partial, would_help
+from kalmand.tracking.association.kernel.learning.roughness import learn_roughness
+from kalmand.tracking.association.kernel.learning.surroundings import map_clutter
+from kalmand.tracking.association.kernel.plots import make_plots
 from kalmand.tracking.association.kernel.scan import (
     NEAREST,
     Scan,
@@ -39,7 +45,7 @@ from kalmand.tracking.association.kernel.seeding import weigh_seed
 from kalmand.tracking.association.kernel.sowing import keep_clutter, sow
 from kalmand.tracking.association.kernel.space.neighbours import new_tree
 from kalmand.tracking.association.kernel.space.points import POINT_BYTES
-from kalmand.tracking.association.kernel.surroundings import map_clutter
+from kalmand.tracking.association.kernel.weighing import find_host, weigh_track
 from kalmand.tracking.kernel.layout import Table, table_at
 from kalmand.tracking.kernel.tracker import ANSWERED, FAULT, STATUS
 from kalmand.tracking.scanners import Clutter, Seed
@@ -48,7 +54,7 @@ from kalmand_protocols.vocabulary import Status
 Integers = NDArray[np.int64]
 VERDICT, OWNER, SLOT = range(3)
 """The rows of what is decided of each detection. Its owner is a slot, or a place among the next seeds."""
-_FIRST_BIRTHS, _LEAST_BIRTHS = 0.1, 0.002
+_FIRST_BIRTHS, _LEAST_BIRTHS, _MOST_BIRTHS = 0.1, 0.002, 0.5
 _WORTH_TAKING, _WORTH_TAKING_PARTIAL = 0.25, 0.7
 
 
@@ -66,6 +72,10 @@ def weigh(table: Table, scan: Scan, clutter: Address, clutter_count: int) -> Non
     map_clutter(scan, detections, clutter, clutter_count)
     for index in range(scan.track_count):
         weigh_track(table, scan, detections, index)
+    tracks = new_tree(scan, scan.tracks, POINT_BYTES, scan.track_count)
+    scan.detection_tree, scan.sound_count = address_of(detections), len(detections)
+    for j in range(0 if scan.is_partial else n):
+        find_host(table, scan, tracks, j)
     for index in range(scan.seed_count):
         weigh_seed(scan, detections, index)
     for row in range(rows):
@@ -124,7 +134,15 @@ _ROWS, _SEEDS, _CLUTTER = array_type("i8", 2), array_type(dtype_of(Seed), 1), ar
 
 
 @entry_point(
-    tuple[int, int, int, int, bool], int, Vector, *[_SEEDS, Matrix, _CLUTTER] * 2, _ROWS, _ROWS, array_type("u1", 2)
+    tuple[int, int, int, int, bool, bool],
+    int,
+    Vector,
+    *[_SEEDS, Matrix, _CLUTTER] * 2,
+    _ROWS,
+    _ROWS,
+    array_type("u1", 2),
+    Matrix,
+    Matrix,
 )
 def pair_scan(
     table_address: Address,
@@ -138,14 +156,20 @@ def pair_scan(
     of_detections: Integers,
     of_tracks: Integers,
     codes: NDArray[np.uint8],
-) -> tuple[int, int, int, int, bool]:
+    z: Matrix,
+    sigma: Matrix,
+) -> tuple[int, int, int, int, bool, bool]:
     """After `read_scan`. Returns the counts of the next seeds and clutter, and then the last fields of a `Decision`."""
     table, scan = table_at(table_address), scan_at(address_of(scratch))
     learned, n, tracks = learned_at(scan.learned), scan.detection_count, scan.track_count
     scan.seeds, scan.looks, scan.seed_count = address_of(seeds), address_of(looks), len(seeds)
     scan.children, scan.child_looks = address_of(next_seeds), address_of(next_looks)
     scan.child_count, scan.most_children = 0, len(next_seeds)
-    scan.births = min(max(rate(learned.births, _FIRST_BIRTHS, 20.0), _LEAST_BIRTHS), 0.5)
+    scan.births = min(max(rate(learned.births, _FIRST_BIRTHS, 20.0), _LEAST_BIRTHS), _MOST_BIRTHS)
+    if not learned.scans:  # all the targets that there are, are new
+        scan.births = _MOST_BIRTHS
+    if not scan.is_partial:
+        note_edges(scan)
     weigh(table, scan, address_of(clutter), len(clutter))
     propagate(scan)
 
@@ -157,18 +181,22 @@ def pair_scan(
         if scan.is_partial:
             learn_partial(scan, index)
         elif taken[index] >= 0:
+            learn_disagreement(scan, track_of(table, scan, index), index, taken[index])
             learn_roughness(scan, index, taken[index], track_of(table, scan, index).hits)
     if not scan.is_partial:
+        withdraw_guess(table, scan, fates)
         find_twins(table, scan, taken, fates, heirs)
-        tell_filters(table, scan)
     specks, confirmed, changed = sow(table, scan, owners, taken, verdicts, address_of(next_clutter)), 0, 0
+    is_told = make_plots(table, scan, verdicts, owners, taken, z, sigma)
     for j in range(n):
         answer(table, scan, j, of_detections, codes)
         confirmed += verdicts[j] == outcome.CONFIRMS
     for index in range(tracks):
         changed += fates[index] != outcome.CARRIES_ON
+        if fates[index] == outcome.ENDS and not settings_at(scan.settings).delete_misses:
+            heirs[index] = remember(table, scan, index)
     if learned.scans and scan.t > learned.t:
         learned.interval += (scan.t - learned.t - learned.interval) / min(learned.scans, 10)
     learned.scans, learned.t, learned.heard = learned.scans + 1, scan.t, table.clock
     kept = keep_clutter(scan, address_of(clutter), len(clutter), address_of(next_clutter), specks)
-    return scan.child_count, kept, confirmed, changed, scan.is_noise_known
+    return scan.child_count, kept, confirmed, changed, scan.is_noise_known, is_told

@@ -33,6 +33,8 @@ class Settings:
     extent: float
     fastest: float
     aligns: bool
+    sensor_count: int
+    """Of `everyones`, up to the last that scans."""
     learned: Address
     everyones: Address
     """For each of the profile's sensors, the address of what it has learned; 0 unless it has sent a scan."""
@@ -54,11 +56,16 @@ class Scan:
     """The density of new targets, over that of clutter."""
     roughness: float
     """A variance that is added to every detection's."""
+    least_noise: float
+    """The variance by which the sensors differ on where a target is."""
     height_range: float
     """Over which the scan's detections are spread."""
     detection_count: int
     track_count: int
     seed_count: int
+    detection_tree: Address
+    sound_count: int
+    """Of the detections, which are those in the tree."""
     slots: Address
     detections: Address
     tracks: Address
@@ -73,6 +80,8 @@ class Scan:
     free: Address
     # For each detection:
     new_looks: Address
+    z: Address
+    width: int
     states: Address
     """Of its verdict."""
     covariances: Address
@@ -98,7 +107,7 @@ SCAN_BYTES, SEED_BYTES, CLUTTER_BYTES = (dtype_of(record).itemsize for record in
 
 def scratch_size(detections: int, tracks: int, seeds: int, clutter: int, look_size: int) -> int:
     """In floats: enough for every `take` of a scan."""
-    return SCAN_BYTES + (48 + look_size) * detections + (40 + 6 * NEAREST) * (tracks + seeds) + 8 * clutter
+    return SCAN_BYTES + (56 + look_size) * detections + (48 + 7 * NEAREST) * (tracks + seeds) + 8 * clutter
 
 
 @inline

@@ -10,7 +10,6 @@ from kalmand.estimation.numerics.geodesy import dot, plus, triple
 from kalmand.estimation.numerics.linalg import copy, fill
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import address_of, move_bytes, vector, vector_at
-from kalmand.tracking.association.kernel.existence import height_factor
 from kalmand.tracking.association.kernel.scan import (
     NEAREST,
     SEED_BYTES,
@@ -33,6 +32,7 @@ from kalmand.tracking.association.kernel.space.points import (
     variance_of,
     volume,
 )
+from kalmand.tracking.association.kernel.weighing import height_factor
 from kalmand.tracking.scanners import LOOKS, Seed
 
 _DECADES = 10.0
@@ -41,6 +41,8 @@ _KNOWN_FREEDOM, _BENDING = 5.0, 0.08
 _WILDEST = 20.0
 _SURVIVES, _FAINTEST = 0.95, 1e-4
 _CLUTTER_PERSISTS, _LEAST_PERSISTENCE, _FIRST_SCANS = 0.2, 0.02, 10.0
+_EXCESS_KEPT = 0.15
+"""The power to which the odds count beyond what lasting clutter could give."""
 _FAST, _FAST_ONES = 16.0, 0.02
 """A squared speed, over the usual, beyond which targets are rare; and how rare."""
 _LEAST_HITS, _LEAST_TO_JUDGE_NOISE, _MOST_MISSES = 3, 4, 2
@@ -107,7 +109,9 @@ def credible(scan: Scan, seed: Seed, found: Point, existence: float) -> float:
     persists = (
         _CLUTTER_PERSISTS * min(learned.births.chances / (learned.scans + _FIRST_SCANS), 1.0) + _LEAST_PERSISTENCE
     )
-    odds = min(existence / (1.0 - existence + 1e-12), seed.existence / (1.0 - seed.existence + 1e-12) / persists)
+    odds, most = existence / (1.0 - existence + 1e-12), seed.existence / (1.0 - seed.existence + 1e-12) / persists
+    if odds > most:
+        odds = most * (odds / (most + 1e-300)) ** _EXCESS_KEPT
     if seed.hits == 1 and learned.speeds.chances > _FIRST_SCANS:
         x, y = offset(found, triple(vector_at(address_of(seed.ground), 3)))
         usual = math.exp(learned.speeds.events / learned.speeds.chances) * (scan.t - seed.t[0]) ** 2 + 2.0 * found.xx

@@ -7,7 +7,8 @@ from kalmand.estimation.numerics.geodesy import triple
 from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import Address, integers_at, move_bytes
 from kalmand.tracking.association.kernel import scan as outcome
-from kalmand.tracking.association.kernel.identity.companions import beside_host
+from kalmand.tracking.association.kernel.identity.companions import beside_host, is_beside_a_birth
+from kalmand.tracking.association.kernel.identity.returning import recognise
 from kalmand.tracking.association.kernel.scan import (
     CLUTTER_BYTES,
     MEMORY,
@@ -47,8 +48,9 @@ def sow(table: Table, scan: Scan, owners: Integers, taken: Integers, verdicts: I
             add_seed(scan, owner - first if owner >= 0 else -1, j, of_seeds[j] if owner >= 0 else births * weight)
             seed = seed_in(scan.children, owners[j])
             more_hits = beside_host(table, scan, j, seed)
-            if is_ripe(scan, seed, more_hits):
+            if is_ripe(scan, seed, more_hits) and not is_beside_a_birth(scan, seed, j, verdicts):
                 verdict = outcome.CONFIRMS
+                recognise(scan, seed, j)
             elif owner >= 0 and weight > 0.5 and not settings_at(scan.settings).confirm_hits:
                 add_seed(scan, -1, j, births * weight)  # it may as well be new
             weight *= seed.hits < 3  # or a target that stands still would soon be its own clutter

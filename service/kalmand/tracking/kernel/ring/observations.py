@@ -127,7 +127,7 @@ def observe(table: Table, entry: Entry, altitude: float, observation: Observatio
     observation.noise_pooled, observation.suspected = entry.kind & NOISE_POOLED != 0, entry.kind & SUSPECTED != 0
     observation.threshold = math.inf if entry.kind & UNGATED else table.thresholds[observation.size]
     observation.digest = observation.z[0] + (math.pi * observation.z[1] if sensor.size > 1 else 0.0)
-    observation.believed, observation.reference = entry.believed, sensor.reference
+    observation.believed, observation.reference, observation.aligned = entry.believed, sensor.reference, sensor.scans
     own = address_of(entry) + ENTRY_BYTES if table.keeps_traces else 0
     observation.trace = max(table.trace_at, 0) if table.trace_at else own
     observation.measure, observation.parameters = sensor.measure, sensor.parameters

@@ -46,7 +46,7 @@ def find_place(bank: Bank, observation: Observation, row: int) -> Place:
         for k in range(6):
             place.spread[k] = place.offset[k >> 1] = 0.0
         place.steps = 0
-        place.spread[0] = -1.0 if bank.fixes else 0.0  # to be set by its first residual
+        place.spread[0] = -1.0 if bank.fixes and not observation.aligned else 0.0  # to be set by its first residual
     place.idle, place.is_reference, place.is_suspect = 0, observation.reference, observation.suspected
     return place
 

@@ -67,7 +67,7 @@ def align(rules: Rules, bank: Bank, n: int, modes: Address, dt: float, clock_err
                 noise + blur * dt * dt + our_doubt + their_doubt,
                 own if own.spread[0] >= last.spread[0] else last,
             )
-            if newer.steps < _SETTLING and miss * miss > _ORDINARY_NIS * variance:
+            if newer.spread[0] and newer.steps < _SETTLING and miss * miss > _ORDINARY_NIS * variance:
                 wider = min(miss * miss, _FURTHEST**2 * noise)
                 newer.spread[packed(axis, axis)], variance = newer.spread[packed(axis, axis)] + wider, variance + wider
             variance = 1.0001 * max(variance, miss * miss / _ORDINARY_NIS)

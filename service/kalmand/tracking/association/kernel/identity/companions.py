@@ -7,17 +7,28 @@ from numpy.typing import NDArray
 
 from kalmand.estimation.numerics.geodesy import triple
 from kalmand.jit.decorators import kernel
-from kalmand.jit.memory import address_of, integers_at, vector_at
-from kalmand.tracking.association.kernel.existence import second_opinion
-from kalmand.tracking.association.kernel.identity.extents import nearness, note_extra, size_of
-from kalmand.tracking.association.kernel.scan import Scan, by_detection, pairs_of, seed_in, track_of
+from kalmand.jit.memory import address_of, integers, integers_at, matrix_at, vector, vector_at
+from kalmand.tracking.association.kernel.identity.extents import blur_of, nearness, note_extra, size_of
+from kalmand.tracking.association.kernel.scan import (
+    CONFIRMS,
+    Scan,
+    by_detection,
+    pairs_of,
+    seed_in,
+    settings_at,
+    track_of,
+)
+from kalmand.tracking.association.kernel.space.neighbours import nearest
 from kalmand.tracking.association.kernel.space.points import Point, offset, point_in, variance_of
+from kalmand.tracking.association.kernel.views import second_opinion
 from kalmand.tracking.kernel.layout import Table
 from kalmand.tracking.scanners import LOOKS, Seed
 
 _HITS_AN_EXTRA, _MOST_MORE_HITS, _ALONE, _WORTH_OF_A_PART = 5.0, 20.0, 5, 2.0
 _BESIDE, _LATELY, _HITS_ALONE = 900.0, 12, 80.0
 _ADOPTED_WITHIN, _IN_STEP = 100.0, 6.0
+_WITHIN, _ONE_BIRTH, _RIVALS = 16.0, 30.0, 16
+"""In variances: how near a detection is within its host, and two ripe seeds may be one target."""
 
 
 @kernel
@@ -59,7 +70,9 @@ def beside_host(table: Table, scan: Scan, j: int, seed: Seed) -> float:
     share, clutter = by_detection(scan, scan.host_shares)[j], by_detection(scan, scan.clutter)[j]
     x, y = offset(found, triple(point.ground))
     squared, noise = x * x + y * y, variance_of(scan.dimensions, found)
-    if seed.hits == 1:
+    if seed.hits > 1 and squared < _WITHIN * (noise + blur_of(scan, track)):
+        note_extra(track, squared, 1.0, scan.dimensions)
+    elif seed.hits == 1:
         note_extra(track, squared, share / (share + clutter), scan.dimensions)
     elif seed.hits == LOOKS and track.hits > seed.scans + _ALONE:  # out of nowhere, and perhaps in step with it
         apart, blur = out_of_step(scan, found, seed, LOOKS - 1, point)
@@ -72,3 +85,16 @@ def beside_host(table: Table, scan: Scan, j: int, seed: Seed) -> float:
     is_borne_out = 0 < track.companion != scan.sensor + 1 and track.updates - track.companion_at < _LATELY
     track.companion, track.companion_at = scan.sensor + 1, track.updates
     return 0.0 if is_borne_out else _HITS_ALONE
+
+
+@kernel
+def is_beside_a_birth(scan: Scan, seed: Seed, j: int, verdicts: NDArray[np.int64]) -> bool:
+    """The detections of one target may ripen several seeds at once. The others wait, to be judged beside the first."""
+    found, numbers, squares = point_in(scan.detections, j), integers(_RIVALS), vector(_RIVALS)
+    noise = variance_of(scan.dimensions, found) if scan.is_noise_known else seed.squares / max(seed.freedom, 1.0)
+    for k in range(nearest(matrix_at(scan.detection_tree, scan.sound_count, 5), found.ground, numbers, squares)):
+        if verdicts[numbers[k]] == CONFIRMS and squares[k] < _ONE_BIRTH * (
+            noise + settings_at(scan.settings).extent ** 2
+        ):
+            return not settings_at(scan.settings).confirm_hits
+    return False

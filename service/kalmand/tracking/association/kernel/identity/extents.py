@@ -15,25 +15,36 @@ HITS_KEPT = 80.0
 _FIRST_RATE, _FIRST_SIZE = 0.05, 16.0
 """Fresh detections a hit, and their spread in variances of the noise."""
 _GIVEN_COUNT, _CHANCE_COUNT, _REACH = 20.0, 1.5, 6.0
+_FIRST_HITS, _CLOUD_ABOVE = 5.0, 0.5
 
 
 @inline
 def size_of(scan: Scan, track: Track) -> tuple[float, float]:
     """The variance of its detections around it, and how many fresh ones it has had lately beyond chance."""
     given = settings_at(scan.settings).extent
-    if given:
-        return given * given, _GIVEN_COUNT
-    return float(track.extent), max(track.extras - _CHANCE_COUNT, 0.0)
+    return given * given or float(track.extent), max(track.extras - _CHANCE_COUNT, _GIVEN_COUNT if given else 0.0)
+
+
+@inline
+def rate_of(scan: Scan, track: Track) -> float:
+    """Of further detections, for each hit."""
+    return size_of(scan, track)[1] / min(track.updates + _FIRST_HITS, HITS_KEPT)
+
+
+@kernel
+def blur_of(scan: Scan, track: Track) -> float:
+    """The variance that its size adds to any one detection. It is 0 unless the target shows as a cloud."""
+    return size_of(scan, track)[0] * min(2.0 * max(rate_of(scan, track) - _CLOUD_ABOVE, 0.0), 1.0)
 
 
 @kernel
 def density_of_extras(scan: Scan, track: Track, squared: float, noise: float) -> tuple[float, float]:
     """At this squared distance from it: were its size unknown, and by the size that it has shown."""
-    d, (variance, count) = scan.dimensions, size_of(scan, track)
+    d, (variance, _) = scan.dimensions, size_of(scan, track)
     first = _FIRST_SIZE * noise
     unknown = _FIRST_RATE * student(d, squared / first, 2.0) / (2.0 * math.pi * first) ** (0.5 * d)
     known = math.exp(-0.5 * squared / (variance + noise)) / (2.0 * math.pi * (variance + noise)) ** (0.5 * d)
-    return unknown, count / HITS_KEPT * known
+    return unknown, rate_of(scan, track) * known
 
 
 @kernel

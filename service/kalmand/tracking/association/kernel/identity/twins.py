@@ -6,11 +6,11 @@ from numpy.typing import NDArray
 from kalmand.estimation.numerics.geodesy import triple
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import integers, vector
-from kalmand.tracking.association.kernel.existence import note_view, view_of
 from kalmand.tracking.association.kernel.identity.extents import note_extra, size_of
 from kalmand.tracking.association.kernel.scan import CARRIES_ON, ENDS, MERGES, Scan, track_of
 from kalmand.tracking.association.kernel.space.neighbours import nearest, new_tree
 from kalmand.tracking.association.kernel.space.points import POINT_BYTES, Point, distance, offset, point_in, variance_of
+from kalmand.tracking.association.kernel.views import note_view, view_of
 from kalmand.tracking.kernel.layout import VIEWS, Table, Track
 
 _TOGETHER, _ALIKE, _VAGUEST = 12.0, 12.0, 25.0

@@ -2,9 +2,14 @@
 
 from kalmand.jit.decorators import kernel
 from kalmand.tracking.association.kernel.existence import residual_of
-from kalmand.tracking.association.kernel.scan import Scan, count, learned_at, rate
+from kalmand.tracking.association.kernel.scan import (
+    Scan,
+    count,
+    learned_at,
+    rate,
+)
 from kalmand.tracking.association.kernel.space.points import point_in, variance_of
-from kalmand.tracking.kernel.layout import Table, sensor_in
+from kalmand.tracking.kernel.layout import Table
 
 _ROUGHEST, _MEMORY, _FEW_HITS = 4.0, 50.0, 10.0
 _ROUGH_ABOVE, _SMOOTH_BELOW, _MARGIN = 0.5, -0.2, 3.0
@@ -21,14 +26,14 @@ def learn_roughness(scan: Scan, index: int, j: int, hits: int) -> None:
 
 
 @kernel
-def tell_filters(table: Table, scan: Scan) -> None:
+def noise_multiple(table: Table, scan: Scan) -> float:
     """A filter would find the noise of one part of a target, and take the next for a swerve. So it is told more."""
-    sensor, learned, noise, sound = sensor_in(table, scan.sensor), learned_at(scan.learned), 0.0, 0
+    learned, noise, sound = learned_at(scan.learned), 0.0, 0
     for j in range(scan.detection_count):
         if point_in(scan.detections, j).is_sound:
             noise, sound = noise + point_in(scan.detections, j).xx - scan.roughness, sound + 1
-    sensor.noise_multiple = 0.0
-    if table.stamp and sound and scan.is_noise_known and not scan.is_noise_given:
-        roughness = rate(learned.roughness, 0.0, 2.0) * sound / noise
-        learned.is_rough = roughness > (_SMOOTH_BELOW if learned.is_rough else _ROUGH_ABOVE)
-        sensor.noise_multiple = _MARGIN * (1.0 + max(roughness, 0.0)) * learned.is_rough
+    if not (table.stamp and sound and scan.is_noise_known) or scan.is_noise_given:
+        return 0.0
+    roughness = rate(learned.roughness, 0.0, 2.0) * sound / noise
+    learned.is_rough = roughness > (_SMOOTH_BELOW if learned.is_rough else _ROUGH_ABOVE)
+    return _MARGIN * (1.0 + max(roughness, 0.0)) * learned.is_rough

@@ -86,7 +86,6 @@ def settle_partial(scan: Scan, sensor: Sensor) -> None:
         shift = learned.residual.events / readings
         sensor.alignment[RANGE_OFFSET if sensor.range_at == 0 else AZIMUTH_OFFSET] += shift
         learned.residual.events, learned.squares = 0.0, learned.squares - readings * shift**2
-    sensor.noise_multiple = 0.0 if scan.is_noise_given else 1.0
     if not scan.is_noise_given:
         squares = max(learned.squares - learned.expected_squares, 0.3 * learned.squares)
         first = _FIRST_NOISE**2 * sensor.variance[0] / (1.0 + readings / _LISTENED_TO)

@@ -21,6 +21,8 @@ _NEIGHBOURS, _FEWEST = 8, 3
 _FEW_ARE_SPREAD = 100.0
 """Until there are that many, the clutter is taken to cover so many times their area."""
 _SHARE_OF_A_CROWD, _LEAST_DENSITY = 0.3, 1e-8
+_ONE_TARGET = 16.0
+"""A crowd within so many variances may be one target."""
 _FIRST_COVER, _COVER_MEMORY = 4.0, 100.0
 
 
@@ -45,7 +47,9 @@ def map_clutter(scan: Scan, detections: Tree, clutter: Address, count: int) -> N
         for k in range(_FEWEST if found > _FEWEST else 0):  # clutter that keeps to one spot
             weight = clutter_in(clutter, numbers[k]).weight + (weight if k else -1.0)
             density = max(density, weight / (scans * volume(d, max(squares[_FEWEST], finest))))
-        if nearest(detections, point.ground, numbers, squares) == _NEIGHBOURS:  # a burst is not yet in the past
+        is_crowd = nearest(detections, point.ground, numbers, squares) == _NEIGHBOURS
+        one_target = _ONE_TARGET * (finest + settings_at(scan.settings).extent ** 2)
+        if is_crowd and squares[_NEIGHBOURS - 1] > one_target:  # a burst is not yet in the past
             density = max(
                 density, _SHARE_OF_A_CROWD * (_NEIGHBOURS - 2) / volume(d, max(squares[_NEIGHBOURS - 1], finest))
             )

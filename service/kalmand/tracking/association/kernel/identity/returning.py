@@ -1,0 +1,56 @@
+"""A new track that carries on where a lost one left off is the same target, and gets its id."""
+
+import math
+
+from kalmand.estimation.numerics.geodesy import dot, plus, triple
+from kalmand.jit.decorators import kernel
+from kalmand.jit.memory import address_of, vector_at
+from kalmand.tracking.association.kernel.existence import WELL_KNOWN
+from kalmand.tracking.association.kernel.scan import Scan, learned_at, track_of
+from kalmand.tracking.association.kernel.space.points import offset, point_in, put, variance_of
+from kalmand.tracking.kernel.layout import Table
+from kalmand.tracking.scanners import LOOKS, MOST_LOST, Seed
+
+_STRAYS = 0.2
+"""How much a velocity changes unseen, as a share of itself."""
+_WORST_MATCH, _SCANS_KEPT = 16.0, 50.0
+
+
+@kernel
+def remember(table: Table, scan: Scan, index: int) -> int:
+    """Returns its place in the ring, where Python puts the number of its id."""
+    lost, point = learned_at(scan.learned).lost, point_in(scan.tracks, index)
+    place, lost.count = lost.count % MOST_LOST, lost.count + 1
+    velocity = plus(plus((0.0, 0.0, 0.0), point.vx, triple(point.east)), point.vy, triple(point.north))
+    put(vector_at(address_of(lost.ground) + 24 * place, 3), triple(point.ground))
+    put(vector_at(address_of(lost.velocity) + 24 * place, 3), velocity)
+    lost.number[place], lost.hits[place], lost.t[place] = 0, track_of(table, scan, index).hits, scan.t
+    lost.variance[place, 0], lost.variance[place, 1] = variance_of(scan.dimensions, point), point.velocity_variance
+    return place
+
+
+@kernel
+def recognise(scan: Scan, seed: Seed, j: int) -> None:
+    """The seed that the detection confirms takes the id and the standing of the lost track that it matches."""
+    learned, found, oldest = learned_at(scan.learned), point_in(scan.detections, j), min(seed.hits, LOOKS) - 1
+    lost, noise, span = learned.lost, variance_of(scan.dimensions, found), scan.t - seed.t[oldest]
+    step_x, step_y = offset(found, triple(vector_at(address_of(seed.ground) + 24 * oldest, 3)))
+    best, least = -1, _WORST_MATCH
+    for place in range(MOST_LOST if span > 0.0 else 0):
+        ago, velocity = scan.t - lost.t[place], triple(vector_at(address_of(lost.velocity) + 24 * place, 3))
+        if not (lost.number[place] and 0.0 <= ago <= _SCANS_KEPT * learned.interval):
+            continue
+        x, y = offset(found, plus(triple(vector_at(address_of(lost.ground) + 24 * place, 3)), ago, velocity))
+        drift = lost.variance[place, 1] + _STRAYS**2 * dot(velocity, velocity)
+        variance = noise + (lost.variance[place, 0] ** 0.5 + ago * drift**0.5) ** 2
+        vx, vy = step_x / span - dot(velocity, triple(found.east)), step_y / span - dot(velocity, triple(found.north))
+        cost = (x * x + y * y) / variance + (vx * vx + vy * vy) / (drift + 2.0 * noise / span**2)
+        cost += math.log(variance / noise)
+        if cost < least:
+            best, least = place, cost
+    if best >= 0:
+        seed.number, seed.hits, lost.number[best] = lost.number[best], seed.hits + lost.hits[best], 0
+        if lost.hits[best] > WELL_KNOWN:  # its end was counted as for good
+            learned.returns.events = min(learned.returns.events + 1.0, learned.returns.chances)
+        else:
+            learned.false_starts.events = max(learned.false_starts.events - 1.0, 0.0)

@@ -1,0 +1,1 @@
+"""What each scanning sensor learns of itself, and of where it looks."""
