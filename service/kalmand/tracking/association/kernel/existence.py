@@ -64,7 +64,7 @@ def foresee(scan: Scan, track: Track, point: Point, index: int) -> tuple[float, 
         crowded = by_detection(scan, scan.clutter)[paired[0]] * gate if paired[0] >= 0 else 0.0
         false = rate(learned_at(scan.learned).false_starts, _FIRST_FALSE_STARTS, 3.0) * (track.updates <= WELL_KNOWN)
         ends = max((_ENDS_YOUNG + false) / max(track.hits, 1), _ENDS, _HIDES * (1.0 - hiding))
-        ends += _ENDS_UNSEEN * track.misses + _ENDS_OUTSIDE * has_left(scan, point)
+        ends += _ENDS_UNSEEN * track.misses + _ENDS_OUTSIDE * has_left(scan, point, track.misses)
         existence *= 1.0 - min(ends + _ENDS_LOST * crowded / (1.0 + crowded), 0.5)
     if view < 0:
         return existence, _FIRST_SIGHT * max(cover, 0.01)

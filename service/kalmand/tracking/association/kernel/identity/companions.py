@@ -20,7 +20,7 @@ from kalmand.tracking.association.kernel.scan import (
 )
 from kalmand.tracking.association.kernel.space.neighbours import nearest
 from kalmand.tracking.association.kernel.space.points import Point, offset, point_in, variance_of
-from kalmand.tracking.association.kernel.views import second_opinion
+from kalmand.tracking.association.kernel.views import second_opinion, view_of
 from kalmand.tracking.kernel.layout import Table
 from kalmand.tracking.scanners import LOOKS, Seed
 
@@ -70,6 +70,8 @@ def beside_host(table: Table, scan: Scan, j: int, seed: Seed) -> float:
     share, clutter = by_detection(scan, scan.host_shares)[j], by_detection(scan, scan.clutter)[j]
     x, y = offset(found, triple(point.ground))
     squared, noise = x * x + y * y, variance_of(scan.dimensions, found)
+    if view_of(track, scan.sensor) < 0 and squared > _ADOPTED_WITHIN * noise and seed.hits >= LOOKS:
+        return 0.0  # if it is the host, the sensor is misaligned, and that shows once both are tracks
     if seed.hits > 1 and squared < _WITHIN * (noise + blur_of(scan, track)):
         note_extra(track, squared, 1.0, scan.dimensions)
     elif seed.hits == 1:

@@ -27,14 +27,14 @@ def note_edges(scan: Scan) -> None:
 
 
 @kernel
-def has_left(scan: Scan, point: Point) -> float:
-    """How surely it is past an edge of all that the sensor has seen. One that has long stood still is its limit."""
+def has_left(scan: Scan, point: Point, misses: int) -> float:
+    """How surely it is past an edge of all that the sensor has seen. One that stood still before is its limit."""
     learned, surest = learned_at(scan.learned), 0.0
     x, y = offset(point, triple(learned.centre))
     for side in range(SIDES):
         c, s = _EAST[side], _NORTH[side]
-        beyond, stood = x * c + y * s - learned.edges[side], learned.scans - learned.edges_since[side]
-        if beyond > 0.0:
+        beyond, stood = x * c + y * s - learned.edges[side], learned.scans - misses - learned.edges_since[side]
+        if beyond > 0.0 and stood > 0.0:
             variance = c * c * point.xx + 2.0 * c * s * point.xy + s * s * point.yy
             surest = max(surest, stood / (stood + _SCANS_TO_SETTLE) * beyond**2 / (beyond**2 + variance))
     return surest
