@@ -202,6 +202,7 @@ class Profile:
             if not self.plan.sensors.get(name, self.plan.default_sensor).settings.aligns:
                 self.sensors.records["alignment"][index] = 0.0
                 fixed = (self.alignment.sensors == index).repeat(len(ALIGNED))
+                self.alignment.withheld[self.alignment.sensors == index] = 0.0
                 self.alignment.covariance[fixed] = self.alignment.covariance[:, fixed] = 0.0
 
     def age(self, clock: float, results: Results) -> None:

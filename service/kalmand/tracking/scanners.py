@@ -140,3 +140,5 @@ class Alignment:
     covariance: NDArray[np.float64] = field(default_factory=lambda: np.zeros((0, 0)))
     is_widened: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, np.bool_))
     """For each sensor: an offset far beyond its noise has been allowed for."""
+    withheld: NDArray[np.float64] = field(default_factory=lambda: np.zeros((0, 5)))
+    """The estimate less the offsets in use, which leave out causes that the data do not call for."""

@@ -224,7 +224,9 @@ def _restore_alignment(profile: Profile, record: Message) -> None:
     if sensors.min() < 0 or sensors.max() >= len(profile.sensors.names):
         raise ValueError("an aligned sensor is out of range")
     covariance = np.array(record["covariance"], np.float64).reshape((len(ALIGNED) * len(sensors),) * 2)
-    profile.alignment = Alignment(sensors, covariance, np.array(record["is_widened"], np.bool_).reshape(len(sensors)))
+    is_widened, shape = np.array(record["is_widened"], np.bool_).reshape(len(sensors)), (len(sensors), len(ALIGNED))
+    withheld = np.array(record.get("withheld", np.zeros(shape)), np.float64).reshape(shape)
+    profile.alignment = Alignment(sensors, covariance, is_widened, withheld)
     profile.forget_fixed_offsets()
 
 

@@ -5,15 +5,19 @@ that sensors share. For a large one, which gives each sensor tracks of its own, 
 the offsets are let go only when that explains them far better.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from kalmand.tracking.association.alignment.comparing import Sightings, pair_up, read_sightings
+from kalmand.tracking.association.alignment.causes import simplest
+from kalmand.tracking.association.alignment.comparing import Sightings, pair_up, read_sightings, shift_of
 from kalmand.tracking.association.alignment.matching import Pairs, best_match, judged
 from kalmand.tracking.kernel import refiltering
 from kalmand.tracking.kernel.layout import ALIGNED
 from kalmand.tracking.kernel_tables import variances_of
 from kalmand.tracking.profile import Profile, Slots
 from kalmand.tracking.results import Floats, Results
+from kalmand.tracking.scanners import Alignment
 from kalmand_protocols import EventKind
 
 _MOST_SENSORS, _SOONEST, _LATEST = 12, 4, 32
@@ -41,6 +45,7 @@ def align_if_due(profile: Profile, sensor: int, results: Results) -> None:
     widest = state.covariance + np.diag((large * loosened[:, None]).ravel() ** 2)
     since = learned["t"] - min(waited, _SOONEST) * learned["interval"]
     pairs = pair_up(seen, sensor, since, learned["scans"] // _SOONEST, state.sensors, widest, plan.geodetic)
+    pairs = replace(pairs, gap=pairs.gap - pairs.H @ state.withheld.ravel())
     squares = judged(pairs.gap, pairs.H @ state.covariance @ pairs.H.swapaxes(1, 2) + pairs.noise)[0]
     chosen = np.flatnonzero(pairs.is_one_track & (squares < _FITS))
     if len(chosen) < len(squares) or squares.sum() > 4.0 * len(squares):
@@ -49,7 +54,12 @@ def align_if_due(profile: Profile, sensor: int, results: Results) -> None:
             state.covariance, chosen, learned["align_after"] = widest, matched, _SOONEST
             state.is_widened |= loosened
     if len(chosen):
-        _correct(profile, pairs.where(chosen), seen, results)
+        applied = profile.sensors.records["alignment"][state.sensors]
+        offsets = estimate = applied + state.withheld + _update(state, pairs.where(chosen))
+        if state.is_widened.any():
+            offsets = simplest(estimate, state.covariance, small, large * state.is_widened[:, None])
+        state.withheld = estimate - offsets
+        _correct(profile, offsets - applied, seen, results)
 
 
 def _admit(profile: Profile, seen: Sightings) -> tuple[Floats, Floats]:
@@ -80,20 +90,25 @@ def _admit(profile: Profile, seen: Sightings) -> tuple[Floats, Floats]:
             small[place, :2], small[place, 3:] = 0.3 * along, (along, around)
             large[place, :2], large[place, 3:] = 5 * along, (15 * along, max(_WIDE_AZIMUTH, 5 * around))
     if len(new):
+        state.withheld = np.pad(state.withheld, ((0, len(new)), (0, 0)))
         state.covariance = np.pad(state.covariance, (0, width * len(new)))
         state.covariance[-width * len(new) :, -width * len(new) :] = np.diag(small[-len(new) :].ravel() ** 2)
     return small, large
 
 
-def _correct(profile: Profile, pairs: Pairs, seen: Sightings, results: Results) -> None:
-    state, n = profile.alignment, len(pairs.gap)
+def _update(state: Alignment, pairs: Pairs) -> Floats:
+    """Returns the change in the offsets."""
+    n = len(pairs.gap)
     H, noise = pairs.H.reshape(2 * n, -1), np.zeros((n, 2, n, 2))
     noise[np.arange(n), :, np.arange(n)] = 1.5 * pairs.noise  # a sighting of theirs may serve again
     PH = state.covariance @ H.T
     gain = np.linalg.solve(H @ PH + noise.reshape(2 * n, -1), PH.T).T
-    change = (gain @ pairs.gap.ravel()).reshape(len(state.sensors), -1)
     state.covariance -= 0.5 * (gain @ PH.T + PH @ gain.T)
-    offsets, moved = profile.sensors.records["alignment"], []
+    return (gain @ pairs.gap.ravel()).reshape(len(state.sensors), -1)
+
+
+def _correct(profile: Profile, change: Floats, seen: Sightings, results: Results) -> None:
+    state, offsets, moved = profile.alignment, profile.sensors.records["alignment"], []
     offsets[state.sensors] += change
     for sensor, own_change in zip(state.sensors.tolist(), change, strict=True):
         own = np.flatnonzero(seen.sensor == sensor)
@@ -109,4 +124,4 @@ def _correct(profile: Profile, pairs: Pairs, seen: Sightings, results: Results) 
 
 
 def _in_sigmas(seen: Sightings, rows: Slots, offsets: Floats) -> float:
-    return float(np.sqrt(judged(seen.shift[rows] @ offsets, seen.noise[rows])[0].mean()))
+    return float(np.sqrt(judged(shift_of(seen.away[rows], seen.velocity[rows]) @ offsets, seen.noise[rows])[0].mean()))

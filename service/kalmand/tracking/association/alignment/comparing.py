@@ -28,8 +28,8 @@ class Sightings:
     noise: Floats
     velocity: Floats
     velocity_variance: Floats
-    shift: Floats
-    """How the position moves with each of its sensor's offsets."""
+    away: Floats
+    """From its radar, east and north; 0 for another sensor."""
 
 
 def read_sightings(profile: Profile) -> Sightings:
@@ -50,14 +50,19 @@ def read_sightings(profile: Profile) -> Sightings:
     )
     track, sensor, position = rows // VIEWS, found[rows, sightings.SENSOR].astype(np.int64), positions[rows, :2]
     velocity, variance = state[track, axes : axes + 2], 0.5 * (cov[track, axes, axes] + cov[track, axes + 1, axes + 1])
-    shift = np.zeros((len(rows), 2, len(ALIGNED)))
-    shift[:, :, :2], shift[:, :, CLOCK_OFFSET] = np.eye(2), velocity
     away = _step(found[rows, sightings.SITE : sightings.SITE + 2], position, profile.plan.geodetic)
     away *= (profile.sensors.records["range_at"][sensor] >= 0)[:, None]
+    t = found[rows, sightings.TIME] + profile.sensors.records["alignment"][sensor, CLOCK_OFFSET]
+    return Sightings(slots[track], sensor, t, position, noises[rows, :2, :2], velocity, variance, away)
+
+
+def shift_of(away: Floats, velocity: Floats) -> Floats:
+    """How each position moves with each of its sensor's offsets."""
+    shift = np.zeros((len(away), 2, len(ALIGNED)))
+    shift[:, :, :2], shift[:, :, CLOCK_OFFSET] = np.eye(2), velocity
     shift[:, :, RANGE_OFFSET] = away / (np.hypot(*away.T)[:, None] + 1e-300)
     shift[:, :, AZIMUTH_OFFSET] = np.radians(away[:, ::-1] * [1, -1])
-    t = found[rows, sightings.TIME] + profile.sensors.records["alignment"][sensor, CLOCK_OFFSET]
-    return Sightings(slots[track], sensor, t, position, noises[rows, :2, :2], velocity, variance, shift)
+    return shift
 
 
 def _step(start: Floats, end: Floats, geodetic: bool) -> Floats:
@@ -102,8 +107,10 @@ def pair_up(
     speed = (velocity**2).sum(axis=1)
     noise = seen.noise[a] + seen.noise[b] + np.eye(2) * ((0.5 * blur + _BENDING**2 * speed) * dt**2)[:, None, None]
     by_sensor, each = np.zeros((len(a), len(members), 2, len(ALIGNED))), np.arange(len(a))
+    # Both at one place and velocity, or their noise would seem to show an offset that the sensors have in common.
     for side, sign in ((a, 1.0), (b, -1.0)):
-        by_sensor[each, (members == seen.sensor[side, None]).argmax(axis=1)] = sign * seen.shift[side]
+        away = seen.away[side] - 0.5 * sign * steps[row, column] * seen.away[side].any(axis=1, keepdims=True)
+        by_sensor[each, (members == seen.sensor[side, None]).argmax(axis=1)] = sign * shift_of(away, velocity)
     H, gap = by_sensor.swapaxes(1, 2).reshape(len(a), 2, len(widest)), steps[row, column] - dt[:, None] * velocity
     S = H @ widest @ H.swapaxes(1, 2) + noise
     area = np.pi * (crowd[row, 0] / _CANDIDATES if crowd.size else 10.0 * np.trace(S, axis1=1, axis2=2))
