@@ -73,9 +73,8 @@ class Learned:
     there: Cover
     edges: Sides
     """How far its detections have been from the centre, in each direction."""
-    edges_then: Sides
-    """When each last moved by much, which was at the scan `edges_since`."""
-    edges_since: Sides
+    edges_stood: Sides
+    """For how many scans each has stood still."""
     lost: Lost
     aligned_at: int
     """`scans` when it was last compared with the other sensors, and how many scans to wait."""

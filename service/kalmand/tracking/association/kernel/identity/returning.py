@@ -6,10 +6,10 @@ from kalmand.estimation.numerics.geodesy import dot, plus, triple
 from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import address_of, vector_at
 from kalmand.tracking.association.kernel.existence import WELL_KNOWN
-from kalmand.tracking.association.kernel.scan import Scan, learned_at, track_of
-from kalmand.tracking.association.kernel.space.points import offset, point_in, put, variance_of
+from kalmand.tracking.association.kernel.scan import Scan, learned_at, other_scanner, settings_at, track_of
+from kalmand.tracking.association.kernel.space.points import Point, offset, point_in, put, variance_of
 from kalmand.tracking.kernel.layout import Table
-from kalmand.tracking.scanners import LOOKS, MOST_LOST, Seed
+from kalmand.tracking.scanners import LOOKS, MOST_LOST, Learned, Seed
 
 _STRAYS = 0.2
 """How much a velocity changes unseen, as a share of itself."""
@@ -30,27 +30,38 @@ def remember(table: Table, scan: Scan, index: int) -> int:
 
 
 @kernel
+def mismatch(scan: Scan, seed: Seed, found: Point, learned: Learned, place: int) -> float:
+    """Between a seed and a track that the sensor with `learned` has lost: χ² and the cost of its vagueness."""
+    lost, oldest, noise = learned.lost, min(seed.hits, LOOKS) - 1, variance_of(scan.dimensions, found)
+    span, ago = scan.t - seed.t[oldest], scan.t - lost.t[place]
+    if not (lost.number[place] and span > 0.0 and 0.0 <= ago <= _SCANS_KEPT * learned.interval):
+        return math.inf
+    velocity = triple(vector_at(address_of(lost.velocity) + 24 * place, 3))
+    x, y = offset(found, plus(triple(vector_at(address_of(lost.ground) + 24 * place, 3)), ago, velocity))
+    drift = lost.variance[place, 1] + _STRAYS**2 * dot(velocity, velocity)
+    variance = noise + (math.sqrt(lost.variance[place, 0]) + ago * math.sqrt(drift)) ** 2
+    step_x, step_y = offset(found, triple(vector_at(address_of(seed.ground) + 24 * oldest, 3)))
+    vx, vy = step_x / span - dot(velocity, triple(found.east)), step_y / span - dot(velocity, triple(found.north))
+    apart = (x * x + y * y) / variance + (vx * vx + vy * vy) / (drift + 2.0 * noise / span**2)
+    return float(apart + math.log(variance / noise))
+
+
+@kernel
 def recognise(scan: Scan, seed: Seed, j: int) -> None:
     """The seed that the detection confirms takes the id and the standing of the lost track that it matches."""
-    learned, found, oldest = learned_at(scan.learned), point_in(scan.detections, j), min(seed.hits, LOOKS) - 1
-    lost, noise, span = learned.lost, variance_of(scan.dimensions, found), scan.t - seed.t[oldest]
-    step_x, step_y = offset(found, triple(vector_at(address_of(seed.ground) + 24 * oldest, 3)))
-    best, least = -1, _WORST_MATCH
-    for place in range(MOST_LOST if span > 0.0 else 0):
-        ago, velocity = scan.t - lost.t[place], triple(vector_at(address_of(lost.velocity) + 24 * place, 3))
-        if not (lost.number[place] and 0.0 <= ago <= _SCANS_KEPT * learned.interval):
-            continue
-        x, y = offset(found, plus(triple(vector_at(address_of(lost.ground) + 24 * place, 3)), ago, velocity))
-        drift = lost.variance[place, 1] + _STRAYS**2 * dot(velocity, velocity)
-        variance = noise + (lost.variance[place, 0] ** 0.5 + ago * drift**0.5) ** 2
-        vx, vy = step_x / span - dot(velocity, triple(found.east)), step_y / span - dot(velocity, triple(found.north))
-        cost = (x * x + y * y) / variance + (vx * vx + vy * vy) / (drift + 2.0 * noise / span**2)
-        cost += math.log(variance / noise)
-        if cost < least:
-            best, least = place, cost
-    if best >= 0:
-        seed.number, seed.hits, lost.number[best] = lost.number[best], seed.hits + lost.hits[best], 0
-        if lost.hits[best] > WELL_KNOWN:  # its end was counted as for good
-            learned.returns.events = min(learned.returns.events + 1.0, learned.returns.chances)
-        else:
-            learned.false_starts.events = max(learned.false_starts.events - 1.0, 0.0)
+    owner, best, least = 0, -1, _WORST_MATCH
+    for sensor in range(settings_at(scan.settings).sensor_count):
+        address = scan.learned if sensor == scan.sensor else other_scanner(scan, sensor)
+        for place in range(MOST_LOST if address else 0):
+            cost = mismatch(scan, seed, point_in(scan.detections, j), learned_at(address), place)
+            if cost < least:
+                owner, best, least = address, place, cost
+    if not owner:
+        return
+    learned = learned_at(owner)
+    hits = learned.lost.hits[best]
+    seed.number, seed.hits, learned.lost.number[best] = learned.lost.number[best], seed.hits + hits, 0
+    if hits > WELL_KNOWN:  # its end was counted as for good
+        learned.returns.events = min(learned.returns.events + 1.0, learned.returns.chances)
+    else:
+        learned.false_starts.events = max(learned.false_starts.events - 1.0, 0.0)
