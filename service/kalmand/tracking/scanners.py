@@ -75,6 +75,8 @@ class Learned:
     """How far its detections have been from the centre, in each direction."""
     edges_stood: Sides
     """For how many scans each has stood still."""
+    limits: Tally
+    """Of tracks beyond the edges: how often they were missed."""
     lost: Lost
     aligned_at: int
     """`scans` when it was last compared with the other sensors, and how many scans to wait."""

@@ -13,7 +13,7 @@ from kalmand.estimation.numerics.geodesy import triple
 from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import vector_at
 from kalmand.tracking.association.kernel.identity.extents import HITS_KEPT
-from kalmand.tracking.association.kernel.learning.edges import has_left
+from kalmand.tracking.association.kernel.learning.edges import has_left, note_outside
 from kalmand.tracking.association.kernel.learning.surroundings import cover_at, note_cover
 from kalmand.tracking.association.kernel.scan import (
     CARRIES_ON,
@@ -46,7 +46,7 @@ WELL_KNOWN = 10
 _HIDES, _HIDES_IN_A_GAP, _RETURNS, _FIRST_SIGHT = 0.03, 0.3, 0.08, 0.5
 _ENDS_YOUNG, _ENDS, _ENDS_UNSEEN = 0.15, 0.002, 0.004
 """The chance a scan that a target ends: over its hits, at least, and more with each miss in a row."""
-_ENDS_LOST, _ENDS_OUTSIDE, _FAR_OUT, _FIRST_FALSE_STARTS = 0.1, 0.15, 25.0, 0.25
+_ENDS_LOST, _ENDS_OUTSIDE, _FAR_OUT, _FIRST_FALSE_STARTS = 0.1, 0.2, 25.0, 0.25
 _LOST_AFTER, _FIRST_LOSSES, _LOSSES_KEPT, _LEAST_HIDING = 3, 1.0, 30.0, 0.05
 _MOST_COUNTED = 1_000_000
 
@@ -110,6 +110,8 @@ def update_track(table: Table, scan: Scan, index: int, taken: NDArray[np.int64])
         return CARRIES_ON
     if best_other_view(scan, track) > 0.9 or not track.scans:
         note_cover(scan, point, 1.0 - missing)
+    if keeps:
+        note_outside(scan, point, track.misses, is_hit)
     note_view(track, scan.sensor, in_view / real, is_hit)
     if is_hit:
         track.extras *= 1.0 - 1.0 / HITS_KEPT

@@ -168,8 +168,6 @@ def pair_scan(
     scan.births = min(max(rate(learned.births, _FIRST_BIRTHS, 20.0), _LEAST_BIRTHS), _MOST_BIRTHS)
     if not learned.scans:  # all the targets that there are, are new
         scan.births = _MOST_BIRTHS
-    if not scan.is_partial:
-        note_edges(scan)
     weigh(table, scan, address_of(clutter), len(clutter))
     propagate(scan)
 
@@ -184,6 +182,7 @@ def pair_scan(
             learn_disagreement(scan, track_of(table, scan, index), index, taken[index])
             learn_roughness(scan, index, taken[index], track_of(table, scan, index).hits)
     if not scan.is_partial:
+        note_edges(scan)
         withdraw_guess(table, scan, fates)
         find_twins(table, scan, taken, fates, heirs)
     specks, confirmed, changed = sow(table, scan, owners, taken, verdicts, address_of(next_clutter)), 0, 0
