@@ -23,6 +23,7 @@ from kalmand.tracking.kernel.layout import (
     VIEWS,
     Entry,
     Table,
+    Track,
     chart_of,
     entry_of,
     is_located,
@@ -98,17 +99,33 @@ def locate_rows(
             locate_into(table, try_row(table, sensor, row), i, positions, covariances)
 
 
+@kernel
+def is_always_rejected(table: Table, track: Track, sensor: int) -> bool:
+    """Association has given the track detections of that sensor, and its filter took none: the mark of an offset."""
+    rejected = 0
+    for index in range(track.count if sensor_in(table, sensor).scans else 0):
+        entry = entry_of(table, track, index)
+        if entry.sensor == sensor and entry.used:
+            return False
+        rejected += entry.sensor == sensor
+    return rejected > 1
+
+
 @entry_point(None, int, INTEGERS, Matrix, Matrix, STACK)
 def read_sightings(
     table_address: Address, slots: Integers, sightings: Matrix, positions: Matrix, covariances: Matrix
 ) -> None:
-    """`VIEWS` rows a track: the newest measurement that it used from each sensor. Others are left as they are."""
+    """`VIEWS` rows a track: the newest measurement that counts from each sensor. Others are left as they are."""
     table = table_at(table_address)
     for i in range(len(slots)):
         track, row = track_in(table, slots[i]), VIEWS * i
         for index in range(track.count - 1, -1, -1):
             entry = entry_of(table, track, index)
-            is_new = entry.used and is_located(table, entry) and row < VIEWS * (i + 1)
+            is_new = (
+                (entry.used or is_always_rejected(table, track, entry.sensor))
+                and is_located(table, entry)
+                and row < VIEWS * (i + 1)
+            )
             for earlier in range(VIEWS * i, row):
                 is_new = is_new and sightings[earlier, SENSOR] != entry.sensor
             if is_new:

@@ -79,8 +79,8 @@ def temper(rules: Rules, bank: Bank, n: int, ahead: float, x: Vector) -> None:
 
 
 @kernel
-def size_region(rules: Rules, bank: Bank, modes: Address, n: int, ahead: float, x: Vector, P: Matrix) -> None:
-    """A rare swerve can make up most of the variance. Scale P so that its 95% region is that of the modes."""
+def size_region(rules: Rules, bank: Bank, modes: Address, n: int, ahead: float, x: Vector, P: Matrix) -> float:
+    """A rare swerve can make up most of the variance. Scale P to the 95% region of the modes, and return the scale."""
     probability, mean, covariance = modes_at(modes, n)
     spread = same(1e-300)
     for a in range(n):
@@ -110,3 +110,4 @@ def size_region(rules: Rules, bank: Bank, modes: Address, n: int, ahead: float, 
         lacking = max(size * ahead * ahead / 3.0 * outside / _REGION / n - narrowest, 0.0)
         for a in range(n):
             P[a, a] += lacking
+    return scale

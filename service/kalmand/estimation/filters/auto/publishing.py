@@ -30,9 +30,12 @@ from kalmand.jit.memory import Address, Matrix, Vector, address_of, matrix, matr
 
 @kernel
 def remove_sensor_errors(
-    rules: Rules, bank: Bank, n: int, modes: Address, is_resting: bool, x: Vector, P: Matrix
+    rules: Rules, bank: Bank, n: int, modes: Address, is_resting: bool, scale: float, x: Vector, P: Matrix
 ) -> None:
-    """From where the target appears to where it is. While it rests it is where that mode has it, with no speed."""
+    """From where the target appears to where it is. While it rests it is where that mode has it, with no speed.
+
+    `scale` is that of P over the modes' own covariance.
+    """
     probability, mean, covariance = modes_at(modes, n)
     slow, _, known = slow_error(rules, bank)
     resting = lane(probability[0], REST)
@@ -40,7 +43,7 @@ def remove_sensor_errors(
         error, at = lane(mean[2 * n + a], REST), 2 * n + a
         x[a] -= resting * error
         if len(P):
-            at_rest = lane(covariance[packed(at, at)] - 2.0 * covariance[packed(at, a)], REST)
+            at_rest = scale * lane(covariance[packed(at, at)] - 2.0 * covariance[packed(at, a)], REST)
             P[a, a] += resting * at_rest + (1.0 - resting) * (known * slow + resting * error * error)
         if is_resting:
             shift = lane(mean[a], REST) - error - x[a]
@@ -64,10 +67,11 @@ def bank_moments(rules: Rules, head: Head, bank: Bank, n: int, is_level: bool, x
         call_step(rules.step, (rules, bank, n, head.ahead, later, work))
         modes = later
     combine(modes, n, x, P)
+    scale = 1.0
     if modes == later:
-        size_region(rules, bank, modes, n, head.ahead, x, P)
+        scale = size_region(rules, bank, modes, n, head.ahead, x, P)
         temper(rules, bank, n, head.ahead, x)
-    remove_sensor_errors(rules, bank, n, modes, head.resting and is_level, x, P)
+    remove_sensor_errors(rules, bank, n, modes, head.resting and is_level, scale, x, P)
     for a in range(n):
         if not len(P):
             x[a] += head.ahead * x[n + a]
