@@ -41,8 +41,8 @@ _KNOWN_FREEDOM, _BENDING = 5.0, 0.08
 _WILDEST = 20.0
 _SURVIVES, _FAINTEST = 0.95, 1e-4
 _CLUTTER_PERSISTS, _LEAST_PERSISTENCE, _FIRST_SCANS = 0.2, 0.02, 10.0
-_EXCESS_KEPT = 0.15
-"""The power to which the odds count beyond what lasting clutter could give."""
+_EXCESS_KEPT, _EXCESS_KEPT_IF_GIVEN = 0.15, 0.25
+"""The power to which the odds count beyond what lasting clutter could give: more if the noise is not a guess."""
 _FAST, _FAST_ONES = 16.0, 0.02
 """A squared speed, over the usual, beyond which targets are rare; and how rare."""
 _LEAST_HITS, _LEAST_TO_JUDGE_NOISE, _MOST_MISSES = 3, 4, 2
@@ -111,7 +111,7 @@ def credible(scan: Scan, seed: Seed, found: Point, existence: float) -> float:
     )
     odds, most = existence / (1.0 - existence + 1e-12), seed.existence / (1.0 - seed.existence + 1e-12) / persists
     if odds > most:
-        odds = most * (odds / (most + 1e-300)) ** _EXCESS_KEPT
+        odds = most * (odds / (most + 1e-300)) ** (_EXCESS_KEPT_IF_GIVEN if scan.is_noise_given else _EXCESS_KEPT)
     if seed.hits == 1 and learned.speeds.chances > _FIRST_SCANS:
         x, y = offset(found, triple(vector_at(address_of(seed.ground), 3)))
         usual = math.exp(learned.speeds.events / learned.speeds.chances) * (scan.t - seed.t[0]) ** 2 + 2.0 * found.xx
