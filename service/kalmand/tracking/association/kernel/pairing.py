@@ -67,7 +67,8 @@ def weigh(table: Table, scan: Scan, clutter: Address, clutter_count: int) -> Non
         address_of(take_integers(scan, NEAREST * rows, -1)),
         address_of(take_floats(scan, NEAREST * rows, 0.0)),
     )
-    scan.missing = address_of(take_floats(scan, rows, 1.0))
+    doubts = take_floats(scan, NEAREST * rows, 0.0)
+    scan.doubts, scan.missing = address_of(doubts), address_of(take_floats(scan, rows, 1.0))
     detections = new_tree(scan, scan.detections, POINT_BYTES, n)
     map_clutter(scan, detections, clutter, clutter_count)
     for index in range(scan.track_count):
@@ -85,6 +86,7 @@ def weigh(table: Table, scan: Scan, clutter: Address, clutter_count: int) -> Non
                 otherwise = (
                     by_detection(scan, scan.clutter)[paired[k]] * (1.0 + scan.births)
                     + by_detection(scan, scan.extras)[paired[k]]
+                    + doubts[NEAREST * row + k]
                 )
                 weights[k] = min(weights[k] / otherwise, 1e12) if weights[k] > 0.0 else 0.0
 

@@ -96,6 +96,8 @@ class Scan:
     """A detection, or −1."""
     weights: Address
     """At first likelihood ratios, in the end probabilities."""
+    doubts: Address
+    """A density that is added to that of everything else."""
     missing: Address
     """One for each, likewise: of having no detection."""
 

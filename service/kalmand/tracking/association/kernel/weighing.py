@@ -78,8 +78,8 @@ def weigh_track(table: Table, scan: Scan, detections: Tree, index: int) -> None:
         aspect = (_ANOTHER_ASPECT if is_new_view else 1.0) * (apart < _WIDEST_ASPECT * (noise + variance_of(d, point)))
         weights[k] = detected * (own + known + unknown * aspect) * up
         if view_of(track, scan.sensor) >= 0 and not scan.is_partial:
-            clutter = by_detection(scan, scan.clutter)[j]
-            weights[k] *= clutter / (clutter + peak * doubt_of(scan, track, variance_of(d, point) / noise))
+            doubts = vector_at(scan.doubts + 8 * NEAREST * index, NEAREST)
+            doubts[k] = peak * doubt_of(scan, track, variance_of(d, point) / noise)
 
 
 @kernel

@@ -13,7 +13,7 @@ from kalmand.tracking.scanners import LOOKS, MOST_LOST, Learned, Seed
 
 _STRAYS = 0.2
 """How much a velocity changes unseen, as a share of itself."""
-_WORST_MATCH, _SCANS_KEPT = 16.0, 50.0
+_WORST_MATCH, _SCANS_KEPT, _SCANS_A_HIT = 16.0, 50.0, 3.0
 
 
 @kernel
@@ -34,7 +34,8 @@ def mismatch(scan: Scan, seed: Seed, found: Point, learned: Learned, place: int)
     """Between a seed and a track that the sensor with `learned` has lost: χ² and the cost of its vagueness."""
     lost, oldest, noise = learned.lost, min(seed.hits, LOOKS) - 1, variance_of(scan.dimensions, found)
     span, ago = scan.t - seed.t[oldest], scan.t - lost.t[place]
-    if not (lost.number[place] and span > 0.0 and 0.0 <= ago <= _SCANS_KEPT * learned.interval):
+    kept = min(_SCANS_A_HIT * lost.hits[place], _SCANS_KEPT) * learned.interval
+    if not (lost.number[place] and span > 0.0 and 0.0 <= ago <= kept):
         return math.inf
     velocity = triple(vector_at(address_of(lost.velocity) + 24 * place, 3))
     x, y = offset(found, plus(triple(vector_at(address_of(lost.ground) + 24 * place, 3)), ago, velocity))
