@@ -62,6 +62,7 @@ _WORTH_TAKING, _WORTH_TAKING_PARTIAL = 0.25, 0.7
 def weigh(table: Table, scan: Scan, clutter: Address, clutter_count: int) -> None:
     n, rows = scan.detection_count, scan.track_count + scan.seed_count
     scan.clutter, scan.extras = address_of(take_floats(scan, n, 0.0)), address_of(take_floats(scan, n, 0.0))
+    scan.clumps = address_of(take_floats(scan, n, 1.0))
     scan.hosts, scan.host_shares = address_of(take_integers(scan, n, -1)), address_of(take_floats(scan, n, 0.0))
     scan.paired, scan.weights = (
         address_of(take_integers(scan, NEAREST * rows, -1)),

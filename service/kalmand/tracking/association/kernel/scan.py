@@ -87,6 +87,8 @@ class Scan:
     covariances: Address
     clutter: Address
     """Its density there."""
+    clumps: Address
+    """How many count as one false alarm with it, since they lie as close as the parts of a target."""
     extras: Address
     """The density of tracks' further detections, then the track that gives most of it, and how much."""
     hosts: Address

@@ -14,6 +14,7 @@ from kalmand.tracking.association.kernel.scan import (
     MEMORY,
     NEAREST,
     Scan,
+    by_detection,
     clutter_in,
     count,
     learned_at,
@@ -53,7 +54,8 @@ def sow(table: Table, scan: Scan, owners: Integers, taken: Integers, verdicts: I
                 recognise(scan, seed, j)
             elif owner >= 0 and weight > 0.5 and not settings_at(scan.settings).confirm_hits:
                 add_seed(scan, -1, j, births * weight)  # it may as well be new
-            weight *= seed.hits < 3  # or a target that stands still would soon be its own clutter
+            # Or a target that stands still, or shows as a cloud, would soon be its own clutter.
+            weight *= (seed.hits < 3) / by_detection(scan, scan.clumps)[j]
             if verdict != outcome.CONFIRMS and more_hits > 1.0 and is_extra(scan, j):
                 verdict, weight, owners[j] = outcome.EXTRA, 0.0, host
             count(learned.births, 1.0 if verdict == outcome.CONFIRMS else 0.0, weight, MEMORY)

@@ -21,7 +21,7 @@ _NEIGHBOURS, _FEWEST = 8, 3
 _FEW_ARE_SPREAD = 100.0
 """Until there are that many, the clutter is taken to cover so many times their area."""
 _SHARE_OF_A_CROWD, _LEAST_DENSITY = 0.3, 1e-8
-_ONE_TARGET = 16.0
+_ONE_TARGET = 100.0
 """A crowd within so many variances may be one target."""
 _FIRST_COVER, _COVER_MEMORY = 4.0, 100.0
 
@@ -53,6 +53,8 @@ def map_clutter(scan: Scan, detections: Tree, clutter: Address, count: int) -> N
             density = max(
                 density, _SHARE_OF_A_CROWD * (_NEIGHBOURS - 2) / volume(d, max(squares[_NEIGHBOURS - 1], finest))
             )
+        elif is_crowd:
+            by_detection(scan, scan.clumps)[j] = _NEIGHBOURS
         densities[j] = max(density, _LEAST_DENSITY / volume(d, variance_of(d, point)))
 
 
