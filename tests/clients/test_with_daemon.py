@@ -173,3 +173,16 @@ def test_demo(tmp_path, recording):
         assert demo.wait(20) == 0
     with pytest.raises(OSError):
         opener.open(address)
+
+
+def test_the_coast_demo_comes_to_one_picture():
+    def is_one_picture():
+        ids = control.snapshot()["profiles"].get("geo", {"id": []})["id"]
+        return len(ids) == 8 and {f"ship {number}" for number in (1, 2, 3, 4)} <= set(ids)
+
+    with running(KALMAND, "demo", "--scene", "coast", "--targets", "8", "--speed", "100", "--free-ports") as demo:
+        *_, sockets = (demo.stdout.readline() for _ in range(3))
+        with Control(sockets.split()[-1], timeout=120) as control:
+            wait_until(is_one_picture, 120)
+        demo.terminate()
+        assert demo.wait(60) == 0

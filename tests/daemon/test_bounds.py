@@ -15,7 +15,7 @@ import zmq
 
 from kalmand import Config, ConfigError, Engine
 from kalmand.daemon.memory import allowed_bytes
-from kalmand_clients import Control, Publisher, Subscriber
+from kalmand_clients import Control, Publisher, Refused, Subscriber
 from kalmand_protocols import encode
 from tests.daemon.test_recovery import recovered
 from tests.daemon.wire import Wire
@@ -161,8 +161,8 @@ def bare(kind, endpoint, **options):
 
 @pytest.mark.soak
 def test_each_limit_at_ten_times_its_size_under_a_memory_cap(serve, tmp_path):
-    """`tracks` is set low enough to be reached before `memory`; the others are the defaults."""
-    memory, text = 1000 * MB, '[limits]\nmemory = "1 GB"\ndelay = 600\ntracks = {}'
+    """`tracks` and `scan_detections` are set low enough to be met before `memory` and `batch_rows`."""
+    memory, text = 1000 * MB, '[limits]\nmemory = "1 GB"\ndelay = 600\nscan_detections = 10000\ntracks = {}'
     daemon, limits = limited(serve, tmp_path, text.format(20_000)), Config().limits
     cap = psutil.Process(daemon.process.pid).memory_info().vms + 3 * memory  # a mapping doubles before it is used
     resource.prlimit(daemon.process.pid, resource.RLIMIT_AS, (cap, cap))
@@ -202,6 +202,10 @@ def test_each_limit_at_ten_times_its_size_under_a_memory_cap(serve, tmp_path):
     refused("sensors", ((f"s{n}", one | {"z": [0, 0]}) for n in range(10 * limits.sensors)), 9 * limits.sensors)
     refused("batch_rows", [("s", {"t": 0, "z": np.zeros((10 * limits.scan_detections, 1))})])
     refused("scan_detections", [("s", {"t": 0, "z": np.zeros((limits.batch_rows, 1))})])
+    refused("attributes", [("s", one | {"t": 1, "attributes": {f"k{n}": n for n in range(10 * limits.attributes)}})])
+    refused("attributes", [("s", one | {"t": 2, "attributes": {"note": "x" * 10 * limits.attribute_length}})])
+    waiting = np.arange(10 * limits.waiting_attributes).reshape(-1, 10_000) + 10**9
+    send(("s", {"id": ids, "t": 0, "attributes": {"note": "x" * limits.attribute_length}}) for ids in waiting)
     refused("tracks", new_ids(200_000), 180_000)
     send([("s", encode(one | {"x": bytes(8 * MB)}))] * 2560)  # ten times the receive queue, of the largest size
 
@@ -220,7 +224,11 @@ def test_each_limit_at_ten_times_its_size_under_a_memory_cap(serve, tmp_path):
                 deaf.send_multipart([b"", encode({"op": "snapshot"})])
             for _ in range(30):
                 assert control.status()["ok"]
-        (tmp_path / "kalmand.toml").write_text(f'[defaults]\nfilter = "kalman"\ntimeout = 1e6\n{text.format(10**9)}')
+        config = f'[defaults]\nfilter = "kalman"\ntimeout = 1e6\n{text.format(10**9)}'
+        (tmp_path / "kalmand.toml").write_text(config.replace("timeout", f"lag = {10 * limits.lag}\ntimeout"))
+        with pytest.raises(Refused, match=r"limits\.lag"):
+            control.reload()
+        (tmp_path / "kalmand.toml").write_text(config)
         control.reload()
         refused("tracks", new_ids(3_000_000), 2_500_000)
         assert control.status()["received"] > 3_000_000 and "limits.memory" in control.status()["alerts"][0]
