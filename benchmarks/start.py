@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from benchmarks.harness import Figure, timed
 from benchmarks.released import COMMIT, environment_of
 
-_LATER_STARTS = 9
+_ROUNDS = 3
 
 
 def seconds(environment: dict[str, str]) -> float:
@@ -17,14 +17,16 @@ def seconds(environment: dict[str, str]) -> float:
 
 
 def figures() -> Iterator[Figure]:
-    with environment_of(None) as ours, environment_of(COMMIT) as released:
-        for name, rounds, most in (("first start, empty cache", 1, 0.5), ("a later start", _LATER_STARTS, 0.7)):
-            own, other = map(
-                statistics.median, zip(*[(seconds(ours), seconds(released)) for _ in range(rounds)], strict=True)
-            )
-            yield Figure(
-                f"{name}, over the first release's",
-                own / other,
-                at_most=most,
-                detail=f"{own:.3g} s against {other:.3g} s",
-            )
+    first, later = [], []
+    for _ in range(_ROUNDS):
+        with environment_of(None) as ours, environment_of(COMMIT) as released:
+            first.append((seconds(ours), seconds(released)))
+            later += [(seconds(ours), seconds(released)) for _ in range(_ROUNDS)]
+    for name, pairs, most in (("first start, empty cache", first, 0.5), ("a later start", later, 0.7)):
+        own, other = map(statistics.median, zip(*pairs, strict=True))
+        yield Figure(
+            f"{name}, over the first release's",
+            statistics.median(ours / theirs for ours, theirs in pairs),
+            at_most=most,
+            detail=f"{own:.3g} s against {other:.3g} s",
+        )

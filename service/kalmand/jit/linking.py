@@ -6,8 +6,9 @@ other compiles the ordinary way, to the same results up to rounding.
 """
 
 import gc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -15,8 +16,10 @@ import numba
 from numba.core import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, DefaultPassBuilder
-from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
+from numba.core.typed_passes import NativeLowering
+
+from kalmand.jit.lowering import ShortLowering
 
 # Fused multiply-add only: NaN and infinity must keep their meaning.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_rewrites": True}
@@ -27,6 +30,8 @@ _NEEDLESS_PASSES = {
     *("WithLifting", "InlineClosureLikes", "RewriteDynamicRaises", "MakeFunctionToJitFunction", "InlineInlinables"),
     *("FindLiterallyCalls", "LiteralUnroll", "LiteralPropagationSubPipelinePass", "DumpParforDiagnostics"),
 }
+_RELEASING_PASS = "IRLegalization"
+"""It marks where each variable dies, which matters only where references are counted."""
 _call_types: dict[Any, Any] = {}
 
 
@@ -96,7 +101,12 @@ def _pipeline(library: type) -> Any:
 
         def define_pipelines(self) -> list[Any]:
             pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
-            pipeline.passes[:] = [each for each in pipeline.passes if each[0].__name__ not in _NEEDLESS_PASSES]
+            needless = _NEEDLESS_PASSES if self.state.flags.nrt else _NEEDLESS_PASSES | {_RELEASING_PASS}
+            pipeline.passes[:] = [
+                (ShortLowering if each is NativeLowering else each, text)
+                for each, text in pipeline.passes
+                if each.__name__ not in needless
+            ]
             return [pipeline]
 
     return Pipeline if _IS_TESTED else Compiler
@@ -113,26 +123,30 @@ def prepare_to_load(context: Any) -> None:
         context.refresh()
 
 
-@contextmanager
-def in_haste() -> Iterator[None]:
-    """Under the compiler's lock: collect no garbage, and work out only once what type `a + b` or `x[i]` has."""
-    context, collects = cpu_target.typing_context, gc.isenabled()
-    resolve = context.resolve_function_type
-
-    def remembered(function: Any, arguments: Any, keywords: Any) -> Any:
-        if keywords or isinstance(function, types.Dispatcher):
-            return resolve(function, arguments, keywords)
-        key = (function, *arguments)
-        if _call_types.get(key) is None:
-            _call_types[key] = resolve(function, arguments, keywords)
+def _remembering(resolve: Callable[..., Any]) -> Callable[..., Any]:
+    def remembered(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
+        if keywords:
+            return resolve(function, context, arguments, keywords)
+        if (key := (function, context, *arguments)) not in _call_types:
+            _call_types[key] = resolve(function, context, arguments, keywords)
         return _call_types[key]
 
+    return remembered
+
+
+@contextmanager
+def in_haste() -> Iterator[None]:
+    """Under the compiler's lock: collect no garbage, and work out only once what type `a + b` or `x[i]` has.
+
+    Numba also spells out every record's fields at every pass, for a log that nobody reads.
+    """
+    resolve, spell, collects = types.Function.get_call_type, types.Record.__repr__, gc.isenabled()
     gc.disable()
     if _IS_TESTED:
-        context.resolve_function_type = remembered
+        types.Function.get_call_type, types.Record.__repr__ = _remembering(resolve), cache(spell)
     try:
         yield
     finally:
-        context.resolve_function_type = resolve
+        types.Function.get_call_type, types.Record.__repr__ = resolve, spell
         if collects:
             gc.enable()
