@@ -179,7 +179,7 @@ def figures() -> Iterator[Figure]:
     growth = speedup("", Crowd(1000).cost, Crowd(10_000).cost)
     yield Figure("a scan of 10,000 targets over one of 1,000", growth.value, at_most=15, detail=growth.detail)
     for name, spread in (("in a 50 m blob", 50.0), ("at one point", 0.0)):
-        growth = speedup("", heap(2000, spread), heap(20_000, spread), rounds=3)
+        growth = speedup("", heap(2000, spread), heap(20_000, spread))
         yield Figure(f"20,000 detections {name}, over 2,000", growth.value, at_most=15, detail=growth.detail)
     slowest = max(heap(Config().limits.scan_detections, spread)() for spread in (0.0, 50.0, 1e6))
     yield Figure("the slowest scan at the limit of detections", slowest, "s", at_most=2)

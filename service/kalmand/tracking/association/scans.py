@@ -77,13 +77,16 @@ def _process_one(profile: Profile, scan: Batch, t: float, results: Results) -> N
 
 def _name(profile: Profile, decision: Decision, ids: list[str]) -> None:
     known, numbers = profile.storage.ids, profile.scanners[decision.sensor].seeds["number"]
-    verdicts, owners, _ = decision.of_detections.tolist()
-    for row, (verdict, owner) in enumerate(zip(verdicts, owners, strict=True)):
-        if verdict >= outcome.SOWN:
-            while not numbers[owner] or f"T{numbers[owner]}" in profile.storage.slots:
-                numbers[owner] = profile.named_tracks = profile.named_tracks + 1
-            ids[row] = f"T{numbers[owner]}"
-        elif verdict:
+    rows = np.flatnonzero(decision.of_detections[pairing.VERDICT] >= outcome.SOWN)
+    seeds = decision.of_detections[pairing.OWNER][rows]
+    given = numbers[seeds].tolist()
+    for place, row in enumerate(rows.tolist()):
+        while not given[place] or (name := f"T{given[place]}") in profile.storage.slots:
+            given[place] = profile.named_tracks = profile.named_tracks + 1
+        ids[row] = name
+    numbers[seeds] = given
+    for row, (verdict, owner) in enumerate(zip(*decision.of_detections[: pairing.SLOT].tolist(), strict=True)):
+        if outcome.UNUSED < verdict < outcome.SOWN:
             ids[row] = known[owner]
 
 

@@ -25,8 +25,10 @@ from kalmand.tracking.association.kernel.learning.disagreement import least_nois
 from kalmand.tracking.association.kernel.learning.first_noise import guess_from_extent
 from kalmand.tracking.association.kernel.learning.partial import expect_reading, settle_partial
 from kalmand.tracking.association.kernel.scan import (
+    AHEAD,
     SCAN_BYTES,
     Scan,
+    fetch_track,
     learned_at,
     look_in,
     rate,
@@ -105,6 +107,7 @@ def read_tracks(table: Table, scan: Scan, site: Vector) -> None:
     k = 1 if scan.is_partial else table.published
     x, P, t = vector(k), matrix(k, k), scan.t + sensor_in(table, scan.sensor).alignment[CLOCK_OFFSET]
     for index in range(scan.track_count):
+        fetch_track(table, scan, index + AHEAD)
         track, point = track_of(table, scan, index), point_in(scan.tracks, index)
         if scan.is_partial:
             expect_reading(table, scan, track, site, x, P)

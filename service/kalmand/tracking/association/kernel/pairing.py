@@ -19,7 +19,7 @@ from kalmand.tracking.association.kernel.beliefs import choose, propagate
 from kalmand.tracking.association.kernel.existence import update_track
 from kalmand.tracking.association.kernel.identity.companions import adopt
 from kalmand.tracking.association.kernel.identity.returning import remember
-from kalmand.tracking.association.kernel.identity.twins import find_twins
+from kalmand.tracking.association.kernel.identity.twins import find_neighbour, find_twins
 from kalmand.tracking.association.kernel.learning.disagreement import learn_disagreement
 from kalmand.tracking.association.kernel.learning.edges import note_edges
 from kalmand.tracking.association.kernel.learning.first_noise import withdraw_guess
@@ -28,22 +28,25 @@ from kalmand.tracking.association.kernel.learning.roughness import learn_roughne
 from kalmand.tracking.association.kernel.learning.surroundings import map_clutter
 from kalmand.tracking.association.kernel.plots import make_plots
 from kalmand.tracking.association.kernel.scan import (
+    AHEAD,
     NEAREST,
     Scan,
     by_detection,
+    fetch_track,
     learned_at,
     pairs_of,
     rate,
     scan_at,
     seed_in,
     settings_at,
+    take,
     take_floats,
     take_integers,
     track_of,
 )
 from kalmand.tracking.association.kernel.seeding import weigh_seed
 from kalmand.tracking.association.kernel.sowing import keep_clutter, sow
-from kalmand.tracking.association.kernel.space.neighbours import new_tree
+from kalmand.tracking.association.kernel.space.neighbours import new_tree, next_detection, next_point, order_of
 from kalmand.tracking.association.kernel.space.points import POINT_BYTES
 from kalmand.tracking.association.kernel.weighing import find_host, weigh_track
 from kalmand.tracking.kernel.layout import Table, table_at
@@ -68,16 +71,21 @@ def weigh(table: Table, scan: Scan, clutter: Address, clutter_count: int) -> Non
         address_of(take_integers(scan, NEAREST * rows, -1)),
         address_of(take_floats(scan, NEAREST * rows, 0.0)),
     )
-    doubts = take_floats(scan, NEAREST * rows, 0.0)
+    doubts = take_floats(scan, NEAREST * scan.track_count, 0.0)
     scan.doubts, scan.missing = address_of(doubts), address_of(take_floats(scan, rows, 1.0))
     detections = new_tree(scan, scan.detections, POINT_BYTES, n)
-    map_clutter(scan, detections, clutter, clutter_count)
-    for index in range(scan.track_count):
-        weigh_track(table, scan, detections, index)
-    tracks = new_tree(scan, scan.tracks, POINT_BYTES, scan.track_count)
     scan.detection_tree, scan.sound_count = address_of(detections), len(detections)
-    for j in range(0 if scan.is_partial else n):
-        find_host(table, scan, tracks, j)
+    scan.order = address_of(order_of(scan, detections, n))
+    map_clutter(scan, detections, clutter, clutter_count)
+    tracks = new_tree(scan, scan.tracks, POINT_BYTES, scan.track_count)
+    order, scan.neighbours = order_of(scan, tracks, scan.track_count), take(scan, scan.track_count)
+    for place in range(len(order)):
+        fetch_track(table, scan, order[min(place + AHEAD, len(order) - 1)])
+        index = next_point(scan.tracks, address_of(order), len(order), place)
+        weigh_track(table, scan, detections, index)
+        find_neighbour(scan, tracks, index)
+    for place in range(0 if scan.is_partial else n):
+        find_host(table, scan, tracks, next_detection(scan, place))
     for index in range(scan.seed_count):
         weigh_seed(scan, detections, index)
     for row in range(rows):
@@ -87,7 +95,7 @@ def weigh(table: Table, scan: Scan, clutter: Address, clutter_count: int) -> Non
                 otherwise = (
                     by_detection(scan, scan.clutter)[paired[k]] * (1.0 + scan.births)
                     + by_detection(scan, scan.extras)[paired[k]]
-                    + doubts[NEAREST * row + k]
+                    + (doubts[NEAREST * row + k] if row < scan.track_count else 0.0)
                 )
                 weights[k] = min(weights[k] / otherwise, 1e12) if weights[k] > 0.0 else 0.0
 
@@ -178,6 +186,7 @@ def pair_scan(
     fates, heirs, taken = row_of(of_tracks, 0), row_of(of_tracks, 1), take_integers(scan, tracks + len(seeds), -1)
     assign(table, scan, owners, taken)
     for index in range(tracks):
+        fetch_track(table, scan, index + AHEAD)
         fates[index] = update_track(table, scan, index, taken)
         if scan.is_partial:
             learn_partial(scan, index)

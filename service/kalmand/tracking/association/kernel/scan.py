@@ -4,14 +4,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.jit.decorators import inline, kernel, view
-from kalmand.jit.memory import Address, Vector, dtype_of, integers_at, record_at, vector_at
-from kalmand.tracking.kernel.layout import Table, Track, track_in
+from kalmand.jit.memory import (
+    CACHE_LINE,
+    Address,
+    Vector,
+    address_of,
+    dtype_of,
+    integers_at,
+    prefetch,
+    record_at,
+    vector_at,
+)
+from kalmand.tracking.kernel.layout import TRACK_BYTES, Table, Track, track_in
 from kalmand.tracking.scanners import Clutter, Learned, Seed, Tally
 
 NEAREST = 6
 """How many detections a track or seed considers, which bounds the work however they are heaped."""
 MEMORY = 500.0
 """Of what a sensor learns, in chances."""
+AHEAD = 4
+"""How many records ahead a loop fetches."""
 _SILENT_INTERVALS = 4.0
 # What becomes of a detection, and of a track.
 UNUSED, TRACKED, EXTRA, SOWN, GROWN, CONFIRMS = range(6)
@@ -66,6 +78,10 @@ class Scan:
     detection_tree: Address
     sound_count: int
     """Of the detections, which are those in the tree."""
+    order: Address
+    """The detections' numbers, neighbours together."""
+    neighbours: Address
+    """For each track the nearest other, or −1."""
     slots: Address
     detections: Address
     tracks: Address
@@ -99,7 +115,7 @@ class Scan:
     weights: Address
     """At first likelihood ratios, in the end probabilities."""
     doubts: Address
-    """A density that is added to that of everything else."""
+    """Of tracks alone: a density that is added to that of everything else."""
     missing: Address
     """One for each, likewise: of having no detection."""
 
@@ -111,7 +127,7 @@ SCAN_BYTES, SEED_BYTES, CLUTTER_BYTES = (dtype_of(record).itemsize for record in
 
 def scratch_size(detections: int, tracks: int, seeds: int, clutter: int, look_size: int) -> int:
     """In floats: enough for every `take` of a scan."""
-    return SCAN_BYTES + (56 + look_size) * detections + (48 + 7 * NEAREST) * (tracks + seeds) + 8 * clutter
+    return SCAN_BYTES + (60 + look_size) * detections + (48 + 7 * NEAREST) * (tracks + seeds) + 8 * clutter
 
 
 @inline
@@ -164,6 +180,14 @@ def other_scanner(scan: Scan, sensor: int) -> Address:
 @inline
 def track_of(table: Table, scan: Scan, index: int) -> Track:
     return track_in(table, integers_at(scan.slots, scan.track_count)[index])
+
+
+@inline
+def fetch_track(table: Table, scan: Scan, index: int) -> None:
+    """Ahead of its use: the rows of many tracks do not fit in the cache."""
+    if 0 <= index < scan.track_count:
+        for offset in range(0, TRACK_BYTES, CACHE_LINE):
+            prefetch(address_of(track_of(table, scan, index)) + offset)
 
 
 @view

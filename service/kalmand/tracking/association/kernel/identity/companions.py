@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from kalmand.estimation.numerics.geodesy import triple
 from kalmand.jit.decorators import kernel
-from kalmand.jit.memory import address_of, integers, integers_at, matrix_at, vector, vector_at
+from kalmand.jit.memory import address_of, integers, integers_at, vector, vector_at
 from kalmand.tracking.association.kernel.identity.extents import blur_of, nearness, note_extra, size_of
 from kalmand.tracking.association.kernel.scan import (
     CONFIRMS,
@@ -18,7 +18,7 @@ from kalmand.tracking.association.kernel.scan import (
     settings_at,
     track_of,
 )
-from kalmand.tracking.association.kernel.space.neighbours import nearest
+from kalmand.tracking.association.kernel.space.neighbours import nearest, tree_at
 from kalmand.tracking.association.kernel.space.points import Point, offset, point_in, variance_of
 from kalmand.tracking.association.kernel.views import second_opinion, view_of
 from kalmand.tracking.kernel.layout import Table
@@ -94,7 +94,7 @@ def is_beside_a_birth(scan: Scan, seed: Seed, j: int, verdicts: NDArray[np.int64
     """The detections of one target may ripen several seeds at once. The others wait, to be judged beside the first."""
     found, numbers, squares = point_in(scan.detections, j), integers(_RIVALS), vector(_RIVALS)
     noise = variance_of(scan.dimensions, found) if scan.is_noise_known else seed.squares / max(seed.freedom, 1.0)
-    for k in range(nearest(matrix_at(scan.detection_tree, scan.sound_count, 5), found.ground, numbers, squares)):
+    for k in range(nearest(tree_at(scan.detection_tree, scan.sound_count), found.ground, numbers, squares)):
         if verdicts[numbers[k]] == CONFIRMS and squares[k] < _ONE_BIRTH * (
             noise + settings_at(scan.settings).extent ** 2
         ):

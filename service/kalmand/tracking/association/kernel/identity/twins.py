@@ -5,11 +5,11 @@ from numpy.typing import NDArray
 
 from kalmand.estimation.numerics.geodesy import triple
 from kalmand.jit.decorators import inline, kernel
-from kalmand.jit.memory import integers, vector
+from kalmand.jit.memory import integers, integers_at, vector
 from kalmand.tracking.association.kernel.identity.extents import note_extra, size_of
-from kalmand.tracking.association.kernel.scan import CARRIES_ON, ENDS, MERGES, Scan, track_of
-from kalmand.tracking.association.kernel.space.neighbours import nearest, new_tree
-from kalmand.tracking.association.kernel.space.points import POINT_BYTES, Point, distance, offset, point_in, variance_of
+from kalmand.tracking.association.kernel.scan import AHEAD, CARRIES_ON, ENDS, MERGES, Scan, fetch_track, track_of
+from kalmand.tracking.association.kernel.space.neighbours import Tree, nearest
+from kalmand.tracking.association.kernel.space.points import Point, distance, offset, point_in, variance_of
 from kalmand.tracking.association.kernel.views import note_view, view_of
 from kalmand.tracking.kernel.layout import VIEWS, Table, Track
 
@@ -59,15 +59,24 @@ def absorb(kept: Track, ended: Track) -> None:
 
 
 @kernel
+def find_neighbour(scan: Scan, tracks: Tree, index: int) -> None:
+    numbers, squares = integers(2), vector(2)
+    nearest(tracks, point_in(scan.tracks, index).ground, numbers, squares)
+    integers_at(scan.neighbours, index + 1)[index] = numbers[0] if numbers[0] != index else numbers[1]
+
+
+@kernel
 def find_twins(
     table: Table, scan: Scan, taken: NDArray[np.int64], fates: NDArray[np.int64], heirs: NDArray[np.int64]
 ) -> None:
     """The track with a name lives on, or else the older."""
-    tree, numbers, squares = new_tree(scan, scan.tracks, POINT_BYTES, scan.track_count), integers(2), vector(2)
+    neighbours = integers_at(scan.neighbours, scan.track_count)
     for index in range(scan.track_count):
-        if taken[index] < 0 or nearest(tree, point_in(scan.tracks, index).ground, numbers, squares) < 2:
+        fetch_track(table, scan, index + AHEAD)
+        fetch_track(table, scan, neighbours[min(index + AHEAD, scan.track_count - 1)])
+        other = neighbours[index]
+        if taken[index] < 0 or other < 0:
             continue
-        other = numbers[0] if numbers[0] != index else numbers[1]
         heir, younger = min(index, other), max(index, other)
         if not track_of(table, scan, younger).scans:
             heir, younger = younger, heir

@@ -13,7 +13,7 @@ from kalmand.tracking.association.kernel.scan import (
     learned_at,
     settings_at,
 )
-from kalmand.tracking.association.kernel.space.neighbours import Tree, nearest, new_tree
+from kalmand.tracking.association.kernel.space.neighbours import Tree, nearest, new_tree, next_detection
 from kalmand.tracking.association.kernel.space.points import Point, offset, point_in, variance_of, volume
 from kalmand.tracking.scanners import RINGS, SECTORS, Learned
 
@@ -33,7 +33,8 @@ def map_clutter(scan: Scan, detections: Tree, clutter: Address, count: int) -> N
     past = new_tree(scan, clutter, CLUTTER_BYTES, 0 if given or not len(detections) else count)
     scans = learned_at(scan.learned).scans - (clutter_in(clutter, 0).scan if count > _NEIGHBOURS else 0)
     numbers, squares = integers(_NEIGHBOURS), vector(_NEIGHBOURS)
-    for j in range(scan.detection_count):
+    for place in range(scan.detection_count):
+        j = next_detection(scan, place)
         point = point_in(scan.detections, j)
         if given or not point.is_sound:
             densities[j] = given

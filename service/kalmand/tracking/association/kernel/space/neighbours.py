@@ -6,8 +6,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.jit.decorators import inline, kernel, view
-from kalmand.jit.memory import Address, Matrix, Vector, address_of, integers, matrix_at, vector, vector_at
-from kalmand.tracking.association.kernel.scan import Scan, take
+from kalmand.jit.memory import (
+    CACHE_LINE,
+    Address,
+    Matrix,
+    Vector,
+    address_of,
+    integers,
+    integers_at,
+    matrix_at,
+    prefetch,
+    vector,
+    vector_at,
+)
+from kalmand.tracking.association.kernel.scan import AHEAD, Scan, take, take_integers
+from kalmand.tracking.association.kernel.space.points import POINT_BYTES
 
 Tree = Matrix
 """A row for each point: three coordinates, its number, and the axis that it splits. A span's middle is its root."""
@@ -19,15 +32,48 @@ _MOST_LOOKED = 256
 @view
 def new_tree(scan: Scan, first: Address, stride: int, count: int) -> Tree:
     """Of records that begin with three coordinates. Those that are not finite are left out."""
-    tree, size = matrix_at(take(scan, 5 * count), count, 5), 0
+    tree, size = tree_at(take(scan, 5 * count), count), 0
     for number in range(count):
         ground = vector_at(first + number * stride, 3)
         if abs(ground[0]) + abs(ground[1]) + abs(ground[2]) < 1e75:
             tree[size, 0], tree[size, 1], tree[size, 2], tree[size, _NUMBER] = ground[0], ground[1], ground[2], number
             size += 1
-    tree = matrix_at(address_of(tree), size, 5)
+    tree = tree_at(address_of(tree), size)
     arrange(tree)
     return tree
+
+
+@view
+def order_of(scan: Scan, tree: Tree, count: int) -> NDArray[np.int64]:
+    """The numbers of all its records, neighbours together, so that going through them keeps to the cache."""
+    order, is_placed = take_integers(scan, count, 0), take_integers(scan, count, 0)
+    for row in range(len(tree)):
+        order[row] = int(tree[row, _NUMBER])
+        is_placed[order[row]] = 1
+    row = len(tree)
+    for number in range(count):
+        if not is_placed[number]:
+            order[row], row = number, row + 1
+    return order
+
+
+@kernel
+def next_point(points: Address, order: Address, count: int, place: int) -> int:
+    """The number at that place in the order. A later point is fetched meanwhile."""
+    numbers = integers_at(order, count)
+    for offset in range(0, POINT_BYTES + CACHE_LINE, CACHE_LINE):
+        prefetch(points + POINT_BYTES * numbers[min(place + AHEAD, count - 1)] + offset)
+    return int(numbers[place])
+
+
+@inline
+def next_detection(scan: Scan, place: int) -> int:
+    return next_point(scan.detections, scan.order, scan.detection_count, place)
+
+
+@view
+def tree_at(address: Address, size: int) -> Tree:
+    return matrix_at(address, size, 5)
 
 
 @inline
@@ -79,25 +125,25 @@ def arrange(tree: Tree) -> None:
 @kernel
 def nearest(tree: Tree, ground: Vector, numbers: NDArray[np.int64], squares: Vector) -> int:
     """Fill in the nearest points and their squared distances, in order. Returns how many there are."""
-    spans, bounds, depth, k = integers(2 * _DEEPEST), vector(_DEEPEST), 1, len(numbers)
+    spans, bounds, depth, k = integers(3 * _DEEPEST), vector(_DEEPEST), 1, len(numbers)
     for i in range(k):
         numbers[i], squares[i] = -1, math.inf
-    spans[0], spans[1], bounds[0], looked = 0, len(tree), 0.0, 0
+    spans[0], spans[1], spans[2], bounds[0], looked = 0, len(tree), -1, 0.0, 0
     while depth and looked < _MOST_LOOKED:
         depth -= 1
-        low, high, bound = spans[2 * depth], spans[2 * depth + 1], bounds[depth]
+        low, high, root, bound = spans[3 * depth], spans[3 * depth + 1], spans[3 * depth + 2], bounds[depth]
         if not bound < squares[k - 1]:
             continue
-        if high - low > _LEAF:
+        while high - low > _LEAF:  # a root is no nearer than its far side, and waits with that
             middle = (low + high) >> 1
             axis = int(tree[middle, _AXIS])
             across = ground[axis] - tree[middle, axis]
             near, far = ((low, middle), (middle + 1, high)) if across < 0.0 else ((middle + 1, high), (low, middle))
-            spans[2 * depth], spans[2 * depth + 1] = far
-            spans[2 * depth + 2], spans[2 * depth + 3] = near
-            bounds[depth], bounds[depth + 1] = max(bound, across * across), bound
-            depth, low, high = depth + 2, middle, middle + 1
-        for row in range(low, high):
+            spans[3 * depth], spans[3 * depth + 1] = far
+            spans[3 * depth + 2], bounds[depth] = middle, max(bound, across * across)
+            depth, (low, high) = depth + 1, near
+        for place in range(low, high + (root >= 0)):
+            row = place if place < high else root
             squared = (
                 (ground[0] - tree[row, 0]) ** 2 + (ground[1] - tree[row, 1]) ** 2 + (ground[2] - tree[row, 2]) ** 2
             )
