@@ -88,3 +88,12 @@ def test_targets_that_spread_out_are_not_ended_by_a_miss(seed):
     start, velocity = rng.uniform(-8e3, 8e3, (8, 2)), rng.normal(0, 60, (8, 2))
     gathered = [scan(engine, t, rng.normal(start + t * velocity, 20)[rng.random(8) < 0.9]) for t in range(200)]
     assert "ended" not in columns_of(gathered[20:])["event"]["kind"] and len(engine) == 8
+
+
+@pytest.mark.parametrize("side", [700, 1000, 1400])
+def test_rain_as_dense_as_a_cloud_is_not_a_crowd_of_targets(side):
+    rng, engine, counts = np.random.default_rng(1), Engine(sigma=10), []
+    for t in range(60):
+        scan(engine, t, rng.uniform(0, side, (400, 2)))
+        counts.append(len(engine))
+    assert np.mean(counts) < 3

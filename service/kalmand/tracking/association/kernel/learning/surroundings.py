@@ -2,7 +2,7 @@
 
 import math
 
-from kalmand.estimation.numerics.geodesy import triple
+from kalmand.estimation.numerics.geodesy import plus, triple
 from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import Address, integers, vector
 from kalmand.tracking.association.kernel.scan import (
@@ -14,16 +14,30 @@ from kalmand.tracking.association.kernel.scan import (
     settings_at,
 )
 from kalmand.tracking.association.kernel.space.neighbours import Tree, nearest, new_tree, next_detection
-from kalmand.tracking.association.kernel.space.points import Point, offset, point_in, variance_of, volume
+from kalmand.tracking.association.kernel.space.points import Point, offset, point_in, put, variance_of, volume
 from kalmand.tracking.scanners import RINGS, SECTORS, Learned
 
 _NEIGHBOURS, _FEWEST = 8, 3
 _FEW_ARE_SPREAD = 100.0
 """Until there are that many, the clutter is taken to cover so many times their area."""
 _SHARE_OF_A_CROWD, _LEAST_DENSITY = 0.3, 1e-8
-_ONE_TARGET = 100.0
-"""A crowd within so many variances may be one target."""
+_ONE_TARGET, _BEYOND = 100.0, 2.5
+"""A crowd within so many variances may be one target, unless it goes on at so many times that distance."""
 _FIRST_COVER, _COVER_MEMORY = 4.0, 100.0
+
+
+@kernel
+def goes_on(detections: Tree, point: Point, radius: float) -> bool:
+    """Whether a crowd reaches well beyond that radius in two directions, as rain does and a target does not."""
+    ground, number, square, reached = vector(3), integers(1), vector(1), 0
+    for side in range(4):
+        along = triple(point.east) if side & 1 else triple(point.north)
+        put(ground, plus(triple(point.ground), (_BEYOND if side & 2 else -_BEYOND) * radius, along))
+        nearest(detections, ground, number, square)
+        reached += square[0] < radius * radius
+        if reached == 2:
+            return True
+    return False
 
 
 @kernel
@@ -50,7 +64,8 @@ def map_clutter(scan: Scan, detections: Tree, clutter: Address, count: int) -> N
             density = max(density, weight / (scans * volume(d, max(squares[_FEWEST], finest))))
         is_crowd = nearest(detections, point.ground, numbers, squares) == _NEIGHBOURS
         one_target = _ONE_TARGET * (finest + settings_at(scan.settings).extent ** 2)
-        if is_crowd and squares[_NEIGHBOURS - 1] > one_target:  # a burst is not yet in the past
+        is_small = squares[_NEIGHBOURS - 1] <= one_target and not goes_on(detections, point, math.sqrt(one_target))
+        if is_crowd and not is_small:  # a burst is not yet in the past
             density = max(
                 density, _SHARE_OF_A_CROWD * (_NEIGHBOURS - 2) / volume(d, max(squares[_NEIGHBOURS - 1], finest))
             )
