@@ -59,28 +59,29 @@ class Track:
     """How many measurements in a row came in just before the newest."""
     stale: Short
     """How many in a row, in rising order, were too late."""
+    behind: Short
+    """How many entries before the first lie at or after the oldest checkpoint."""
     heard: float
     """The Engine's clock at the last measurement."""
     updates: int
     whiteness_p: float
     detector: Detector
     born: int
-    onset: float
-    stale_t: float
     pin: Medium
     """1 + the number of its fixed-point smoother, or 0."""
-    scans: Medium
-    """How many scans it has lived through; 0 for a track whose measurements name it."""
-    misses: Medium
-    hits: Medium
-    agreement: Agreement
-    behind: Short
-    """How many entries before the first lie at or after the oldest checkpoint."""
+    existence: Annotated[float, "f4"]
     checkpoint: Short
     """Which is the oldest."""
     resting: bool
     conflicted: bool
-    existence: Annotated[float, "f4"]
+    agreement: Agreement
+    scans: Medium
+    """How many scans it has lived through; 0 for a track whose measurements name it."""
+    # An ordinary update reads nothing from here on.
+    onset: float
+    stale_t: float
+    misses: Medium
+    hits: Medium
     views: Views
     extent: Annotated[float, "f4"]
     extras: Annotated[float, "f4"]
@@ -253,6 +254,7 @@ class Table:
 TRACK_BYTES, ENTRY_BYTES, SENSOR_BYTES, CHART_BYTES = (
     dtype_of(kind).itemsize for kind in (Track, Entry, Sensor, Chart)
 )
+UPDATED_BYTES = dtype_of(Track).fields["onset"][1]  # type: ignore[index]
 table_at, _track_at, entry_at, _sensor_at = record_at(Table), record_at(Track), record_at(Entry), record_at(Sensor)
 
 

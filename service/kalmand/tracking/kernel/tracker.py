@@ -33,6 +33,7 @@ from kalmand.jit.memory import (
 from kalmand.tracking.kernel.intake import Row, fault_of, store
 from kalmand.tracking.kernel.layout import (
     TRACK_BYTES,
+    UPDATED_BYTES,
     Table,
     Track,
     entry_of,
@@ -76,7 +77,7 @@ def prefetch_entries(table: Table, track: Track) -> None:
     """Tracks are too many for the cache, so ask for what the next update of this one will touch."""
     if not track.live:
         return
-    prefetch_span(address_of(track) + CACHE_LINE, TRACK_BYTES - CACHE_LINE)
+    prefetch_span(address_of(track) + CACHE_LINE, UPDATED_BYTES - CACHE_LINE)
     free = address_of(entry_of(table, track, track.count))
     prefetch_span(free, table.hot_bytes)
     prefetch_span(free + table.measurement_offset, table.entry_bytes - table.measurement_offset)
