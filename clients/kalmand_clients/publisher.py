@@ -94,9 +94,11 @@ class _Sender:
         self._last = sensor, "lat" in message
 
     def _packed(self, sensor: str, message: Message) -> bytes:
-        stamps: Message = {"seq": self._sequence[sensor] + 1, "sender": self._sender, "sent": time.time()}
-        if self._outlet.hello and isinstance(self._way, Plain):
-            stamps["pauses"] = True
+        stamps: Message = {"sent": time.time()}
+        if isinstance(self._way, Plain):  # acknowledged messages have no gaps to count
+            stamps["seq"], stamps["sender"] = self._sequence[sensor] + 1, self._sender
+            if self._outlet.hello:
+                stamps["pauses"] = True
         return self._packer.pack(message | stamps)  # type: ignore[no-any-return]
 
     def _sending_batch(self, batch: Batch) -> Pauses:
