@@ -143,10 +143,10 @@ def in_haste() -> Iterator[None]:
     resolve, spell, collects = types.Function.get_call_type, types.Record.__repr__, gc.isenabled()
     gc.disable()
     if _IS_TESTED:
-        types.Function.get_call_type, types.Record.__repr__ = _remembering(resolve), cache(spell)
+        types.Function.get_call_type, types.Record.__repr__ = _remembering(resolve), cache(spell)  # type: ignore[method-assign]
     try:
         yield
     finally:
-        types.Function.get_call_type, types.Record.__repr__ = resolve, spell
+        types.Function.get_call_type, types.Record.__repr__ = resolve, spell  # type: ignore[method-assign]
         if collects:
             gc.enable()

@@ -11,6 +11,8 @@ from numba.core import cgutils, config, types
 from numba.core.compiler_machinery import register_pass
 from numba.core.lowering import Lower
 from numba.core.typed_passes import NativeLowering
+from numba.core.types.containers import BaseTuple
+from numba.core.types.misc import unliteral
 from numba.np.arrayobj import load_item, store_item
 
 _DATA, _SHAPE = 4, 5  # in Numba's model of an array
@@ -20,13 +22,13 @@ class _Lower(Lower):  # type: ignore[misc]
     def _item(self, array: Any, index: Any) -> Any:
         """A pointer to it, if this is one number of a C array."""
         kind, index_kind, builder = self.typeof(array.name), self.typeof(index.name), self.builder
-        is_tuple = isinstance(index_kind, types.BaseTuple)
+        is_tuple = isinstance(index_kind, BaseTuple)
         kinds = list(index_kind) if is_tuple else [index_kind]
         if config.BOUNDSCHECK or not (
             isinstance(kind, types.Array)
             and isinstance(kind.dtype, types.Number)
             and (kind.layout, kind.ndim) == ("C", len(kinds))
-            and all(types.unliteral(each) == types.int64 for each in kinds)
+            and all(unliteral(each) == types.int64 for each in kinds)
         ):
             return None
         whole, at = self.loadvar(array.name), self.loadvar(index.name)
@@ -57,7 +59,8 @@ class _Lower(Lower):  # type: ignore[misc]
             return super().lower_expr(resty, expr)
         element, at = self.context.get_data_type(resty.dtype), record.offset(expr.attr)
         data = cgutils.get_record_member(self.builder, self.loadvar(expr.value.name), at, element)
-        fields = [None, None, math.prod(resty.shape), resty.dtype.bitwidth // 8, None, resty.shape, resty.strides]
+        item_bytes = self.context.get_abi_sizeof(element)
+        fields = [None, None, math.prod(resty.shape), item_bytes, None, resty.shape, resty.strides]
         return self.builder.insert_value(ir.Constant(self.context.get_value_type(resty), fields), data, _DATA)
 
 
