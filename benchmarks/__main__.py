@@ -20,6 +20,9 @@ NAMES = [
     "cluster",
 ]
 
+if unknown := [name for name in sys.argv[1:] if name not in NAMES]:
+    sys.exit(f"there is no benchmark {unknown[0]!r}; choose from {', '.join(NAMES)}")
+
 failed = False
 for name in sys.argv[1:] or NAMES:
     print(f"\n{name}", flush=True)
