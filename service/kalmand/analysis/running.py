@@ -79,13 +79,15 @@ def run_batches(
     by_profile: dict[str, list[_Block]] = {}
     queue: deque[list[_Block]] = deque()
     done: list[_Block] = []
+    now = -np.inf
     for batch, positions in batches:
         if batch.is_attributes_alone:
             for _, part in engine.split(batch):
                 engine.process(part)
             continue
         times = batch.t[np.isfinite(batch.t)]
-        for results in engine.expire(times.min()) if len(times) else []:
+        before, now = now, times.min() if len(times) else now
+        for results in engine.expire(min(before, now)):  # two batches must agree, as one may be dated wrongly
             on_ends(results)
             _fill_smoothed(by_profile, results)
         queue.append([])

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from kalmand.jit.pieces import together
+from kalmand.tracking import scan_stamps
 from kalmand.tracking.association import births
 from kalmand.tracking.association.alignment.aligning import align_if_due
 from kalmand.tracking.association.decision import Decision, decide
@@ -64,6 +65,9 @@ def _process_one(profile: Profile, scan: Batch, t: float, results: Results) -> N
     rows = profile.new_verdicts(scan, [""] * len(scan), np.empty((len(scan), profile.plan.axes)))
     if scan.fault is not None:
         rows.codes[tracker.FAULT] = scan.fault
+    if (status := scan_stamps.judge(profile, sensor, scan, t)) is not None:
+        scan_stamps.set_aside(profile, scan, rows, status, results)
+        return
     decision = decide(profile, sensor, t, measurements, rows)
     _name(profile, decision, rows.id)
     born = births.start_tracks(profile, decision, scan, rows)

@@ -77,6 +77,8 @@ class Track:
     agreement: Agreement
     scans: Medium
     """How many scans it has lived through; 0 for a track whose measurements name it."""
+    leading: Annotated[int, "u2"]
+    """A bit for each sensor, modulo 16, whose stamps run ahead of the other sensors'."""
     # An ordinary update reads nothing from here on.
     onset: float
     stale_t: float
@@ -127,6 +129,19 @@ class SensorOffsets:
     count: Annotated[NDArray[np.float64], "4f8"]
 
 
+STAMPS_KEPT = 8
+
+
+class ScanStamps:
+    """Of a sensor's latest scans."""
+
+    t: Annotated[NDArray[np.float64], f"{STAMPS_KEPT}f8"]
+    """Newest first."""
+    count: int
+    doubted: bool
+    """The last scan was set aside, and is not among them."""
+
+
 class Sensor:
     size: int
     required: int
@@ -153,6 +168,7 @@ class Sensor:
     offsets: SensorOffsets
     noise: SensorNoise
     health: SensorHealth
+    stamps: ScanStamps
 
 
 class Outbox:

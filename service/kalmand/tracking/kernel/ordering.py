@@ -6,7 +6,8 @@ A measurement is one of these, by its time alone, whatever other tracks or the c
   whether time really jumped or the stamp was wrong;
 - at or after the newest: filtered, then watched for a maneuver or a lock-out;
 - the same sensor, time and position as a stored one, or a fast craft's last position again: a duplicate;
-- inside the stored history: late, so it takes its place and the later ones are replayed;
+- inside the stored history: late, so it takes its place and the later ones are replayed. A few of those just
+  before the newest may mean that its stamp was wrong: see `wrong_stamps`;
 - before it: too late. A few of those in rising order mean that the stream has started over.
 """
 
@@ -45,9 +46,9 @@ from kalmand.tracking.kernel.restarting import better_start, restart, think_agai
 from kalmand.tracking.kernel.ring.checkpoints import copy_entry, keep, rewind
 from kalmand.tracking.kernel.ring.filter_steps import begin
 from kalmand.tracking.kernel.ring.history import filter_entry, forget_residuals, insert, replay
+from kalmand.tracking.kernel.wrong_stamps import ENOUGH_TO_BELIEVE, newest_has_wrong_stamp, note_superseded
 from kalmand_protocols.vocabulary import EventKind, Status
 
-_ENOUGH_TO_BELIEVE = 3
 _OFFSET_MEMORY = 50.0
 _TOO_FAST_TO_STOP = 30.0  # m/s
 
@@ -90,8 +91,8 @@ def take_newest(table: Table, track: Track, observation: Observation, innovation
     entry.boosted = track.maneuvering and table.maneuver.enabled
     if track.agreement.suspect == entry.sensor + 1:
         entry.kind |= SUSPECTED
+    note_superseded(table, track)
     track.count += 1
-    track.overtaken = 0
     filter_entry(table, track, track.count - 1, observation, innovation)
     first = think_again(table, track, observation, innovation) if table.spacing and not entry.used else -1
     watch_for_maneuver(table, track, observation, innovation)
@@ -129,11 +130,14 @@ def take_late(table: Table, track: Track, index: int, observation: Observation, 
 @kernel
 def take_too_late(table: Table, track: Track, observation: Observation, innovation: Innovation) -> Status:
     entry = entry_of(table, track, track.count)
-    if entry.sensor != entry_of(table, track, track.count - 1).sensor or not entry.kind & HAS_POSITION:
-        return Status.TOO_LATE  # a slow sensor beside a prompt one is no new start
-    track.stale = track.stale + 1 if track.stale and entry.t > track.stale_t else 1
+    is_other = entry.sensor != entry_of(table, track, track.count - 1).sensor
+    # A slow sensor beside a prompt one is no new start. But a lone measurement may be the one with the wrong stamp.
+    if (is_other and track.count > 1) or not entry.kind & HAS_POSITION:
+        return Status.TOO_LATE
+    is_rising = entry.t > track.stale_t or (is_other and entry.t == track.stale_t)
+    track.stale = track.stale + 1 if track.stale and is_rising else 1
     track.stale_t = entry.t
-    if track.stale < _ENOUGH_TO_BELIEVE:
+    if track.stale < ENOUGH_TO_BELIEVE:
         return Status.TOO_LATE
     track.count += 1
     restart(table, track, track.count - 1, False, observation, innovation)
@@ -166,17 +170,6 @@ def is_stale(table: Table, track: Track, entry: Entry) -> bool:
 
 
 @kernel
-def newest_has_bad_time(table: Table, track: Track, entry: Entry) -> bool:
-    """Its own sensor keeps reporting times far short of it. With the gate off, every measurement is believed."""
-    newest = entry_of(table, track, track.count - 1)
-    track.overtaken = min(track.overtaken + 1, _ENOUGH_TO_BELIEVE) if entry.sensor == newest.sensor else 0
-    if track.overtaken < _ENOUGH_TO_BELIEVE or track.count < 2 or math.isinf(table.thresholds[1]):
-        return False
-    interval = (entry.t - entry_of(table, track, 0).t) / (track.count - 1)
-    return newest.t - entry.t > 2 * table.capacity * interval
-
-
-@kernel
 def take_earlier(table: Table, track: Track, observation: Observation, innovation: Innovation) -> tuple[Status, bool]:
     """For a time not after the newest. The second result is true if the entry turns out to be the newest after all."""
     entry, index = entry_of(table, track, track.count), track.count
@@ -193,7 +186,7 @@ def take_earlier(table: Table, track: Track, observation: Observation, innovatio
     oldest = entry_of(table, track, 0)
     if not index and not (oldest.kind & FIRST and entry.kind & HAS_POSITION and oldest.t - entry.t <= table.timeout):
         return take_too_late(table, track, observation, innovation), False
-    if index == track.count - 1 and newest_has_bad_time(table, track, entry):
+    if index == track.count - 1 and newest_has_wrong_stamp(table, track, entry):
         finalise(table, track, index, track.count)
         forget_residuals(table, track, index)
         copy_entry(table, entry, entry_of(table, track, index))
