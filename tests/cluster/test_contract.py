@@ -146,11 +146,12 @@ def test_a_reload_reaches_every_partition_unless_it_does_not_fit(rig, control):
 
     try:
         assert variances(1.0) == {100.0}
-        rig.write(lag=7)
-        with pytest.raises(Refused, match="lag"):
+        rig.write(one_partition=True)
+        with pytest.raises(Refused, match="one_partition"):
             control.reload()
-        rig.write(sigma=3.0)
-        assert control.reload()["changed"] == ["defaults.sigma"]
+        rig.write(sigma=3.0, history=40)
+        assert control.reload()["changed"] == ["defaults.history", "defaults.sigma"]
+        assert control.history("1.0n0")["t"].tolist() == [1.0]
         assert variances(2.0) == {9.0}
         with Control(rig.other.control, timeout=PATIENCE) as other:
             assert "other settings" in other.status()["alerts"][0]

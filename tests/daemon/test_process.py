@@ -90,7 +90,7 @@ def test_reload_keeps_tracks_and_a_bad_file_keeps_the_old_settings(serve, tmp_pa
         collect(gate, 9)
         for text, reason in [
             ("[defaults]\nsigma = -1", "defaults.sigma = -1"),
-            ('[defaults]\nfilter = "alpha-beta"', "cannot change to 'alpha-beta'"),
+            ('[profiles.line]\nframe = "plane"', "a built-in profile keeps its frame"),
             ('[defaults]\nfilter = "kalman"\n[daemon]\npublish_queue = 5', "only with a restart"),
         ]:
             path.write_text(text)
@@ -104,3 +104,38 @@ def test_reload_keeps_tracks_and_a_bad_file_keeps_the_old_settings(serve, tmp_pa
         publisher.send(id="a", t=10, z=[50])
         assert collect(gate, 1)["status"] == ["accepted"]
     assert daemon.metric("kalmand_measurements_total") == 11
+
+
+def test_an_installation_changes_by_reload_and_by_restart(serve, tmp_path):
+    path, times = tmp_path / "kalmand.toml", iter(range(100))
+    radar = '[sensors.{}]\nprofile = "plane"\ntype = "radar"\nmeasures = {}\n'.format
+    plain, doppler = ["range", "azimuth"], ["range", "azimuth", "range_rate"]
+    path.write_text(radar("north", plain))
+    daemon = serve("--config", path, "--state-dir", tmp_path / "state")
+
+    def goes_on(sensor, width):
+        with Publisher(daemon.measurements, sensor) as publisher, Subscriber(daemon.results, ["gate/"]) as gate:
+            t = np.array([next(times) for _ in range(10)])
+            z = np.c_[5000 + 10 * t, np.full(10, 30), np.full(10, 10)] + np.random.default_rng(t).normal(
+                0, 0.1, (10, 3)
+            )
+            publisher.send(id=["a"] * 10, t=t, z=z[:, :width], attributes=None if t[0] else {"name": ["ADA"] * 10})
+            assert list(collect(gate, 10)["status"]) == ["accepted" if t[0] else "started"] + ["accepted"] * 9
+        with Control(daemon.control) as control:
+            assert control.snapshot()["profiles"]["plane"]["attributes"] == [{"name": "ADA"}]
+
+    goes_on("north", 2)
+    path.write_text(radar("north", doppler))
+    with Control(daemon.control) as control:
+        control.reload()
+        path.write_text("[defaults]\nhistory = 4000\n[limits]\nmemory = 300_000_000\n" + radar("north", doppler))
+        with Publisher(daemon.measurements) as publisher:
+            publisher.send(id=list(map(str, range(1000))), t=[0] * 1000, z=[0] * 1000)
+        wait_until(lambda: control.status()["received"] == 1010)
+        with pytest.raises(Refused, match=r"1,001 tracks would need .* limits.memory is 300 MB"):
+            control.reload()
+    goes_on("north", 3)
+    daemon.kill()  # so that the reload is replayed from the journal
+    path.write_text('[defaults]\nfilter = "ekf"\nhistory = 50\nlag = 3\n' + radar("south", plain))
+    daemon.start()
+    goes_on("south", 2)

@@ -120,7 +120,11 @@ def newer_format(state):
             "missing",
         ),
         (newer_format, CONFIG, "format 9, from a later release"),
-        (lambda state: None, CONFIG.changed(defaults={"lag": 4}), "does not fit .* lag = 0, which cannot change to 4"),
+        (
+            lambda state: None,
+            CONFIG.changed(limits={"memory": 10**8}, defaults={"history": 4000}),
+            "limits.memory is 100 MB",
+        ),
     ],
 )
 def test_state_that_cannot_be_used_stops_the_start_and_is_left_alone(state, harm, config, message):

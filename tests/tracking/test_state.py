@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from kalmand import Batch, Config, ConfigError, Engine
+from kalmand import Batch, Engine
 from kalmand.tracking.state import export_state, restore_state
 from kalmand_protocols import decode, encode
 from tests.tracking.scenes import assert_same_results, busy_scene, columns_of
@@ -56,23 +56,3 @@ def test_new_settings_take_effect_and_keep_the_tracks():
     engine.reconfigure(engine.config.changed(defaults={"sigma": 100}, profiles={"new": {"frame": "line", "lag": 2}}))
     assert engine.process(Batch.of(id="a", t=9, z=90)).gate["status"] == ["accepted"]
     assert len(engine.history("a")["t"]) == 10
-
-
-@pytest.mark.parametrize(
-    ("change", "named"),
-    [
-        ({"defaults": {"filter": "alpha-beta"}}, "filter = 'kalman', which cannot change to 'alpha-beta'"),
-        ({"defaults": {"filter": "kalman", "lag": 3}}, "lag = 0"),
-        ({"defaults": {"filter": "kalman", "model": "singer"}}, "model = 'constant-velocity'"),
-        ({"defaults": {"filter": "kalman"}, "sensors": {"r": {"profile": "plane", "type": "radar"}}}, "estimate = "),
-    ],
-)
-def test_settings_that_do_not_fit_are_refused_by_name(change, named):
-    engine = Engine(filter="kalman")
-    engine.process(Batch.of(id="a", t=0, z=[0, 0]))
-    for attempt in (engine.reconfigure, lambda config: copy_of(engine, config)):
-        with pytest.raises(ConfigError, match=named):
-            attempt(Config.of(change))
-    assert engine.process(Batch.of(id="a", t=1, z=[0, 0])).gate["status"] == ["accepted"]
-    engine.flush()
-    engine.reconfigure(Config.of(change))

@@ -12,8 +12,8 @@ from kalmand.config import Config
 from kalmand.daemon.inputs import tracking_tables
 from kalmand.daemon.requests import describe_profiles, read_only_answer
 from kalmand.daemon.situation import describe_situation
-from kalmand.tracking.compatibility import check_fit, check_placement, fit_of, sensor_fits
 from kalmand.tracking.engine import Engine
+from kalmand.tracking.migration.compatibility import check_change, check_placement
 from kalmand_protocols import KalmandError, Message, decode, encode
 
 SITUATION = "/situation"
@@ -73,7 +73,7 @@ def _answer(engine: Engine, kernels: Kernels, question: Message) -> Message:
                 plans = Engine(Config.of(tables, kernels.folder)).plans
                 for name, profile in engine.profiles.items():
                     if len(profile):
-                        check_fit(name, fit_of(profile.plan), plans.get(name), sensor_fits(profile))
+                        check_change(profile, plans.get(name))
                         check_placement(profile, plans.get(name))
             return {"ready": kernels.are_ready(tables)}
     reply = read_only_answer(engine, question)

@@ -9,7 +9,7 @@ from prometheus_client.core import Metric
 
 from kalmand.config import Config
 from kalmand.daemon.inputs import apply_input, process_within, received_input, tracking_tables
-from kalmand.daemon.memory import MemoryGuard, memory_limit, track_bytes
+from kalmand.daemon.memory import MemoryGuard, check_room, memory_limit, track_bytes
 from kalmand.daemon.monitoring import metrics
 from kalmand.daemon.monitoring.faults import FaultLog
 from kalmand.daemon.monitoring.logs import log
@@ -170,6 +170,7 @@ class Daemon(Front):
     async def adopt(self, config: Config) -> None:
         await in_background(lambda: warm_up(Engine(config)))
         await self._turns.wait()
+        check_room(self.engine, config)
         cleared = self.engine.reconfigure(config)
         self.engine.warm()
         self.ingest.configure(self.engine.route, config.limits)

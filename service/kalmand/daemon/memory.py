@@ -9,12 +9,12 @@ from contextlib import suppress
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
-from kalmand.config import Limits
+from kalmand.config import Config, ConfigError, Limits
 from kalmand.daemon.monitoring.logs import log
 from kalmand.tracking.alerts import lookout
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.profile import Profile
-from kalmand.tracking.storage.rows import Storage
+from kalmand.tracking.storage.rows import Storage, row_dtype
 from kalmand_protocols import KalmandError, Message
 
 _PROGRAM_BYTES = 200 * 10**6
@@ -56,6 +56,21 @@ def resident_bytes() -> int:
 
 def track_bytes(profile: Profile) -> int:
     return profile.storage.dtype.itemsize + _ID_BYTES + (lookout.TRACK_BYTES if profile.lookout else 0)
+
+
+def check_room(engine: Engine, config: Config) -> None:
+    """Before a change of settings, such as a longer history, that makes every track larger."""
+    plans, limit = Engine(config).plans, memory_limit(config.limits)
+    growth = sum(
+        len(profile) * (row_dtype(plans[name]).itemsize - profile.storage.dtype.itemsize)
+        for name, profile in engine.profiles.items()
+        if name in plans
+    )
+    if growth > 0 and (needed := resident_bytes() + growth) > limit:
+        raise ConfigError(
+            f"with these settings the {len(engine):,} tracks would need {_megabytes(needed)}, "
+            f"and limits.memory is {_megabytes(limit)}"
+        )
 
 
 def _megabytes(size: float) -> str:

@@ -72,7 +72,7 @@ def offsets_of(sensor: np.void) -> dict[str, float]:
 def _sensors(profile: Profile) -> list[Message]:
     described = []
     for name, record in zip(profile.sensors.names, profile.sensors.records, strict=False):
-        own = profile.plan.sensors.get(name, profile.plan.default_sensor)
+        own = profile.plan.sensor(name)
         described.append(
             {
                 "profile": profile.plan.name,

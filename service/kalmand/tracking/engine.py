@@ -15,8 +15,9 @@ from kalmand.jit.pieces import together
 from kalmand.tracking import inspection
 from kalmand.tracking.alerts.rules import plan_with_alerts
 from kalmand.tracking.attributes import WaitingRoom, said_by_row
-from kalmand.tracking.compatibility import check_fit, fit_of, sensor_fits
-from kalmand.tracking.kernel import queries
+from kalmand.tracking.kernel import queries, refiltering
+from kalmand.tracking.migration.compatibility import check_change
+from kalmand.tracking.migration.handover import hand_over
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.results import Columns, Results
 from kalmand.tracking.storage import id_cache
@@ -60,13 +61,14 @@ class Engine:
         for load in (
             queries.judge_silence,
             queries.read_pin,
+            refiltering.rebuild_tracks,
             id_cache.find_slots,
             id_cache.store_slots,
         ):
             load()
 
     def reconfigure(self, config: Config) -> list[Results]:
-        """Go on with other settings. If they do not fit the tracks, raises `ConfigError` and changes nothing.
+        """Go on with other settings, and the same tracks. If that cannot be, raises `ConfigError` and changes nothing.
 
         The results clear the alerts that no longer have a rule.
         """
@@ -74,15 +76,15 @@ class Engine:
         fresh.clock, fresh.homeless = self.clock, self.homeless
         for name, old in self.profiles.items():
             try:
-                check_fit(name, fit_of(old.plan), fresh.plans.get(name), sensor_fits(old))
+                check_change(old, fresh.plans.get(name))
             except ConfigError:
                 if len(old):
                     raise
             else:
-                gathered.append(fresh.profile(name).new_results())
-                fresh.profiles[name].take_over(old, gathered[-1])
-                if len(old.pins):
-                    inspection.prepare_refinement(fresh.profiles[name])
+                fresh.profile(name).resume(old.serial, old.named_tracks, old.sensors.names)
+        for name, new in fresh.profiles.items():  # nothing is refused from here on
+            gathered.append(new.new_results())
+            hand_over(self.profiles[name], new, gathered[-1])
         vars(self).update(vars(fresh))
         return [results for results in gathered if results.alerts]
 

@@ -19,6 +19,8 @@ from kalmand.tracking.kernel.reporting import ASSESSMENT, EVENT_WIDTH, PIN_POINT
 from kalmand.tracking.plan import Plan, SensorPlan
 
 _OUTBOX_ROWS = 2048
+RETIRED = "(retired)"
+"""The sensor of the stored measurements whose own sensor has gone, or now measures something else."""
 
 
 def bind_table(plan: Plan, row: np.dtype[Any]) -> tuple[Block, dict[str, NDArray[np.float64]]]:
@@ -144,10 +146,11 @@ class Sensors:
     def __init__(self, plan: Plan) -> None:
         self._default = bind_sensor(plan, plan.default_sensor)
         self._configured = {name: bind_sensor(plan, sensor) for name, sensor in plan.sensors.items()}
+        self._configured.setdefault(RETIRED, self._default)
         self._room = plan.limits.sensors
         self.indices: dict[str, int] = {}
         self.names: list[str] = []
-        self.records = np.zeros(plan.limits.sensors + len(plan.sensors), dtype_of(Sensor))
+        self.records = np.zeros(plan.limits.sensors + len(self._configured), dtype_of(Sensor))
 
     @property
     def are_full(self) -> bool:

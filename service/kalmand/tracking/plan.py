@@ -60,6 +60,9 @@ class Plan:
     is_read_whole: bool = False
     """Every entry will be read out, to smooth a whole recording."""
 
+    def sensor(self, name: str) -> SensorPlan:
+        return self.sensors.get(name, self.default_sensor)
+
     @property
     def geodetic(self) -> bool:
         return self.settings.frame == "geo"

@@ -178,28 +178,10 @@ class Profile:
         if any(self.sensors.index(name) < 0 for name in sensors):
             raise ConfigError(f"the profile {self.plan.name!r} has {len(sensors)} sensors, more than limits.sensors")
 
-    def take_over(self, other: "Profile", results: Results) -> None:
-        """Take the tracks of a profile that fits this one."""
-        self.resume(other.serial, other.named_tracks, other.sensors.names)
-        for part in LEARNED:
-            count = len(other.sensors.names)
-            self.sensors.records[part][:count] = other.sensors.records[part][:count]
-        dtype, self.storage, self.pins = self.storage.dtype, other.storage, other.pins
-        self.storage.lay_out(dtype)
-        self.scanners, self.alignment = other.scanners, other.alignment
-        self.attributes.take_over(other.attributes)
-        if self.lookout:
-            self.lookout = Lookout(self.lookout.rules, self.storage)
-        if other.lookout:
-            other.lookout.hand_over(self.lookout, results)
-        self.forget_fixed_offsets()
-        self.table.set(**{name: other.table[name].tolist() for name in COUNTERS})
-        self.table.set(tracks=self.storage.address, live=len(other))
-
     def forget_fixed_offsets(self) -> None:
         """Of the sensors that the configuration now takes as they are."""
         for index, name in enumerate(self.sensors.names):
-            if not self.plan.sensors.get(name, self.plan.default_sensor).settings.aligns:
+            if not self.plan.sensor(name).settings.aligns:
                 self.sensors.records["alignment"][index] = 0.0
                 fixed = (self.alignment.sensors == index).repeat(len(ALIGNED))
                 self.alignment.withheld[self.alignment.sensors == index] = 0.0

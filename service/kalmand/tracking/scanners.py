@@ -1,12 +1,13 @@
 """What a profile keeps for association, beside its tracks. Snapshots store these records by field name."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.jit.memory import dtype_of
+from kalmand_protocols.vocabulary import NOT_GIVEN
 
 RINGS, SECTORS, LOOKS, SIDES, MOST_LOST = 32, 8, 3, 16, 64
 Triple = Annotated[NDArray[np.float64], "3f8"]
@@ -132,6 +133,14 @@ class Scanner:
             np.zeros(0, dtype_of(Clutter)),
         )
 
+    def for_width(self, components: int) -> "Scanner":
+        """For a profile whose widest sensor has so many components."""
+        looks, shared = np.zeros(self.looks.shape, look_dtype(components)), min(components, self.looks["z"].shape[-1])
+        looks["z"], looks["sigma"], looks["site"] = np.nan, NOT_GIVEN, self.looks["site"]
+        for name in ("z", "sigma"):
+            looks[name][..., :shared] = self.looks[name][..., :shared]
+        return replace(self, looks=looks)
+
 
 @dataclass
 class Alignment:
@@ -143,3 +152,10 @@ class Alignment:
     """For each sensor: an offset far beyond its noise has been allowed for."""
     withheld: NDArray[np.float64] = field(default_factory=lambda: np.zeros((0, 5)))
     """The estimate less the offsets in use, which leave out causes that the data do not call for."""
+
+    def without(self, sensor: int) -> "Alignment":
+        stays = self.sensors != sensor
+        rows = stays.repeat(self.withheld.shape[1])
+        return Alignment(
+            self.sensors[stays], self.covariance[rows][:, rows], self.is_widened[stays], self.withheld[stays]
+        )

@@ -17,8 +17,8 @@ from kalmand.daemon.monitoring.faults import FaultLog
 from kalmand.daemon.monitoring.logs import Complaints
 from kalmand.daemon.requests import confirmed_tracks
 from kalmand.daemon.senders import remember
-from kalmand.tracking.compatibility import check_placement
 from kalmand.tracking.engine import Engine
+from kalmand.tracking.migration.compatibility import check_placement
 from kalmand.tracking.results import Results
 from kalmand_protocols import KalmandError, Message, decode, encode, unpack_array
 from kalmand_protocols.codec import decode_plain, new_packer

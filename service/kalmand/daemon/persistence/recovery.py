@@ -6,7 +6,7 @@ from pathlib import Path
 
 from kalmand.config import Config, ConfigError
 from kalmand.daemon.inputs import apply_input
-from kalmand.daemon.memory import RestoreBudget, memory_limit, resident_bytes
+from kalmand.daemon.memory import RestoreBudget, check_room, memory_limit, resident_bytes
 from kalmand.daemon.monitoring.logs import log
 from kalmand.daemon.persistence.folder import Folder
 from kalmand.daemon.persistence.records import Damaged, read_records
@@ -36,6 +36,7 @@ def recover(folder: Folder, config: Config) -> Recovered:
     try:
         state, base = _newest_whole_snapshot(folder, snapshots, config, budget)
         _replay(folder, [each for each in journals if each >= base], base, state, config.folder, budget)
+        check_room(state.engine, config)
         state.engine.reconfigure(config)
     except ConfigError as error:
         raise KalmandError(

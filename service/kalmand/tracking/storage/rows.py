@@ -69,15 +69,13 @@ class Storage:
         self._memory = map_pages(dtype.itemsize)
         self.address = self._address()
 
-    def lay_out(self, dtype: np.dtype[Any]) -> None:
-        """Change to rows that differ only in which parts an entry has."""
-        if dtype != self.dtype:
-            old, self.dtype, self._memory = self.rows(), dtype, map_pages(max(len(self.ids), 1) * dtype.itemsize)
-            self.address, new = self._address(), self.rows()
-            for name in {*dtype.names} - {"entries"}:  # type: ignore[misc]
-                new[name] = old[name]
-            for name in {*dtype["entries"].base.names} & {*old.dtype["entries"].base.names}:  # type: ignore[misc]
-                new["entries"][name] = old["entries"][name]
+    def with_rows(self, dtype: np.dtype[Any]) -> "Storage":
+        """Empty rows of another layout, with the same ids in the same slots."""
+        other = Storage(dtype)
+        other.slots, other.ids, other._free = dict(self.slots), list(self.ids), list(self._free)
+        other._memory = map_pages(max(len(self.ids), 1) * dtype.itemsize)
+        other.address = other._address()
+        return other
 
     def rows(self) -> NDArray[Any]:
         """A view, good until the next `claim`."""

@@ -120,7 +120,7 @@ def _correct(profile: Profile, change: Floats, seen: Sightings, results: Results
                 profile.mention(seen.slot[own[:1]], EventKind.SENSOR_MISALIGNED, results, sensor=sensor)
             learned["is_misaligned"] = size > (0.5 * _LARGE if learned["is_misaligned"] else _LARGE)
     if moved:
-        refiltering.refilter_tracks()(profile.table.address, np.unique(np.concatenate(moved)), True)
+        refiltering.refilter_tracks()(profile.table.address, np.unique(np.concatenate(moved)))
 
 
 def _in_sigmas(seen: Sightings, rows: Slots, offsets: Floats) -> float:

@@ -1,0 +1,1 @@
+"""Moving tracks between layouts: from a snapshot into memory, and from one configuration to another."""
