@@ -9,6 +9,7 @@ from itertools import groupby
 import numpy as np
 
 from kalmand_clients.connection import Unreachable
+from kalmand_clients.feeds.backlog import Arrival, Backlog
 from kalmand_clients.feeds.report import BadLine, Decoder, Report, attribute_columns
 from kalmand_clients.notices import Notify
 from kalmand_clients.publisher import Publisher
@@ -21,7 +22,7 @@ class Relay:
     """The sending half of every feed."""
 
     def __init__(self, publisher: Publisher, tell: Notify) -> None:
-        self.reports = 0
+        self.reports = self.dropped = 0
         self._publisher = publisher
         self._tell = tell
         self._last_complaint = -math.inf
@@ -30,6 +31,18 @@ class Relay:
         if time.monotonic() - self._last_complaint >= _COMPLAINT_INTERVAL:
             self._last_complaint = time.monotonic()
             self._tell(text)
+
+    def arrivals(self, source: Iterable[Arrival], patience: float) -> Iterable[tuple[float, Arrival]]:
+        """What a source gives, with the time at which it came, even while `send` waits. See `backlog.patience_of`."""
+        return Backlog(source, patience, self._count_dropped)
+
+    def _count_dropped(self, count: int) -> None:
+        self.dropped += count
+        self.complain(f"the daemon is not keeping up, so the oldest input is dropped ({self.dropped:,} so far)")
+
+    @property
+    def summary(self) -> str:
+        return f"sent {self.reports:,} reports" + (f"; dropped {self.dropped:,} unread" if self.dropped else "")
 
     def send(self, batches: Iterable[Batch], stop: threading.Event) -> None:
         """A daemon that is away is waited for, until `stop`."""
@@ -66,13 +79,13 @@ class Bridge(Relay):
         self._velocity = velocity
         self._receipt_time = receipt_time
 
-    def run(self, source: Iterable[list[str]], stop: threading.Event) -> None:
+    def run(self, source: Iterable[list[str]], stop: threading.Event, patience: float = math.inf) -> None:
         """Until the source ends."""
-        for lines in source:
-            now = time.time()
+        now = time.time()
+        for now, lines in self.arrivals(source, patience):
             reports = [report for line in lines for report in self._decode(line, now)]
-            self.send(self._batches(reports if lines else self._decoder.flush()), stop)
-        self.send(self._batches(self._decoder.flush()), stop)
+            self.send(self._batches(reports if lines else self._decoder.flush(), now), stop)
+        self.send(self._batches(self._decoder.flush(), now), stop)
 
     def _decode(self, line: str, now: float) -> list[Report]:
         self.lines += 1
@@ -83,12 +96,12 @@ class Bridge(Relay):
             self.complain(f"line {self.lines}: {error}: {line[:100]!r} ({self.bad_lines:,} bad so far)")
             return []
 
-    def _batches(self, reports: list[Report]) -> list[Batch]:
-        return [self._batch(list(run)) for _, run in groupby(reports, lambda report: report.is_static)]
+    def _batches(self, reports: list[Report], now: float) -> list[Batch]:
+        return [self._batch(list(run), now) for _, run in groupby(reports, lambda report: report.is_static)]
 
-    def _batch(self, reports: list[Report]) -> Batch:
+    def _batch(self, reports: list[Report], now: float) -> Batch:
         values = np.array([report[1:] for report in reports])
-        t = np.full(len(reports), time.time()) if self._receipt_time else values[:, 0]
+        t = np.full(len(reports), now) if self._receipt_time else values[:, 0]
         batch = Batch([report.id for report in reports], t, None, geodetic=True)
         batch.attributes = attribute_columns([report.attributes for report in reports])
         if reports[0].is_static:

@@ -50,6 +50,7 @@ def run(args: argparse.Namespace) -> int:
 def _lines(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publisher"], str]:
     from kalmand_clients.feeds.ais import AisDecoder
     from kalmand_clients.feeds.arpa import ArpaDecoder
+    from kalmand_clients.feeds.backlog import patience_of
     from kalmand_clients.feeds.bridge import Bridge
     from kalmand_clients.feeds.earth import Radar
     from kalmand_clients.feeds.gps import GpsDecoder
@@ -69,8 +70,8 @@ def _lines(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publis
 
     def relay(publisher: "Publisher") -> str:
         bridge = Bridge(decoder, publisher, notify, velocity=args.velocity, receipt_time=args.receipt_time)
-        bridge.run(lines, stop)
-        return f"{bridge.lines:,} lines, {bridge.bad_lines:,} bad; sent {bridge.reports:,} reports"
+        bridge.run(lines, stop, patience_of(args.source))
+        return f"{bridge.lines:,} lines, {bridge.bad_lines:,} bad; {bridge.summary}"
 
     return relay
 
@@ -92,6 +93,6 @@ def _asterix(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publ
         relay_datagrams(datagrams, decoder, sender := Relay(publisher, notify), stop)
         for cause, count in decoder.left_out.items():
             notify(f"{count:,} left out: {cause}")
-        return f"{decoder.records:,} records, {decoder.damaged:,} bad; sent {sender.reports:,} reports"
+        return f"{decoder.records:,} records, {decoder.damaged:,} bad; {sender.summary}"
 
     return relay

@@ -11,11 +11,11 @@ from kalmand_clients.feeds.bridge import Relay
 
 
 def relay_datagrams(datagrams: Iterable[bytes], decoder: AsterixDecoder, relay: Relay, stop: threading.Event) -> None:
-    heard = time.monotonic()
-    for data in datagrams:
+    heard = time.time()
+    for now, data in relay.arrivals(datagrams, patience=0.0):
         for block in split_datagram(data):
-            heard = time.monotonic()
-            if problem := decoder.decode(block, time.time()):
+            heard = now
+            if problem := decoder.decode(block, now):
                 relay.complain(f"{problem}: {block[:24].hex(' ')} ({decoder.damaged:,} bad so far)")
-        relay.send(decoder.flush() if time.monotonic() - heard > LONGEST_TURN else decoder.take(), stop)
+        relay.send(decoder.flush() if abs(now - heard) > LONGEST_TURN else decoder.take(), stop)
     relay.send(decoder.flush(), stop)
