@@ -1,5 +1,6 @@
 """Lines for the user on standard error. Text from outside cannot steer the terminal."""
 
+import shlex
 import sys
 from collections.abc import Callable
 
@@ -13,6 +14,11 @@ def printable(text: str, limit: int = 2000) -> str:
     if text.isprintable():
         return text
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def flag(name: str, value: str) -> str:
+    """A flag with its value, as a user can paste it into a shell."""
+    return f"--{name}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}"
 
 
 def notify(message: str) -> None:

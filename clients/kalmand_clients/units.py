@@ -17,8 +17,9 @@ UNITS = {
         {
             "m metre metres meter meters": 1.0,
             "km kilometres kilometers": 1000.0,
-            "cm": 0.01,
-            "mm": 0.001,
+            "cm centimetres centimeters": 0.01,
+            "mm millimetres millimeters": 0.001,
+            "px pixel pixels": 1.0,
             "ft feet foot": FOOT,
             "nm nmi": NAUTICAL_MILE,
             "mi miles": MILE,
@@ -51,9 +52,9 @@ UNITS = {
     "time": _spellings(
         {
             "s sec secs second seconds": 1.0,
-            "ms msec millis millisecond milliseconds": 1e-3,
-            "us μs usec micros microsecond microseconds": 1e-6,
-            "ns nsec nanos nanosecond nanoseconds": 1e-9,
+            "ms msec msecs millis millisecond milliseconds": 1e-3,
+            "us μs usec usecs micros microsecond microseconds": 1e-6,
+            "ns nsec nsecs nanosec nanos nanosecond nanoseconds": 1e-9,
             "min minute minutes": 60.0,
             "h hour hours": 3600.0,
             "days": 86400.0,
@@ -62,5 +63,5 @@ UNITS = {
     "ratio": {},
     "text": {},
 }
-PACKED = {"angle": ("ddmm",), "time": ("hhmmss",)}
-"""Numbers whose digits are several fields: 5030.5 for 50° 30.5′, and 100059 for 10:00:59."""
+PACKED = {"angle": ("ddmm",), "time": ("hhmmss", "hhmm")}
+"""Numbers whose digits are several fields: 5030.5 for 50° 30.5′, 100059 for 10:00:59, and 600 for 06:00."""

@@ -6,8 +6,9 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from kalmand_clients.feeds.heights import REFERENCE
 from kalmand_clients.recordings.formats.block import Block
-from kalmand_clients.recordings.meaning.roles import key_of
+from kalmand_clients.recordings.meaning.roles import is_called
 from kalmand_clients.recordings.meaning.values import trimmed, unguarded
 from kalmand_protocols import KalmandError
 
@@ -20,7 +21,8 @@ class Attributes:
     """A kept column is stored as text. It is given as numbers or booleans if all its cells, in the whole file, are."""
 
     def __init__(self, first: Block, keep: Sequence[str], decimal: str) -> None:
-        self._columns = {name: _column_named(name, first) for name in keep if name not in first.attributes}
+        own = {*first.attributes, *({REFERENCE} - first.cells.keys())}
+        self._columns = {name: _column_named(name, first) for name in keep if name not in own}
         marks = decimal + "," * first.semicolons
         real = rf"{_WHOLE}([{marks}]\d*)?([eE][-+]?\d\d?)?"
         patterns = {"int64": _WHOLE, "float64": real, "bool": "(?i:true|false)"}
@@ -57,7 +59,7 @@ class Attributes:
 
 
 def _column_named(name: str, block: Block) -> str:
-    alike = [column for column in block.cells if key_of(column) == key_of(name)]
+    alike = [column for column in block.cells if is_called(column, name)]
     if name in block.cells or len(alike) == 1:
         return name if name in block.cells else alike[0]
     known = ", ".join([*block.attributes, *block.cells][:40])

@@ -6,6 +6,7 @@ from datetime import UTC, tzinfo
 from zoneinfo import ZoneInfo
 
 from kalmand_clients.feeds.earth import Radar
+from kalmand_clients.feeds.heights import KINDS
 from kalmand_clients.notices import Notify, notify
 from kalmand_protocols import KalmandError
 
@@ -53,10 +54,25 @@ class ReadOptions:
     """Columns that become `batch.attributes`, under these names."""
     radars: Mapping[str, Radar] = field(default_factory=dict)
     """By sensor, what ASTERIX may not say; the empty name has the site of all others, and of NMEA's TTM."""
+    frame_rate: float | None = None
+    """Frames a second, where the time counts frames, or there is none and each row is a frame."""
+    crs: str | None = None
+    """The reference system of x and y, such as `EPSG:32633`; `none` tracks them as a plane whatever the file says."""
+    positions: Sequence[str] = ()
+    """Of a table with several positions across each row: the names of those to read, or `all`."""
+    records: str | None = None
+    """Of a file with several lists of positions, the one to read."""
+    alt_reference: str | None = None
+    """What heights are measured from. It becomes an attribute; `auto` takes it from the format or the column's name."""
 
     def __post_init__(self) -> None:
-        if isinstance(self.keep, str):
-            object.__setattr__(self, "keep", [name.strip() for name in self.keep.split(",")])
+        for key in ("keep", "positions"):
+            if isinstance(names := getattr(self, key), str):
+                object.__setattr__(self, key, [name.strip() for name in names.split(",")])
+        if self.frame_rate is not None and not 0 < self.frame_rate < 1e12:
+            raise KalmandError(f"the frame rate {self.frame_rate} is not a number above 0")
+        if self.alt_reference not in (None, "auto", *KINDS):
+            raise KalmandError(f"{self.alt_reference!r} is not a kind of height; the kinds are {', '.join(KINDS)}")
 
 
 def time_zone(name: str | None) -> tzinfo:

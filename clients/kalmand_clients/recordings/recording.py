@@ -41,6 +41,8 @@ class Recording:
             self.close = weakref.finalize(self, resources.pop_all().close)
         self.rows = self._content.rows
         self.bad_rows = self._content.bad_rows
+        self.targets_a_row: int = getattr(self._content, "targets_a_row", 1)
+        """How many of `rows` each row of a table in memory gives: more than one if it has several targets."""
         self.in_file_order = self._content.in_file_order
         """False when the chunks come sorted by time, so that their `rows` do not simply count up."""
 

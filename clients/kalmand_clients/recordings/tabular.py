@@ -3,7 +3,6 @@
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -14,15 +13,14 @@ from kalmand_clients.notices import Complaints
 from kalmand_clients.recordings import order
 from kalmand_clients.recordings.chunk import Chunk
 from kalmand_clients.recordings.formats.block import BLOCK_ROWS, Block
-from kalmand_clients.recordings.meaning.interpret import Interpreter, without_blank_rows
+from kalmand_clients.recordings.meaning.interpret import ONLY_TRACK, Interpreter, without_blank_rows
 from kalmand_clients.recordings.meaning.layout import Roles
 from kalmand_clients.recordings.meaning.roles import GEODETIC, INPUTS, POLAR, check_roles
 from kalmand_clients.recordings.options import ReadOptions
+from kalmand_clients.recordings.shapes.reshaping import Reshaper
 from kalmand_protocols import DEFAULT_SENSOR, NOT_GIVEN, Batch, KalmandError
 from kalmand_protocols.columns import Floats
 
-ONLY_TRACK = "track"
-"""The id in a file that has no id column."""
 _ADVICE = "--column names another column, and --time-format reads any time"
 
 
@@ -68,20 +66,27 @@ class Table:
         self._options.notify(f"{self._name}: {message}")
 
     def _parse(self, read: Callable[[Complaints], Iterator[Block]], keep_blank: bool) -> Interpreter:
-        interpreter, complaints = None, Complaints(self._options.notify)
+        reshape, interpreter, complaints = None, None, Complaints(self._options.notify)
         for block in read(complaints):
-            if len((block := block if keep_blank else without_blank_rows(block)).lines):
-                if interpreter is None:
-                    self._options = replace(self._options, scans=self._options.scans or block.scans)
-                    interpreter = Interpreter(
-                        block, self._options, lambda problem: complaints.add(f"{self._name}: {problem}"), self._tell
-                    )
-                batch = interpreter.interpret(block)
-                self._schema = batch.schema
-                self._states_noise |= any((batch[name].to_numpy() != NOT_GIVEN).any() for name in _sigmas(batch.schema))
-                for first in range(0, len(batch), BLOCK_ROWS):
-                    part = batch.slice(first, BLOCK_ROWS).serialize()
-                    self._extents.append((self._spool.tell(), self._spool.write(part)))
+            for note in block.notes:
+                self._tell(note)
+            if not len((block := block if keep_blank else without_blank_rows(block)).lines):
+                continue
+            if reshape is None:
+                reshape = Reshaper(block, self._options, self._tell, keep_blank)
+                self._options, self.targets_a_row = reshape.options, reshape.targets_a_row
+            if not len((block := reshape(block)).lines):
+                continue
+            if interpreter is None:
+                interpreter = Interpreter(
+                    block, self._options, lambda problem: complaints.add(f"{self._name}: {problem}"), self._tell
+                )
+            batch = interpreter.interpret(block)
+            self._schema = batch.schema
+            self._states_noise |= any((batch[name].to_numpy() != NOT_GIVEN).any() for name in _sigmas(batch.schema))
+            for first in range(0, len(batch), BLOCK_ROWS):
+                part = batch.slice(first, BLOCK_ROWS).serialize()
+                self._extents.append((self._spool.tell(), self._spool.write(part)))
         complaints.summarise(self._name)
         if interpreter is None:
             raise KalmandError("the file has no rows with a position")
@@ -189,6 +194,8 @@ def _overlay(batch: Batch, rows: Any, z: Floats, sigma: Floats | None) -> None:
 
 def _velocity(rows: Any, roles: Roles, axes: int) -> Floats:
     velocity = _stack(rows, roles)
+    if "v_down" in roles:
+        velocity[:, 2] *= -1
     if "course" in roles:
         speed = velocity[:, 0].copy()
         course = np.radians(np.where(speed == 0, 0, velocity[:, 1]))  # at rest, there is often none

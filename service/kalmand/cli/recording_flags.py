@@ -5,9 +5,11 @@ import sys
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from kalmand.cli.client_flags import positive
 from kalmand.cli.filter_flags import config_from_arguments
 from kalmand.cli.radar_flags import add_radar_arguments, radars_from_arguments
 from kalmand.cli.tables import finite
+from kalmand_clients.feeds.heights import KINDS
 
 if TYPE_CHECKING:
     from kalmand_clients.recordings import Recording
@@ -60,6 +62,11 @@ def add_recording_arguments(parser: argparse.ArgumentParser, *, optional: bool =
     add("--timezone", metavar="ZONE", help="the zone of times that name none, such as Europe/Paris (default: UTC)")
     add("--order", choices=("auto", "file", "time"), default="auto", help="feed rows in the file's order, or by time")
     add("--format", choices=FORMATS.split(), dest="file_format")
+    add("--frame-rate", type=positive, metavar="HZ", help="frames a second, where the time counts frames or rows")
+    add("--positions", type=_names, default=[], metavar="NAMES", help="those to read of several across a row, or 'all'")
+    add("--records", metavar="NAME", help="the list to read, in a file that has several lists of positions")
+    add("--crs", metavar="CRS", help="the reference system of x and y, such as EPSG:32633, or 'none'")
+    add("--alt-reference", choices=KINDS, help="what heights are measured from, for the exports")
     add("--sheet", metavar="NAME", help="of a workbook (default: the first with a time and a position)")
     add(
         "--max-unpacked", type=finite, metavar="MB", help="what a packed file may grow to (default: 200 times its size)"
@@ -101,6 +108,12 @@ def open_from_arguments(args: argparse.Namespace, *, progress: bool | None = Non
         max_unpacked=args.max_unpacked,
         keep=args.keep,
         radars=radars_from_arguments(args, config),
+        frame_rate=args.frame_rate,
+        crs=args.crs,
+        positions=args.positions,
+        records=args.records,
+        # Only a daemon's tracks are exported, and so need to carry their kind of height.
+        alt_reference=args.alt_reference or ("auto" if getattr(args, "command", "") in ("replay", "demo") else None),
     )
     if config is not None:
         from kalmand.recorded.settings import options_for

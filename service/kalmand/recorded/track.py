@@ -54,7 +54,9 @@ def track(data: Any, **settings: Any) -> Any:
             for columns in run_recording(engine, recording, options.notify, keep=options.keep)
         ]
         rows = np.sort(np.concatenate([np.empty(0, np.int64), *(chunk.rows for chunk in recording)]))
-    return like(data, pa.concat_tables([piece for piece in pieces if len(piece)] or pieces), rows)
+    return like(
+        data, pa.concat_tables([piece for piece in pieces if len(piece)] or pieces), rows // recording.targets_a_row
+    )
 
 
 def _column(values: Any) -> Any:

@@ -56,9 +56,9 @@ def workbook(**sheets):
     return zipped(unzipped(file.getvalue()))  # without the time of writing
 
 
-def parquet(columns, **geometry):
+def parquet(columns, store_schema=True, **geometry):
     geo = {"geo": json.dumps({"primary_column": "geometry", "columns": {"geometry": geometry}})} if geometry else {}
-    pq.write_table(pa.table(columns).replace_schema_metadata(geo), file := io.BytesIO())
+    pq.write_table(pa.table(columns).replace_schema_metadata(geo), file := io.BytesIO(), store_schema=store_schema)
     return file.getvalue()
 
 

@@ -52,7 +52,7 @@ def decimal_mark(columns: Iterable[Any], semicolons: bool) -> str:
         return "," if votes[","] > votes["."] else "."
     if semicolons:
         return ","
-    raise KalmandError(f"in {unclear!r} the comma may mark decimals or thousands; say --decimal , or --decimal .")
+    raise KalmandError(f"in {unclear!r} the comma may mark decimals or thousands; say --decimal , or else --decimal .")
 
 
 def parse_numbers(cells: Any, decimal: str, dimension: str, scale: float = 1.0) -> Floats:

@@ -15,7 +15,7 @@ from kalmand_clients.feeds.report import running_on
 from kalmand_clients.recordings.cells.numbers import is_text, parse_numbers
 from kalmand_clients.recordings.cells.zones import split_zone, zone_of_column
 from kalmand_clients.recordings.options import ReadOptions, time_zone
-from kalmand_clients.units import UNITS
+from kalmand_clients.units import PACKED, UNITS
 from kalmand_protocols import KalmandError
 from kalmand_protocols.columns import Floats
 
@@ -28,7 +28,7 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _CLOCK = r"(?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap]m)?"
 _ZONE = r"\s*(?P<utc>z|utc|gmt)?\s*(?:(?P<sign>[+-])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?(?: utc)?"
 _DATE = r"(?:[a-z]{3,9},? )??(?P<a>\d{1,4}|[a-z]{3,9})(?P<mark>[-/. ])(?P<b>\d\d?|[a-z]{3,9})[-/., ]+(?P<c>\d{1,4})"
-_MOMENT = re.compile(rf"{_DATE}(?:[t ,_]+{_CLOCK}{_ZONE})?", re.ASCII)
+_MOMENT = re.compile(rf"{_DATE}(?:[t ,_/]+{_CLOCK}{_ZONE})?", re.ASCII)
 _TIME_OF_DAY = re.compile(_CLOCK + _ZONE, re.ASCII)
 # Forms that are rewritten as ISO 8601 first: 20240315_080000, 2024:03:15 08:00:00, 2024-03-15-08.00.00, and C's ctime.
 _PACKED_DATE = r"((?:19|20)\d\d)[-:_]?([01]\d)[-:_]?([0-3]\d)"
@@ -78,7 +78,8 @@ class TimeParser:
     def __init__(self, role: str, name: str, unit: str | None, decimal: str, options: ReadOptions) -> None:
         self.remarks: dict[str, None] = {}
         self._role = role
-        self._unit = None if unit == "hhmmss" else unit
+        self._unit = None if unit in PACKED["time"] else unit
+        self._frame_rate = options.frame_rate if role == "time" else None
         self._pattern = options.time_format
         self._named_zone = options.timezone
         self.is_bare = False
@@ -146,6 +147,9 @@ class TimeParser:
 
     def _numbers(self, cells: Any) -> Floats:
         values = parse_numbers(cells, self._decimal, "time")
+        if self._frame_rate:
+            self.remarks[f"{self._frame_rate:g} frames a second"] = None
+            return values / self._frame_rate
         if self._unit is None and (finite := values[np.isfinite(values)]).size:
             self._unit = self._unit_by_size(finite)
         size = UNITS["time"][self._unit or "s"]
@@ -166,7 +170,7 @@ class TimeParser:
         if serial and np.abs(values - values.round(4)).max() > 1e-9:
             raise KalmandError(
                 f"the time {middle} may be seconds or a spreadsheet's date; "
-                f"say --unit {self._role}=s or --unit {self._role}=days"
+                f"say --unit {self._role}=s, or --unit {self._role}=days"
             )
         unit = "ns" if middle > 1e17 else "us" if middle > 1e14 else "ms" if middle > 1e11 else "s"
         self.remarks[unit] = None
@@ -223,7 +227,7 @@ class TimeParser:
             if day_first == month_first:
                 raise KalmandError(
                     f"the date {dates[0].string!r} may have its day or its month first; "
-                    "say --date-order dmy or --date-order mdy"
+                    "say --date-order dmy, or --date-order mdy"
                 )
             self._order = "dmy" if day_first > month_first else "mdy"
         self.remarks["day first" if self._order == "dmy" else "month first"] = None

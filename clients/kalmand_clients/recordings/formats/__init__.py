@@ -13,8 +13,8 @@ __all__ = ["READERS", "detect_format", "read_blocks"]
 
 READERS = {
     "csv": "tables.delimited:read",
-    "json": "tables.json_records:read_document",
-    "jsonl": "tables.json_records:read_lines",
+    "json": "json.reading:read_document",
+    "jsonl": "json.reading:read_lines",
     "parquet": "tables.parquet:read",
     "xlsx": "tables.excel:read",
     "gpx": "tracks.gpx:read",

@@ -28,6 +28,15 @@ class Block:
     """The format, and not the user, has named the columns."""
     attributes: dict[str, Any] = field(default_factory=dict)
     """Arrow arrays of what the format says of each row's target. Every block of a file has the same names."""
+    labelled: bool = False
+    """Rows of the header name the targets whose positions stand side by side."""
+    frame_rate: float | None = None
+    crs: str | None = None
+    """The reference system of x and y, if the file states one."""
+    alt_reference: str | None = None
+    """The kind of height that the format has."""
+    notes: Sequence[str] = ()
+    """What the user should hear of how the block was read."""
 
     def take(self, rows: NDArray[np.intp]) -> "Block":
         """Some rows, in rising order."""
@@ -48,6 +57,7 @@ def blocks_of(
     rows: Iterable[tuple[int, Sequence[Any]]],
     place: str = "line",
     attributes: Mapping[str, str] | None = None,
+    alt_reference: str | None = None,
 ) -> Iterator[Block]:
     """From numbered rows of text or numbers, in which None is an empty cell.
 
@@ -59,7 +69,8 @@ def blocks_of(
         cells = dict(zip(names, map(_column, columns[: len(names)]), strict=True))
         further = zip((attributes or {}).items(), columns[len(names) :], strict=True)
         said = {name: _column(values).cast(kind) for (name, kind), values in further}
-        yield Block(cells, [number for number, _ in part], place=place, fixed=True, attributes=said)
+        lines = [number for number, _ in part]
+        yield Block(cells, lines, place=place, fixed=True, attributes=said, alt_reference=alt_reference)
 
 
 def _column(values: Sequence[Any]) -> Any:

@@ -3,6 +3,7 @@
 import re
 
 from kalmand_clients.feeds.asterix.blocks import starts_as_asterix
+from kalmand_clients.recordings.formats.json.reading import PREFIXED
 from kalmand_clients.recordings.formats.packets import MAGICS
 from kalmand_clients.recordings.source import SENTENCE, Source
 
@@ -59,6 +60,8 @@ def detect_format(source: Source) -> str:
         return "igc"
     if len(lines) > 1 and 2 * sum(line[0] + line[-1] == "{}" for line in lines) >= len(lines) and lines[0][0] != "[":
         return "json" if lines[0].endswith(("[", "{")) else "jsonl"
+    if PREFIXED.fullmatch(lines[0]) and 2 * sum(bool(PREFIXED.fullmatch(line)) for line in lines) > len(lines):
+        return "jsonl"
     if re.match(r'\{|\[\s*([{\["\]]|$)', lines[0]):
         return _json_format(text)
     if "\0" in lines[0]:

@@ -1,19 +1,22 @@
 """Blocks of cells as rows of measurements: one Arrow column a role, in SI units."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from kalmand_clients.feeds.heights import REFERENCE, SEPARATION
 from kalmand_clients.notices import Notify
 from kalmand_clients.recordings.attributes import Attributes
 from kalmand_clients.recordings.cells.numbers import MISSING
 from kalmand_clients.recordings.cells.times import TimeParser
 from kalmand_clients.recordings.formats.block import Block
+from kalmand_clients.recordings.judging.judge import UNNAMED, judge_layout
 from kalmand_clients.recordings.meaning.accuracy import STATEMENTS, stated_sigmas
 from kalmand_clients.recordings.meaning.forms import Forms
-from kalmand_clients.recordings.meaning.judge import judge_layout
+from kalmand_clients.recordings.meaning.heights import Heights, reference_of
 from kalmand_clients.recordings.meaning.roles import CARTESIAN, POLAR, ROLES, key_of
 from kalmand_clients.recordings.meaning.values import (
     cells_of,
@@ -22,14 +25,18 @@ from kalmand_clients.recordings.meaning.values import (
     numbers,
     numeric_roles,
     time_cells,
+    time_offsets,
     trimmed,
 )
 from kalmand_clients.recordings.options import ReadOptions
 from kalmand_protocols import NOT_GIVEN
 from kalmand_protocols.columns import Floats
 
+ONLY_TRACK = "track"
+"""The id in a file that has none."""
 _LIMITS = {"lat": 90.0, "lon": 360.0, "site_lat": 90.0, "site_lon": 360.0}
 _MEASURED = ("lat", "lon", *CARTESIAN, *POLAR)
+_OTHER_UNITS = {"m": "ft", "ft": "m", "mm": "m", "deg": "rad", "m/s": "kt", "kt": "m/s", "km/h": "m/s", "ft/min": "m/s"}
 _ROUNDED = r"^\d[.,]\d+E\+\d\d$"
 
 
@@ -58,9 +65,15 @@ class Interpreter:
         }
         for role, parser in self._times.items():
             parser.settle(self._cells(sample, role))
+        kinds = [reference_of(columns[role].name) if role in columns else "" for role in ("alt", "other_alt")]
+        self._stated_reference = options.alt_reference if options.alt_reference != "auto" else None
+        if stated := self._stated_reference or ("alt" not in options.columns and first.alt_reference):
+            kinds[0] = stated
+        self._heights = Heights(*kinds) if "alt" in columns else None
+        self._tells_reference = bool(options.alt_reference) or REFERENCE in options.keep
         self._complain, self._tell = complain, tell
         self._told_of_rounding = False
-        self._fixed = first.fixed
+        self._fixed, self._options = first.fixed, options
         self.scans = options.scans
         self.rows = self.bad_rows = 0
 
@@ -77,12 +90,16 @@ class Interpreter:
         values = {role: parser.parse(cells[role]) for role, parser in self._times.items()}
         values |= numbers(block, layout, numeric_roles(layout))
         texts: dict[str, Any] = {role: identifiers(cells[role]) for role in ("id", "sensor") if role in cells}
+        if "id" in texts and layout.columns["id"].reason == UNNAMED:
+            texts["id"] = pc.if_else(pc.equal(texts["id"], ""), ONLY_TRACK, texts["id"])
         forms, bad = np.zeros(count, np.int8), np.zeros(count, bool)
         if layout.mixed:
             forms, bad = self.forms.assign(texts["sensor"], values)
         clock = values["time"]
-        own = values.get("position_time", clock)
-        values["time"] = np.where(np.isfinite(own), own, clock)
+        values["time"] = clock + time_offsets(block, layout, self._options)
+        clock = clock if "age" in layout.columns else values["time"]
+        own = values.get("position_time", values["time"])
+        values["time"] = np.where(np.isfinite(own), own, values["time"])
         vacant = np.full(count, self.scans) & np.isfinite(values["time"])  # a scan that found nothing
         for role in (*_MEASURED, "latlon") if self.scans else ():
             vacant &= is_empty(cells[role]) if role in cells else True
@@ -100,6 +117,7 @@ class Interpreter:
         if "velocity_sigma" in values:
             values["velocity_sigma"][~(values["velocity_sigma"] > 0)] = NOT_GIVEN
         values |= stated_sigmas(layout, values, cells)
+        block = self._settle_heights(block, texts.get("id"), values)
         t = values.pop("time")
         values.pop("position_time", None)
         rows = np.arange(self.rows, self.rows + count)
@@ -108,6 +126,15 @@ class Interpreter:
         clock = np.where(np.isfinite(clock), clock, t)
         marks = {"row": rows, "t": t, "clock": clock, "bad": bad, "form": forms, "vacant": vacant}
         return pa.record_batch({**marks, **texts, **values, **self.attributes.stored(block)})
+
+    def _settle_heights(self, block: Block, ids: Any, values: dict[str, Floats]) -> Block:
+        """Leaves one height in `values`. The block's attributes say what it is measured from, if that is wanted."""
+        said = {name: cells for name, cells in block.attributes.items() if name not in (REFERENCE, SEPARATION)}
+        if self._heights:
+            values["alt"], kinds = self._heights.merged(ids, values["alt"], values.pop("other_alt", None))
+            if self._tells_reference:
+                said = {REFERENCE: kinds} | block.attributes | ({REFERENCE: kinds} if self._stated_reference else {})
+        return replace(block, attributes=said)
 
     def _check_ids(self, texts: dict[str, Any]) -> dict[int, str]:
         if "id" not in texts:
@@ -167,7 +194,7 @@ class Interpreter:
                 continue
             remarks = list(self._times[role].remarks) if role in self._times else []
             if column.assumed and column.unit:
-                remarks.append(f"{column.unit} assumed; --unit {role}=UNIT overrides")
+                remarks.append(f"{column.unit} assumed; --unit {role}={_OTHER_UNITS.get(column.unit, 'deg')} overrides")
             elif column.unit and (column.reason or column.unit not in column.name.lower()):
                 remarks.append(column.unit)
             remarks += [column.reason] * bool(column.reason)

@@ -12,14 +12,16 @@ from kalmand_protocols import KalmandError
 _TIMES = (
     "t time timestamp utc datetime basedatetime timeutc utctime datetimeutc timestamputc utcdatetime dateandtime "
     "epoch epochtime unixtime unixtimestamp unix ts gpstime isotime postime recordedat stamp elapsed elapsedtime "
-    "seconds secs date"
+    "seconds secs tst date"
 )
 _IDS = (
     "id trackid targetid mmsi icao24 icao hex hexident icaoaddress vehicleid deviceid objectid vesselid shipid "
     "aircraftid flightid assetid tagid unitid individuallocalidentifier target vehicle device object vessel ship "
-    "aircraft callsign flight registration imo sid vesselname shipname trackname name trajectoryid trajid"
+    "aircraft callsign flight registration imo sid vesselname shipname trackname name trajectoryid trajid tid"
 )
-_TARGETS = "vehicle bus taxi car truck train boat buoy drifter platform drone robot animal bird person agent user trip"
+_TARGETS = (
+    "vehicle bus taxi car truck train boat buoy drifter platform drone robot animal bird person agent user trip player"
+)
 _IDS += "".join(f" {target}{ending}" for target in _TARGETS.split() for ending in ("id", "ref", "name"))
 _ALTITUDES = (
     "alt altitude geoaltitude altgeom gpsaltitude baroaltitude altbaro ele elevation elev height hae altmsl "
@@ -28,7 +30,7 @@ _ALTITUDES = (
 _ACCURACIES = (
     "accuracy horizontalaccuracy hacc haccuracy eph acc gpsaccuracy locationaccuracy positionaccuracy "
     "locationhorizontalaccuracy horizontalerror locationerrornumerical eobshorizontalaccuracyestimate ehpe "
-    "errorradius argoserrorradius coordinateuncertainty"
+    "errorradius argoserrorradius coordinateuncertainty accuracymeters"
 )
 _COURSES = "course cog courseoverground track truetrack groundtrack bearing direction gcrs heading trueheading"
 
@@ -38,6 +40,10 @@ ROLES: dict[str, tuple[str, str]] = {
     "sensor": ("text", "sensor sensorid sensorname"),
     "time": ("time", _TIMES),
     "position_time": ("time", "lastposupdate lastposition timeposition positiontime"),
+    "time_fraction": ("time", ""),
+    "gps_week": ("ratio", "gpsweek week gpswk gwk wn weeknumber"),
+    "day": ("ratio", "doy dayofyear yday julianday jday"),
+    "age": ("time", "seenpos positionage"),
     "date": ("text", "date utcdate dateutc day"),
     "lat": ("angle", "lat latitude gpslat gpslatitude locationlat positionlat"),
     "lon": ("angle", "lon longitude lng long gpslon gpslongitude locationlong positionlong"),
@@ -45,9 +51,10 @@ ROLES: dict[str, tuple[str, str]] = {
     "lon_hemisphere": ("text", "ew lonew londir lonhem lonhemisphere longitudedirection longituderef eastwest"),
     "latlon": (
         "text",
-        "latlon latlng latlong latitudelongitude position location coordinates coords geometry geom wkt",
+        "latlon latlng latlong latitudelongitude position location coordinates coords geometry geom wkt point",
     ),
     "alt": ("length", _ALTITUDES),
+    "other_alt": ("length", "baroaltitude altbaro pressurealtitude"),
     "x": ("length", "x posx xpos positionx xposition px east easting tx"),
     "y": ("length", "y posy ypos positiony yposition py north northing ty"),
     "z": ("length", f"z posz zpos positionz zposition pz up tz {_ALTITUDES}"),
@@ -57,7 +64,10 @@ ROLES: dict[str, tuple[str, str]] = {
     "range_rate": ("speed", "rangerate rdot radialvelocity doppler"),
     "sigma": ("length", "sigma std stddev"),
     "accuracy": ("length", _ACCURACIES),
-    "vertical_accuracy": ("length", "verticalaccuracy vacc vaccuracy epv altitudeaccuracy locationverticalaccuracy"),
+    "vertical_accuracy": (
+        "length",
+        "verticalaccuracy vacc vaccuracy vac epv altitudeaccuracy locationverticalaccuracy",
+    ),
     "hdop": ("ratio", "hdop gpshdop horizontaldilution"),
     "argos_class": ("text", "argoslc lc locationclass locclass"),
     "box_width": ("length", "w width bbwidth"),
@@ -66,9 +76,10 @@ ROLES: dict[str, tuple[str, str]] = {
     "course": ("angle", _COURSES),
     "climb": ("speed", "climb vertrate verticalrate verticalspeed geomrate barorate vspeed"),
     "velocity_sigma": ("speed", "velocitysigma speedaccuracy sacc"),
-    "vx": ("speed", "vx veast xspeed velx"),
-    "vy": ("speed", "vy vnorth yspeed vely"),
-    "vz": ("speed", "vz vup zspeed velz"),
+    "vx": ("speed", "vx veast xspeed velx velocityx ve vele veleast velocityeast"),
+    "vy": ("speed", "vy vnorth yspeed vely velocityy vn veln velnorth velocitynorth"),
+    "vz": ("speed", "vz vup zspeed velz velocityz vu velu velup velocityup"),
+    "v_down": ("speed", "vd vdown veld veldown velocitydown"),
     "site_heading": ("angle", "siteheading"),
 }
 GEODETIC = ("lat", "lon", "alt")
@@ -84,11 +95,14 @@ for _role in CARTESIAN + POLAR:
 for _role in ("east", "north", "up"):
     ROLES[f"sigma_{_role}"] = "length", f"sigma{_role} {_role}sigma sd{_role[0]}"
 
+_FRAME = r"^(frames?|frame (id|idx|index|no|nr|num|number|count)|coords)$"
+"""DeepLabCut's frame numbers stand under the caption `coords`."""
+_FRAME_RATE = re.compile(r"(((export|capture)?frame|data|sample|sampling)(rate|frequency)|frequency|fps|rate)(hz)?")
 # A name that is not in the lists above may still hint at its role by one of its words.
 _HINTS = {
     "id": r"\b(id|uid|uuid|identifier|name|label|tag|ptt|imei|serial|plate|no|nr|number|code|ref|animal|individual"
-    r"|bird|bus|taxi|car|truck|train|boat|buoy|platform|user|driver|trip|track|vehicle|device|unit)\b|[a-z]{3}id$",
-    "time": r"time|\b(utc|date|epoch|gmt|ts|now|millis|tst|gpst|tow)\b|\w at$|^frame( id| number)?$",
+    r"|bird|bus|taxi|car|truck|train|boat|buoy|platform|user|driver|trip|track|vehicle|device|unit|topic)\b|[a-z]{3}id$",
+    "time": r"time|\b(utc|date|epoch|gmt|ts|now|millis|tst|gpst|tow|clock)\b|\w at$|" + _FRAME,
     "lat": r"\blat\b|latitude?",
     "lon": r"\b(lon|lng|long)\b|longitude?",
 }
@@ -133,6 +147,14 @@ def is_elsewhere(name: str) -> bool:
     return bool(_ELSEWHERE.search(_words(name)))
 
 
+def is_frame(name: str) -> bool:
+    return bool(re.search(_FRAME, _words(name)))
+
+
+def is_frame_rate(name: str) -> bool:
+    return bool(_FRAME_RATE.fullmatch(key_of(name.rpartition(".")[2])))
+
+
 def hints_at(name: str, role: str) -> bool:
     words = _words(name)
     return bool(re.search(_HINTS[role], words)) and not is_elsewhere(name) and len(words.split()) <= 5
@@ -152,6 +174,11 @@ def readings(name: str, dimension: str) -> list[tuple[str, str | None]]:
     if dotted := re.fullmatch(r"[^(\[]*\.([^.(\[]+(?:[(\[].*)?)", name[:200]):
         found += readings(dotted[1], dimension)
     return found
+
+
+def is_called(name: str, wanted: str) -> bool:
+    """Whether a user may mean this column, whose name may have gained a unit from another row of the header."""
+    return key_of(wanted) in (key_of(name), key_of(re.sub(r" ?[(\[][^(\[]*[)\]]$", "", name)))
 
 
 def column_for(name: str, role: str) -> Column:

@@ -1,5 +1,6 @@
 """A block's cells, by role, as text or as numbers in SI units and degrees."""
 
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -7,18 +8,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kalmand_clients.recordings.cells.numbers import is_text, parse_numbers
-from kalmand_clients.recordings.cells.times import as_time_of_day
+from kalmand_clients.recordings.cells.times import TimeParser, as_time_of_day
 from kalmand_clients.recordings.formats.block import Block
 from kalmand_clients.recordings.meaning.layout import Layout
-from kalmand_clients.recordings.meaning.roles import ROLES, Column
-from kalmand_clients.units import KNOT, UNITS
+from kalmand_clients.recordings.meaning.roles import ROLES, Column, key_of
+from kalmand_clients.recordings.options import ReadOptions
+from kalmand_clients.units import KNOT, PACKED, UNITS
 from kalmand_protocols import KalmandError
 from kalmand_protocols.columns import Floats
 
-_PAIR = r"^[(\[]?\s*(?P<lat>[^,;]+?)\s*[,;]\s*(?P<lon>[^,;]+?)\s*[)\]]?$"
+_PAIR = r"^(?:geo:)?[(\[]?\s*(?P<lat>[^,;]+?)\s*[,;]\s*(?P<lon>[^,;]+?)\s*[)\]]?$"
 _SPACED_PAIR = r"^([-+]?[0-9]+\.[0-9]+)\s+([-+]?[0-9]+\.[0-9]+)$"
-_WKT_POINT = r"(?i)^(?:SRID=4326;)?POINT ?Z? ?\(\s*([^\s)]+)\s+([^\s)]+).*$"
+_WKT_POINT = r"(?i)^(?:SRID=\d+;)?POINT ?Z? ?\(\s*([^\s)]+)\s+([^\s)]+).*$"
 _AIS_NO_SPEED = 102.3 * KNOT
+_WEEK, _GPS_EPOCH = 604_800.0, 315_964_800.0 - 18
+"""In Unix time, less the leap seconds by which GPS time has led UTC since 2017."""
+TIME_PARTS = ("time_fraction", "gps_week", "age")
 
 
 def trimmed(cells: Any) -> Any:
@@ -38,18 +43,22 @@ def cells_of(block: Block, column: Column, dimension: str = "text") -> Any:
     parts = [trimmed(block.cells[name]).cast(pa.string()) for name in column.parts]
     if dimension == "angle":
         return pc.binary_join_element_wise(*parts, " ")
-    date = pc.binary_join_element_wise(*parts[:3], "-")
-    if len(parts) == 3:
+    clock = [pc.replace_substring_regex(part, r"^(\d(\.\d*)?)$", r"0\1") for part in parts]
+    if key_of(column.parts[0]).startswith("h"):  # hours, with no date
+        return pc.binary_join_element_wise(*clock, ":")
+    date, clock = pc.binary_join_element_wise(*parts[:3], "-"), clock[3:]
+    if not clock:
         return date
-    clock = [pc.replace_substring_regex(part, r"^(\d(\.\d*)?)$", r"0\1") for part in parts[3:]]
     return pc.binary_join_element_wise(date, pc.binary_join_element_wise(*clock, *["00"] * (6 - len(parts)), ":"), " ")
 
 
 def time_cells(block: Block, column: Column, date: Column | None) -> Any:
     """With a `date`, the column holds times of day."""
     cells = cells_of(block, column)
-    if column.unit == "hhmmss" or date:
-        cells = as_time_of_day(cells, packed=column.unit == "hhmmss")
+    if column.unit == "hhmm":
+        cells = pc.binary_join_element_wise(cells.cast(pa.string()), "00", "")
+    if column.unit in PACKED["time"] or date:
+        cells = as_time_of_day(cells, packed=column.unit in PACKED["time"])
     if date is None:
         return cells
     days = pc.replace_substring_regex(cells_of(block, date).cast(pa.string()), r"[T ]00:00(:00(\.0*)?)?Z?$", "")
@@ -74,15 +83,35 @@ def numbers_of(block: Block, column: Column, role: str, decimal: str) -> Floats:
     return values
 
 
+def day_starts(block: Block, column: Column, options: ReadOptions) -> Floats:
+    """In seconds, from dates or from numbers of days."""
+    cells = cells_of(block, column)
+    if not pa.types.is_temporal(cells.type):
+        cells = pc.replace_substring_regex(cells.cast(pa.string()), r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3")
+        if np.isfinite(days := parse_numbers(cells, ".", "ratio")).any():
+            return 86_400 * days
+    return TimeParser("day", column.name, None, ".", options).parse(cells)
+
+
+def time_offsets(block: Block, layout: Layout, options: ReadOptions) -> Floats:
+    """What the other parts of each row's time add to its `time` column."""
+    offsets = np.zeros(len(block.lines))
+    for role, part in numbers(block, layout, list(TIME_PARTS), whole=False).items():
+        offsets += _GPS_EPOCH + _WEEK * part if role == "gps_week" else np.nan_to_num(-part if role == "age" else part)
+    return offsets + day_starts(block, layout.columns["day"], options) if "day" in layout.columns else offsets
+
+
 def numeric_roles(layout: Layout) -> list[str]:
-    return [role for role in layout.columns if ROLES[role][0] not in ("text", "time")]
+    return [
+        role for role in layout.columns if ROLES[role][0] not in ("text", "time") and role not in (*TIME_PARTS, "day")
+    ]
 
 
-def numbers(block: Block, layout: Layout, roles: list[str]) -> dict[str, Floats]:
+def numbers(block: Block, layout: Layout, roles: list[str], *, whole: bool = True) -> dict[str, Floats]:
     """Those of `roles` that have a column; latitude and longitude whole, however they are spread over columns."""
     columns = layout.columns
     values = {role: numbers_of(block, columns[role], role, layout.decimal) for role in roles if role in columns}
-    if "latlon" in columns:
+    if "latlon" in columns and whole:
         halves = pair(cells_of(block, columns["latlon"]))
         values |= {role: parse_numbers(half, ".", "angle") for role, half in halves.items()}
     for role, negative in (("lat", "S"), ("lon", "W")):
@@ -114,6 +143,8 @@ def identifiers(cells: Any) -> Any:
     names = pc.replace_substring_regex(pc.fill_null(names.cast(pa.string()), ""), r"[\x{200b}\x{feff}]", "")
     # NULs pad fixed-width exports.
     names = unguarded(pc.utf8_rtrim(pc.replace_substring_regex(names, r"\p{Zs}", " "), "\0 "))
+    if not pc.all(pc.string_is_ascii(names), min_count=0).as_py():  # an accent may be a character of its own
+        names = pa.array([unicodedata.normalize("NFC", name) for name in names.to_pylist()], pa.string())
     return pc.replace_substring_regex(names, r"^(\d+)\.0+$", r"\1").take(coded.indices)
 
 

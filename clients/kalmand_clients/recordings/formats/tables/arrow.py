@@ -7,7 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kalmand_clients.recordings.formats.block import BLOCK_ROWS, Block
-from kalmand_clients.recordings.formats.tables.geometry import coordinates, geometry_of
+from kalmand_clients.recordings.formats.json.records import axis_names
+from kalmand_clients.recordings.formats.tables.geometry import coordinates, crs_text, geometry_of, is_geographic
 
 
 def table_blocks(table: Any) -> Iterator[Block]:
@@ -16,28 +17,35 @@ def table_blocks(table: Any) -> Iterator[Block]:
 
 
 def arrow_blocks(schema: Any, batches: Iterable[Any]) -> Iterator[Block]:
-    geometry, is_geographic = geometry_of(schema)
+    geometry, crs = geometry_of(schema)
+    in_degrees, widths = is_geographic(crs), dict[str, int]()
     first = 1
     for batch in batches:
         cells: dict[str, Any] = {}
         for name, column in zip(batch.schema.names, batch.columns, strict=True):
             if name != geometry:
-                _add(cells, name, column)
+                _add(cells, name, column, widths)
         if geometry is not None:
-            cells = coordinates(batch[geometry], is_geographic, cells)
-        yield Block(cells, range(first, first + len(batch)), place="row")
+            cells = coordinates(batch[geometry], in_degrees, cells)
+        yield Block(cells, range(first, first + len(batch)), place="row", crs=None if in_degrees else crs_text(crs))
         first += len(batch)
 
 
-def _add(cells: dict[str, Any], name: str, column: Any) -> None:
+def _add(cells: dict[str, Any], name: str, column: Any, widths: dict[str, int]) -> None:
+    """`widths` keeps the lengths that lists have in the first rows, so that every block gets the same columns."""
     kind = column.type
     if isinstance(kind, pa.BaseExtensionType):
-        _add(cells, name, column.storage)
+        _add(cells, name, column.storage, widths)
     elif pa.types.is_dictionary(kind):
-        _add(cells, name, _texts(column.dictionary).take(column.indices))
+        _add(cells, name, _texts(column.dictionary).take(column.indices), widths)
     elif pa.types.is_struct(kind):
         for member, values in zip(kind, column.flatten(), strict=True):
-            _add(cells, f"{name}.{member.name}", values)
+            _add(cells, f"{name}.{member.name}", values, widths)
+    elif pa.types.is_floating(getattr(kind, "value_type", pa.null())):
+        width = widths.setdefault(name, pc.max(pc.list_value_length(column)).as_py() or 0)
+        if width in (2, 3):
+            numbers = pc.list_slice(column.cast(pa.list_(pa.float64())), 0, width, return_fixed_size_list=True)
+            cells |= {axis: pc.list_element(numbers, at) for at, axis in enumerate(axis_names("", name, width)[:width])}
     elif not pa.types.is_nested(kind):
         cells.setdefault(name, _texts(column))
 

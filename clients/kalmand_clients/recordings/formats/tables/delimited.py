@@ -1,6 +1,7 @@
 """CSV and its kin. Arrow splits the tidy blocks; one with ragged rows or odd quoting goes row by row."""
 
 import csv
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
@@ -12,11 +13,13 @@ import pyarrow.csv as arrow_csv
 from kalmand_clients.notices import Complaints
 from kalmand_clients.recordings.formats.block import Block
 from kalmand_clients.recordings.formats.tables.header import LONGEST_PREAMBLE, Header, fields, find_header
+from kalmand_clients.recordings.formats.tables.headless import is_title
 from kalmand_clients.recordings.options import ReadOptions
 from kalmand_clients.recordings.source import Source
 
 _LONGEST_QUOTE = 50
 """Lines that a quoted cell may span. Past that, the quote is taken for a stray one."""
+_NEXT_TABLE = re.compile(r"\n[,;\t ]*\n([A-Za-z][\w ]*)[,;\t]*\n(?=(?:.*\n){1,4}?[,;\t]*[A-Za-z].*[,;\t][A-Za-z])")
 
 
 def read(source: Source, options: ReadOptions, complaints: Complaints) -> Iterator[Block]:
@@ -30,9 +33,16 @@ def read_text(
     header = find_header(lines, replace(options, delimiter=delimiter or options.delimiter))
     number = header.lines + skip + 1
     for text in _whole_records(chain(["\n".join(lines[number - 1 :])], blocks)):
+        # Such programs write further tables below the first, each after an empty line and a title.
+        if end := header.labelled and _NEXT_TABLE.search(text):
+            text = text[: end.start() + 1]
+            header.notes.append(f"the table {end[1]!r} below the first is not read; save it as a file of its own")
         count = text.count("\n")
         block = _split_tidy(text, count, number, header) or _split_untidy(text, number, header)
-        yield replace(block, place=place)
+        notes, header.notes = header.notes, []
+        yield replace(block, place=place, labelled=header.labelled, frame_rate=header.frame_rate, notes=notes)
+        if end:
+            return
         number += count
 
 
@@ -56,6 +66,7 @@ def _split_tidy(text: str, count: int, number: int, header: Header) -> Block | N
     mark = header.delimiter
     if (
         header.prefix
+        or header.title is not None
         or mark == " "
         or f'{mark} "' in text
         or "\n#" in text
@@ -83,6 +94,7 @@ def _split_untidy(text: str, number: int, header: Header) -> Block:
     width, lines = len(header.names), text.split("\n")[:-1]
     rows: list[list[str]] = []
     numbers: list[int] = []
+    titles: list[str | None] = []
     damaged = {}
     at = 0
     while at < len(lines):
@@ -92,13 +104,18 @@ def _split_untidy(text: str, number: int, header: Header) -> Block:
         row, spanned = _record(lines, at, header)
         bare = lines[at].strip(" \t\ufeff")
         comment = bare.startswith(("# ", "```")) or (bare.startswith("#") and len(row) != width)
-        if not comment and bare != header.text:
+        if header.title is not None and row and is_title(row, width):
+            header.title = row[0].strip()
+        elif not comment and bare != header.text:
+            titles.append(header.title if any(row) else None)
             if any(extra.strip() for extra in row[width:]):
                 damaged[len(rows)] = f"{len(row)} fields where the header has {width}"
             rows.append(row if len(row) == width else (row + [""] * width)[:width])
             numbers.append(number + at)
         at += spanned
     cells = {name: pa.array([each[at] for each in rows], pa.string()) for at, name in enumerate(header.names)}
+    if header.title is not None:
+        cells["id"] = pa.array(titles, pa.string())
     return Block(cells, numbers, damaged, semicolons=header.delimiter == ";")
 
 

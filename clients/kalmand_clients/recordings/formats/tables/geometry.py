@@ -14,37 +14,45 @@ from kalmand_protocols import KalmandError
 _NOWHERE = (math.nan,) * 3
 
 
-def geometry_of(schema: Any) -> tuple[str | None, bool]:
-    """The column that holds the geometry, and whether that is in longitude and latitude."""
+def geometry_of(schema: Any) -> tuple[str | None, Any]:
+    """The column that holds the geometry, and its reference system as the file states it."""
     try:
         if text := (schema.metadata or {}).get(b"geo"):
             geo = json.loads(text)
             name = geo["primary_column"]
-            return schema.field(name).name, _is_geographic(geo["columns"][name].get("crs", "OGC:CRS84"))
+            return schema.field(name).name, geo["columns"][name].get("crs", "OGC:CRS84")
         for field in schema:
             marks = field.metadata or {}
             if marks.get(b"ARROW:extension:name", b"").startswith(b"geoarrow."):
-                return field.name, _is_geographic(json.loads(marks.get(b"ARROW:extension:metadata") or "{}").get("crs"))
+                return field.name, json.loads(marks.get(b"ARROW:extension:metadata") or "{}").get("crs")
     except (ValueError, LookupError, TypeError, AttributeError):
         raise KalmandError("the description of its geometry is damaged") from None
-    return None, False
+    binary = (field.name for field in schema if pa.types.is_binary(field.type) or pa.types.is_large_binary(field.type))
+    return next((name for name in binary if key_of(name) in ("geometry", "geom", "wkb")), None), None
 
 
-def _is_geographic(crs: Any) -> bool:
+def is_geographic(crs: Any) -> bool:
     if isinstance(crs, dict):
         inner = crs.get("source_crs") or next(iter(crs.get("components", ())), None)
-        return _is_geographic(inner) if inner else crs.get("type") in ("GeographicCRS", "GeodeticCRS")
+        return is_geographic(inner) if inner else crs.get("type") == "GeographicCRS"
     return isinstance(crs, str) and bool(re.match(r"GEOG|OGC:CRS84|EPSG:(4326|4979|4258|4269)$", crs))
 
 
-def coordinates(column: Any, is_geographic: bool, others: dict[str, Any]) -> dict[str, Any]:
+def crs_text(crs: Any) -> str | None:
+    """As pyproj takes it. An authority's code is preferred, since some programs abridge the rest."""
+    if isinstance(crs, dict) and isinstance(code := crs.get("id"), dict):
+        return f"{code.get('authority')}:{code.get('code')}"
+    return crs if crs is None or isinstance(crs, str) else json.dumps(crs)
+
+
+def coordinates(column: Any, in_degrees: bool, others: dict[str, Any]) -> dict[str, Any]:
     """The geometry's columns, and then the others."""
     column = column.storage if isinstance(column.type, pa.BaseExtensionType) else column
     if pa.types.is_struct(column.type):
         axes = [values for member, values in zip(column.type, column.flatten(), strict=True) if member.name in "xyz"]
     else:
         axes = [pa.array(axis, from_pandas=True) for axis in zip(*map(_point, column.to_pylist()), strict=True)]
-    if is_geographic:
+    if in_degrees:
         has_own = any(key_of(name).startswith(("alt", "ele", "height")) for name in others)
         return dict(zip(("lon", "lat", "alt (m)")[: 3 - has_own], axes, strict=False)) | _without(others, "lon", "lat")
     has_height = len(axes) > 2 and axes[2].null_count < len(column)

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+from kalmand_clients.feeds.heights import PRESSURE
 from kalmand_clients.notices import Complaints
 from kalmand_clients.recordings.formats.block import Block, blocks_of
-from kalmand_clients.recordings.formats.tables.json_records import load_document
+from kalmand_clients.recordings.formats.json.reading import load_document
 from kalmand_clients.recordings.options import ReadOptions
 from kalmand_clients.recordings.source import Source
 
@@ -40,4 +41,4 @@ def read(source: Source, options: ReadOptions, complaints: Complaints) -> Iterat
     rows = [[name, *(_at(point, path) for path in _FIELDS[kind]), callsign] for point in flight[kind]]
     for row in rows:
         row[4] = None if row[4] == "0" else row[4]  # on the ground, however high that is
-    return blocks_of(_COLUMNS, enumerate(rows, 1), "point", {"callsign": "string"})
+    return blocks_of(_COLUMNS, enumerate(rows, 1), "point", {"callsign": "string"}, PRESSURE)

@@ -1,5 +1,6 @@
 """IGC flight logs, of gliders and paragliders. aerofiles decodes the records."""
 
+import math
 import re
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -7,6 +8,7 @@ from typing import Any
 
 from aerofiles.igc.reader import LowLevelReader
 
+from kalmand_clients.feeds.heights import ELLIPSOID, MSL, PRESSURE
 from kalmand_clients.feeds.report import nearest
 from kalmand_clients.notices import Complaints
 from kalmand_clients.recordings.formats.block import Block, blocks_of
@@ -20,11 +22,20 @@ _GNSS_HEIGHT = re.compile(r"^B.{23}A.{5}(?!00000)", re.MULTILINE)
 
 
 def read(source: Source, options: ReadOptions, complaints: Complaints) -> Iterator[Block]:
-    return blocks_of(_COLUMNS, _fixes(source, complaints))
+    head = source.head_text()
+    height, kind = ("gps_alt", ELLIPSOID) if _GNSS_HEIGHT.search(head) else ("pressure_alt", PRESSURE)
+    kind = MSL if kind == ELLIPSOID and re.search(r"^H.ALG.*GEO", head, re.MULTILINE) else kind
+    return blocks_of(_COLUMNS, _fixes(source, height, complaints), alt_reference=kind)
 
 
-def _fixes(source: Source, complaints: Complaints) -> Iterator[tuple[int, tuple[Any, ...]]]:
-    height = "gps_alt" if _GNSS_HEIGHT.search(source.head_text()) else "pressure_alt"
+def _decimals(line: str, extensions: list[Any], kind: str) -> float:
+    """The further digits that an extension gives a field, as a fraction of that field's last digit."""
+    spans = (each["bytes"] for each in extensions if each["extension_type"] == kind)
+    digits = next((line[first - 1 : last] for first, last in spans), "")
+    return float(f"0.{digits}") if digits.isdecimal() else 0.0
+
+
+def _fixes(source: Source, height: str, complaints: Complaints) -> Iterator[tuple[int, tuple[Any, ...]]]:
     midnight, t, extensions = 0.0, None, []
     for number, line in source.lines():
         try:
@@ -39,6 +50,10 @@ def _fixes(source: Source, complaints: Complaints) -> Iterator[tuple[int, tuple[
                 second = 3600 * fix["time"].hour + 60 * fix["time"].minute + fix["time"].second
                 t = midnight + second if t is None else nearest(second, 86400.0, t)
                 alt = float(fix[height]) if fix["validity"] == "A" or height == "pressure_alt" else None
-                yield number, (t, fix["lat"], fix["lon"], alt, fix.get("FXA"))
+                lat, lon = (
+                    fix[axis] + math.copysign(_decimals(line, extensions, kind) / 60_000, fix[axis])
+                    for axis, kind in (("lat", "LAD"), ("lon", "LOD"))
+                )
+                yield number, (t + _decimals(line, extensions, "TDS"), lat, lon, alt, fix.get("FXA"))
         except (ValueError, IndexError):
             complaints.add(f"{source.name}: line {number}: the {line[0]} record is damaged")

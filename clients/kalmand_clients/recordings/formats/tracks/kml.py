@@ -15,8 +15,10 @@ from kalmand_protocols import KalmandError
 _MOST_WAITING = 2_000_000
 
 
-def _place(text: str) -> list[str | None]:
-    return [*re.split(r"[\s,]+", text), None, None][:3]
+def _place(text: str, mode: str) -> list[str | None]:
+    """A height counts only if it is absolute. Many writers name no mode, and then give 0 for none."""
+    lon, lat, alt = [*re.split(r"[\s,]+", text), None, None][:3]
+    return [lon, lat, alt if mode == "absolute" or (not mode and (alt or "").strip("0.")) else None]
 
 
 class _Tracks(Points):
@@ -27,11 +29,11 @@ class _Tracks(Points):
     def __init__(self) -> None:
         super().__init__()
         self._waiting: dict[str, deque[str]] = {"when": deque(), "coord": deque()}
-        self._name = self._id = ""
+        self._name = self._id = self._mode = ""
 
     def opened(self, tag: str, attributes: Any) -> None:
         if tag == "Placemark":
-            self._name = self._id = ""
+            self._name = self._id = self._mode = ""
         elif tag == "Track":
             self._id = self._id or self.distinct(self._name or "track")
             self._waiting = {"when": deque(), "coord": deque()}
@@ -39,6 +41,12 @@ class _Tracks(Points):
     def closed(self, tag: str, text: str) -> None:
         if tag == "name" and self.path[-1:] == ["Placemark"]:
             self._name = text
+        elif tag == "altitudeMode":
+            self._mode = text
+        elif tag == "TimeStamp" and self.path[-1:] == ["Placemark"]:
+            self.others["timed points beside the tracks are left out; --records points reads them"] += 1
+        elif tag == "Track" and any(self._waiting.values()):
+            self.others["times or coordinates of a track have no partner"] += sum(map(len, self._waiting.values()))
         elif tag in self._waiting and self.path[-1:] == ["Track"]:
             self._waiting[tag].append(text[:80])
             if len(self._waiting[tag]) > _MOST_WAITING:
@@ -46,7 +54,7 @@ class _Tracks(Points):
             if all(self._waiting.values()):
                 when, coord = (texts.popleft() for texts in self._waiting.values())
                 if coord:
-                    self.add(self._id, when, *_place(coord))
+                    self.add(self._id, when, *_place(coord, self._mode))
                 self.left_out += not coord
 
 
@@ -72,16 +80,19 @@ class _Placemarks(Points):
             self._folders.pop()
         elif (parent, tag) == ("Folder", "name") and text:
             self._folders[-1] = self.distinct(text)
-        elif (parent, tag) in (("Placemark", "name"), ("Point", "coordinates")):
+        elif (parent, tag) in (("Placemark", "name"), ("Point", "coordinates"), ("Point", "altitudeMode")):
             mark[tag] = text
         elif (parent, tag) in (("TimeStamp", "when"), ("TimeSpan", "begin")):
             mark["time"] = text
         elif tag == "Placemark" and "time" in mark and "coordinates" in mark:
-            self.add(self._folders[-1], mark.get("name"), mark["time"], *_place(mark["coordinates"]))
+            place = _place(mark["coordinates"], mark.get("altitudeMode", ""))
+            self.add(self._folders[-1], mark.get("name"), mark["time"], *place)
+        elif tag == "Placemark" and "coordinates" in mark:
+            self.others["points are left out, having no time"] += 1
 
 
 def read(source: Source, options: ReadOptions, complaints: Complaints) -> Iterator[Block]:
-    has_tracks = any(re.search(r"<(\w+:)?Track[\s>]", text) for text in source.blocks())
+    has_tracks = options.records != "points" and any(re.search(r"<(\w+:)?Track[\s>]", text) for text in source.blocks())
     block = None
     for block in read_points(source, _Tracks() if has_tracks else _Placemarks(), complaints):
         yield block

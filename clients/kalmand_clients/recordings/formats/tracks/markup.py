@@ -1,5 +1,6 @@
 """What the XML formats share: a streaming parser that holds little, whatever the file is like."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ from xml.sax import ContentHandler, SAXParseException
 from defusedxml import DefusedXmlException
 from defusedxml.sax import make_parser
 
+from kalmand_clients.feeds.heights import MSL
 from kalmand_clients.notices import Complaints
 from kalmand_clients.recordings.formats.block import Block, blocks_of
 from kalmand_clients.recordings.source import Source
@@ -29,6 +31,8 @@ class Points(ContentHandler):
         self.path: list[str] = []
         """The elements around the present one."""
         self.left_out = self.unparsed = 0
+        self.others: Counter[str] = Counter()
+        """Positions that are not read, by what to say of them."""
         self._text = ""
         self._names: Counter[str] = Counter()
 
@@ -43,6 +47,7 @@ class Points(ContentHandler):
 
     def distinct(self, name: str) -> str:
         """Two tracks of one name are still two tracks."""
+        name = unicodedata.normalize("NFC", name)
         self._names[name] += 1
         return name if self._names[name] == 1 else f"{name} #{self._names[name]}"
 
@@ -80,6 +85,8 @@ def read_points(source: Source, points: Points, complaints: Complaints) -> Itera
             raise source.error("the XML declares entities, which a track has no use for; remove its DOCTYPE") from None
         yield from points.rows
 
-    yield from blocks_of(points.columns, rows())
+    yield from blocks_of(points.columns, rows(), alt_reference=MSL)
+    for what, count in points.others.items():
+        source.tell(f"{count:,} {what}")
     if points.left_out:
         source.tell(f"{points.left_out:,} points without a fix were left out")

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from itertools import accumulate
 from typing import Any
 
+from kalmand_clients.feeds.heights import PRESSURE
 from kalmand_clients.feeds.sbs import MLAT_SIGMA
 from kalmand_clients.notices import Complaints
 from kalmand_clients.recordings.formats.block import Block, blocks_of
-from kalmand_clients.recordings.formats.tables.json_records import load_document
+from kalmand_clients.recordings.formats.json.reading import load_document
 from kalmand_clients.recordings.options import ReadOptions
 from kalmand_clients.recordings.source import Source
 
@@ -24,7 +25,7 @@ def read(source: Source, options: ReadOptions, complaints: Complaints) -> Iterat
         raise source.error("a readsb trace has a `timestamp` and a `trace`") from None
     callsigns: Iterator[str | None] = accumulate(map(_callsign, trace), lambda last, new: new or last)
     rows = ((*_row(name, start, point), callsign) for point, callsign in zip(trace, callsigns, strict=True))
-    return blocks_of(_COLUMNS + _SIGMAS, enumerate(rows, 1), "point", {"callsign": "string"})
+    return blocks_of(_COLUMNS + _SIGMAS, enumerate(rows, 1), "point", {"callsign": "string"}, PRESSURE)
 
 
 def _callsign(point: Any) -> str | None:

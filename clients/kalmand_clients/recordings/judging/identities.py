@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kalmand_clients.notices import flag
 from kalmand_clients.recordings.meaning.paths import Paths
 from kalmand_clients.recordings.meaning.roles import ROLES, Column, key_of
 from kalmand_protocols import KalmandError
@@ -36,7 +37,7 @@ def _nest(first: Any, second: Any) -> bool:
 
 
 def judge_id(
-    named: Column | None, rivals: list[Column], read: Callable[[Column | None], tuple[Any, Paths]], counts: bool
+    named: Column | None, alternatives: list[Column], read: Callable[[Column | None], tuple[Any, Paths]], counts: bool
 ) -> Column | None:
     """The column that the names propose stays, unless the data speak against it. None is one track.
 
@@ -46,9 +47,9 @@ def judge_id(
     if len(first.paths.rows) < _FEWEST_ROWS:
         return named
     lonely = first.paths.repeats < 0.1
-    if not lonely and not (rivals and _is_tangled(first.paths)):
+    if not lonely and not (alternatives and _is_tangled(first.paths)):
         return named
-    others = [reading for column in rivals if _is_sound((reading := _Reading(column, *read(column))).paths)]
+    others = [reading for column in alternatives if _is_sound((reading := _Reading(column, *read(column))).paths)]
     if lonely:
         whole = read(None)[1]
         # A fleet's first reports do not repeat either, but they make no path.
@@ -67,9 +68,9 @@ def judge_id(
     others = [other for other in others if _is_usual(other.column)][:1] or others
     for one, other in combinations(others, 2):
         if one.column and other.column and not _nest(one.codes, other.codes):
-            raise KalmandError(
-                f"{reason}, and the id may be {one.column.name!r} or {other.column.name!r}; name it with --id"
-            )
+            names = one.column.name, other.column.name
+            flags = ", or ".join(flag("id", name) for name in names)
+            raise KalmandError(f"{reason}, and the id may be {names[0]!r} or {names[1]!r}; say {flags}")
     if not others:
         return named
     shortest = min(other.paths.hop for other in others)

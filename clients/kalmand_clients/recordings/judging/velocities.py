@@ -63,7 +63,7 @@ def _in_agreeing_unit(column: Column, role: str, scale: float) -> Column | None:
 
 
 def typical_speed(block: Block, layout: Layout) -> float:
-    column = layout.columns.get("speed") or next(iter(layout.rivals["speed"]), None)
+    column = layout.columns.get("speed") or next(iter(layout.alternatives["speed"]), None)
     if column is None or pa.types.is_temporal(block.cells[column.name].type):
         return math.nan
     speeds = numbers_of(block, column, "speed", layout.decimal)
@@ -73,9 +73,12 @@ def typical_speed(block: Block, layout: Layout) -> float:
 def judge_velocity(block: Block, layout: Layout, paths: Paths, insist: bool, tell: Notify) -> None:
     """Changes the layout. With `insist`, units may be corrected, but nothing is left out."""
     columns = layout.columns
+    if "speed" not in layout.velocity:
+        _judge_components(block, layout, paths, insist, tell)
+        return
     speeds = numbers_of(block, columns["speed"], "speed", layout.decimal)
     tested, found = False, None
-    for course in (columns["course"], *(c for c in layout.rivals["course"] if key_of(c.name) not in _NOSES[:2])):
+    for course in (columns["course"], *(c for c in layout.alternatives["course"] if key_of(c.name) not in _NOSES[:2])):
         with np.errstate(invalid="ignore"):
             angles = np.radians(numbers_of(block, course, "course", layout.decimal))
             stretches = _ratios(paths, speeds * (np.sin(angles) + 1j * np.cos(angles)))
@@ -95,6 +98,29 @@ def judge_velocity(block: Block, layout: Layout, paths: Paths, insist: bool, tel
     elif "climb" in columns and not _settle_climb(block, layout, paths) and not insist:
         layout.drop("climb")
         layout.velocity = layout.velocity[:2]
+
+
+def _judge_components(block: Block, layout: Layout, paths: Paths, insist: bool, tell: Notify) -> None:
+    """Names such as vx may mean north as well as east, so the positions must bear them out."""
+    if insist:
+        return
+    east, north, *vertical = (numbers_of(block, layout.columns[role], role, layout.decimal) for role in layout.velocity)
+    with np.errstate(invalid="ignore"):
+        stretches = _ratios(paths, east + 1j * north)
+    is_plain = not stretches and key_of(layout.columns["vx"].name).startswith(("ve", "velocitye"))
+    if not (0.8 < _scale(stretches) < 1.25 or (is_plain and not key_of(layout.columns["vx"].name).endswith("x"))):
+        names = " and ".join(layout.columns[role].name for role in layout.velocity[:2])
+        tell(f"{names} are not borne out by the positions as east and north, and are not used; --velocity uses them")
+        layout.drop(*layout.velocity, "velocity_sigma")
+        layout.velocity = ()
+    elif vertical:
+        climbs, stretches = -vertical[0] if "v_down" in layout.velocity else vertical[0], []
+        if "alt" in layout.columns:
+            heights = numbers_of(block, layout.columns["alt"], "alt", layout.decimal)
+            stretches = _ratios(paths, climbs, np.where(np.abs(heights) < 1e9, heights, np.nan)[paths.rows])
+        if "alt" not in layout.columns or not (0.6 < _scale(stretches) < 1.6 if stretches else is_plain):
+            layout.drop(layout.velocity[2])
+            layout.velocity = layout.velocity[:2]
 
 
 def _settle_climb(block: Block, layout: Layout, paths: Paths) -> bool:

@@ -5,14 +5,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from kalmand_clients.notices import flag
 from kalmand_clients.recordings.cells.times import TimeParser, holds_time_of_day
 from kalmand_clients.recordings.formats.block import Block
 from kalmand_clients.recordings.meaning.layout import Layout
 from kalmand_clients.recordings.meaning.paths import FASTEST, Paths, median, share
 from kalmand_clients.recordings.meaning.roles import ROLES, Column, key_of
-from kalmand_clients.recordings.meaning.values import cells_of, time_cells
+from kalmand_clients.recordings.meaning.values import cells_of, time_cells, time_offsets
 from kalmand_clients.recordings.options import ReadOptions
+from kalmand_clients.units import PACKED
 from kalmand_protocols import KalmandError
 from kalmand_protocols.columns import Floats
 
@@ -44,7 +48,9 @@ class Clock:
 
 def read_clock(block: Block, column: Column, layout: Layout, options: ReadOptions) -> Clock:
     date = layout.columns.get("date") or next(iter(_dates(layout, column)), None)
-    if not (column.unit == "hhmmss" or options.time_format or holds_time_of_day(cells_of(block, column))):
+    if date and column.unit is None and not options.time_format and _is_hhmm(block, column, date):
+        column = column._replace(unit="hhmm", reason="it stands beside a date")
+    if not (column.unit in PACKED["time"] or options.time_format or holds_time_of_day(cells_of(block, column))):
         date = None
     try:
         for joined in dict.fromkeys([date, None]):  # without the date if that cannot be read
@@ -56,11 +62,23 @@ def read_clock(block: Block, column: Column, layout: Layout, options: ReadOption
         return Clock(column, None, np.full(len(block.lines), np.nan), False, question)
     if clock.bare and _is_hhmmss(clock.t):
         return read_clock(block, column._replace(unit="hhmmss", reason="it skips from 59 to 00"), layout, options)
+    if column.name == layout.columns["time"].name:
+        clock.t += time_offsets(block, layout, options)
     return clock
 
 
+def _is_hhmm(block: Block, column: Column, date: Column) -> bool:
+    """Possible hours and minutes, which keep their leading zeros or start again on the next day."""
+    cells = cells_of(block, column).cast(pa.string())
+    if not pc.all(pc.match_substring_regex(cells, r"^(([01]?\d|2[0-3])?[0-5])?\d$")).as_py():
+        return False
+    has_zeros = pc.any(pc.match_substring_regex(cells, r"^0\d{3}$")).as_py()
+    days = cells_of(block, date)
+    return bool(has_zeros or (len(days.unique()) > 1 and pc.max(cells.cast(pa.int64())).as_py() >= 100))
+
+
 def _dates(layout: Layout, time: Column) -> list[Column]:
-    columns = (layout.columns["time"], *layout.rivals["time"])
+    columns = (layout.columns["time"], *layout.alternatives["time"])
     return [column for column in columns if column.name != time.name and "date" in key_of(column.name)]
 
 
@@ -142,7 +160,8 @@ def _ask_if_two_remain(first: Clock, others: list[Clock], paths: Callable[[Clock
             ratio = median(paths(first).speeds) / median(paths(other).speeds)
             if ratio > 2 or ratio < 0.5:
                 names = f"{first.column.name!r} or {other.column.name!r}"
-                raise KalmandError(f"the time may be {names}, which give different speeds; name it with --time")
+                flags = ", or ".join(flag("time", clock.column.name) for clock in (first, other))
+                raise KalmandError(f"the time may be {names}, which give different speeds; say {flags}")
 
 
 def judge_unit(clock: Clock, paths: Paths, reported_speed: float) -> Clock:
@@ -161,5 +180,5 @@ def judge_unit(clock: Clock, paths: Paths, reported_speed: float) -> Clock:
     units = [unit for unit, size in _FRACTIONS.items() if 2 * _CRAWL < speed / size < FASTEST]
     if len(units) > 1:
         speeds = " or ".join(f"{unit} ({speed / _FRACTIONS[unit]:.3g} m/s)" for unit in units)
-        raise KalmandError(f"{clock.column.name} may count {speeds}; say --unit time={units[0]}, or time=s")
+        raise KalmandError(f"{clock.column.name} may count {speeds}; say --unit time={units[0]}, or --unit time=s")
     return clock.in_unit(units[0], f"seconds would mean {speed:.2g} m/s; --unit time=s overrides") if units else clock

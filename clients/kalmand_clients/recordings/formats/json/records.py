@@ -1,0 +1,158 @@
+"""Nested JSON values as flat records, one for each position, wherever in the value the positions lie."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import zip_longest
+from typing import Any, NamedTuple
+
+from kalmand_clients.recordings.meaning.groups import position_groups
+from kalmand_clients.recordings.meaning.roles import ROLES, hints_at, key_of, readings
+
+Flat = dict[str, Any]
+
+_NESTED = frozenset((dict, list))
+_LONGEST_VECTOR = 9
+_LINE_TIMES = ("coordTimes", "times", "timestamps", "time", "datetimes")
+_LINES = ("LineString", "MultiLineString", "MultiPoint")
+_GEOJSON_AXES = ("lon", "lat", "alt (m)")
+_ORDERS = dict.fromkeys(("latlon", "latlng", "latlong", "latitudelongitude"), ("lat", "lon", "alt"))
+_ORDERS |= dict.fromkeys(("lonlat", "lnglat", "longlat", "longitudelatitude"), ("lon", "lat", "alt"))
+_PAIRS, _TIMES = (frozenset(ROLES[role][1].split()) for role in ("latlon", "time"))
+
+
+class Found(NamedTuple):
+    path: str
+    """The keys that lead to its list, joined by dots."""
+    own: Flat
+    inherited: Flat
+    """The plain members of the objects around it."""
+
+
+def flatten(value: Flat, prefix: str = "") -> Flat:
+    """Members of members get dotted names, and a list of two or three numbers becomes a column for each axis."""
+    if not prefix and _NESTED.isdisjoint(map(type, value.values())):
+        return value
+    if value.get("type") == "Feature" and type(geometry := value.get("geometry") or {}) is dict:
+        flat = {"id": value["id"]} if "id" in value else {}
+        return flat | flatten(_as_dict(value.get("properties"))) | _point(geometry, "")
+    if value.get("type") == "Point" and "coordinates" in value:
+        return _point(value, prefix)
+    flat = {}
+    for key, member in value.items():
+        if type(member) is dict:
+            flat |= flatten(member, f"{prefix}{key}.")
+        elif type(member) is not list:
+            flat[prefix + key] = member
+        elif len(member) <= _LONGEST_VECTOR and all(map(_is_number, member)) and not _rows_of_columns(value):
+            names = "xyz" if key == "z" else axis_names(prefix, key, len(member))  # `z` is a measurement message's
+            flat |= dict(zip(names, member, strict=False))
+    return flat
+
+
+def axis_names(prefix: str, key: str, count: int) -> list[str]:
+    """For the numbers of a list. Only its key can say that they are degrees, and in which order."""
+    if order := _ORDERS.get(key_of(key)):
+        return [prefix + axis for axis in order]
+    return [f"{prefix}{key}_{axis}" for axis in ("xyz" if count in (2, 3) else range(1, count + 1))]
+
+
+def _is_number(value: Any) -> bool:
+    return value is None or (type(value) is str and (value.lstrip("-")[:1].isdigit() or value == "NaN"))
+
+
+def _as_dict(value: Any) -> Flat:
+    return value if type(value) is dict else {}
+
+
+def _as_list(value: Any) -> list[Any]:
+    return value if type(value) is list else []
+
+
+def _point(geometry: Flat, prefix: str) -> Flat:
+    place = _as_list(geometry.get("coordinates")) if geometry.get("type") == "Point" else []
+    return {prefix + axis: number for axis, number in zip(_GEOJSON_AXES, place, strict=False)}
+
+
+@lru_cache(1024)
+def place_keys(keys: tuple[str, ...]) -> frozenset[str]:
+    """Those that hold a position."""
+    pairs = (key for key in keys if any(name in _PAIRS for name, _ in readings(key, "text")))
+    return frozenset((*pairs, *(name for group in position_groups(keys) for name in group.axes.values())))
+
+
+def _timed_points(feature: Flat) -> list[Flat]:
+    """Of a GeoJSON line. Its times are a list among its properties, or each point's fourth number."""
+    geometry, properties = feature["geometry"], _as_dict(feature.get("properties"))
+    properties = properties | _as_dict(properties.get("coordinateProperties"))
+    places = _as_list(geometry.get("coordinates"))
+    times: list[Any] = next((properties[key] for key in _LINE_TIMES if type(properties.get(key)) is list), [])
+    if geometry["type"] == "MultiLineString":
+        places = [place for line in places for place in _as_list(line)]
+        times = [time for line in times for time in (line if type(line) is list else [line])]
+    times = times or [place[3] for place in map(_as_list, places) if len(place) > 3]
+    names = {key: each[key] for each in (feature, properties) for key in ("id", "name") if key in each}
+    points = (dict(zip(_GEOJSON_AXES, _as_list(place), strict=False)) for place in places)
+    return [names | (point or {}) | ({"time": time} if times else {}) for point, time in zip_longest(points, times)]
+
+
+def _lists(value: Flat, path: str, around: Flat) -> Iterator[tuple[str, list[Any], Flat]]:
+    """Each list of records in an object or in the objects within it, with the plain members around that list."""
+    around = around | {key: member for key, member in value.items() if type(member) is str}
+    if rows := _rows_of_columns(value):
+        yield path.rstrip("."), rows, around
+        return
+    for key, member in value.items():
+        if type(member) is dict:
+            yield from _lists(member, f"{path}{key}.", around)
+        elif type(member) is list and member and type(member[0]) in _NESTED and key != "coordinates":
+            yield path + key, member, around
+
+
+def _rows_of_columns(value: Flat) -> list[Flat]:
+    """Of an object that holds a table by its columns."""
+    if any(type(value.get(key)) is str for key in ("t", "time", "timestamp")):
+        return []
+    members = {key: _as_dict(member).get("data", member) for key, member in value.items()}
+    lists = {key: member for key, member in members.items() if type(member) is list and member}
+    if "columns" in lists and "data" in lists:  # pandas, orient="split"
+        names = list(map(str, lists["columns"]))
+        return [dict(zip(names, _as_list(row), strict=False)) for row in lists["data"]]
+    columns = {key: member for key, member in lists.items() if type(member[0]) is not dict}
+    times = [key for key in columns if not _TIMES.isdisjoint((key_of(key), key_of(key).removesuffix("s")))]
+    times += [key for key in columns if hints_at(key, "time")]
+    lengths = {len(columns[key]) for key in times[:1] or columns}
+    if len(lengths) != 1 or (not times and max(lengths) <= 3):
+        return []
+    # A plural, such as `times` or `positions`, names each of its members.
+    singular = {key: key[:-1] if key[:-1] in ("time", "timestamp", "position", "point") else key for key in columns}
+    columns = {singular[key]: member for key, member in columns.items() if len(member) in lengths}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)] * (len(columns) > 1)
+
+
+def records_in(value: Any, path: str = "", inherited: Flat | None = None, header: tuple[str, ...] = ()) -> list[Found]:
+    """`header` names the members of rows that are lists."""
+    inherited = inherited or {}
+    if type(value) is list:
+        if value and type(value[0]) in _NESTED:
+            return [found for member in value for found in records_in(member, path, inherited, header)]
+        names = header or [f"#{at + 1}" for at in range(len(value))]
+        return [Found(path, flatten(dict(zip(names, value, strict=False))), inherited)]
+    if type(value) is not dict:
+        return []
+    if _NESTED.isdisjoint(map(type, value.values())):
+        return [Found(path, value, inherited)]
+    if value.get("type") == "Feature":
+        points = _timed_points(value) if _as_dict(value.get("geometry")).get("type") in _LINES else [flatten(value)]
+        is_untimed_line = len(points) > 1 and "time" not in points[0]
+        return [Found(f"{path}.geometry" if is_untimed_line else path, point, {}) for point in points]
+    own, prefix = flatten(value), f"{path}." * bool(path)
+    places = place_keys(tuple(own))
+    found = [
+        each
+        for inner, members, around in _lists(value, prefix, inherited)
+        for member in members
+        for each in records_in(member, inner, {key: around[key] for key in around if key not in places}, header)
+    ]
+    if not found:
+        return [Found(path, own, inherited)]
+    return [Found(path, own, inherited)] * bool(places) + found
