@@ -20,8 +20,8 @@ import zmq
 from benchmarks import peers
 from benchmarks.harness import Figure, report, speedup
 from benchmarks.workload import SIGMA, TRACKS, Fleet, Q
-from kalmand.daemon.monitoring.latency import BOUNDS
-from kalmand.daemon.transport.sockets import SNDMORE, is_readable, send
+from kalmand.serving.monitoring.latency import BOUNDS
+from kalmand.serving.transport.sockets import SNDMORE, is_readable, send
 from kalmand_clients import Control, Publisher
 from kalmand_protocols import encode
 from tests.support import DaemonProcess, wait_until

@@ -10,8 +10,8 @@ import msgpack
 import zmq
 
 from kalmand import Config
-from kalmand.daemon.monitoring.logs import Complaints
-from kalmand.daemon.transport.sockets import SNDMORE, Reader, Sockets, drain, is_readable, send
+from kalmand.serving.monitoring.logs import Complaints
+from kalmand.serving.transport.sockets import SNDMORE, Reader, Sockets, drain, is_readable, send
 
 
 async def relay(measurements: str, results: str, control: str) -> None:

@@ -12,7 +12,7 @@ import psutil
 
 from benchmarks.harness import Figure, report, speedup, timed
 from benchmarks.workload import Fleet, engine_trial, settled_engine
-from kalmand.daemon.persistence.snapshots import BackgroundSnapshot
+from kalmand.serving.journal.snapshots import BackgroundSnapshot
 from tests.support import DaemonProcess
 
 

@@ -25,7 +25,7 @@ def test_a_folder_is_small_and_says_what_it_is_for(folder):
 
 
 def test_the_files_that_the_page_names_exist():
-    named = re.findall(r"`((?:daemon|tracking|estimation|jit|cluster)/[\w/.]*)`", PAGE)
+    named = re.findall(r"`((?:daemon|serving|tracking|estimation|jit|cluster)/[\w/.]*)`", PAGE)
     assert named and [name for name in named if not (ROOT / "service" / "kalmand" / name).exists()] == []
 
 

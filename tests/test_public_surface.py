@@ -13,10 +13,10 @@ from pydantic import BaseModel
 
 from kalmand import Batch, Config, Engine
 from kalmand.cli.main import COMMANDS, build_parser
-from kalmand.daemon.transport.control import OPS
 from kalmand.estimation.filters import FILTERS
 from kalmand.estimation.models import MOTIONS, SENSORS
 from kalmand.estimation.options import Options
+from kalmand.serving.transport.control import OPS
 from kalmand_protocols import EVENT_NAMES, STATUS_NAMES
 from kalmand_protocols.vocabulary import RESULT_KINDS
 from tests.support import ROOT

@@ -7,7 +7,7 @@ from kalmand.cluster.broker import Broker
 from kalmand.cluster.layout import provide_layout
 from kalmand.cluster.local import Servers
 from kalmand.config import Config
-from kalmand.daemon.monitoring.logs import Complaints
+from kalmand.serving.monitoring.logs import Complaints
 
 
 @pytest.fixture(scope="session")

@@ -16,7 +16,7 @@ from kalmand.cluster.layout import provide_layout
 from kalmand.cluster.stream_reader import StreamReader
 from kalmand.cluster.worker.leases import Leases, Roll
 from kalmand.cluster.worker.ledger import Fenced, Ledger
-from kalmand.cluster.worker.partition_engine import Machine, Place
+from kalmand.cluster.worker.partition_engine import PartitionEngine, Place
 from kalmand_protocols import KalmandError
 from tests.cluster.rig import eventually
 
@@ -110,7 +110,7 @@ async def test_an_input_is_applied_once_when_the_acknowledgement_is_lost(broker,
     writing = asyncio.create_task(journal.run())
     await eventually(lambda: journal.stored_rows)
     await stop([writing])
-    stored, machine = await everything(broker, layout.inputs(0)), Machine(None, Place(), config.folder, None)
+    stored, machine = await everything(broker, layout.inputs(0)), PartitionEngine(None, Place(), config.folder, None)
     assert len(stored) == 2
     assert [record["op"] for each in stored for record in machine.inputs_of(each)].count("flush") == 1
 

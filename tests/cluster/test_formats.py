@@ -11,8 +11,8 @@ from kalmand import Batch
 from kalmand.cluster.formats import unsqueeze
 from kalmand.cluster.partitioning import partition_of, split
 from kalmand.cluster.stream_reader import Stored
-from kalmand.cluster.worker.partition_engine import Machine, Place
-from kalmand.daemon.monitoring.logs import Complaints
+from kalmand.cluster.worker.partition_engine import PartitionEngine, Place
+from kalmand.serving.monitoring.logs import Complaints
 from kalmand_protocols import KalmandError, decode
 
 SETTINGS = {
@@ -45,7 +45,7 @@ def feed(machine, time, sender, number, data, part=0, more=False, format=1):
 
 @pytest.fixture
 def machine():
-    machine = Machine(None, Place(), Path(), Complaints())
+    machine = PartitionEngine(None, Place(), Path(), Complaints())
     machine.go_live()
     feed(machine, 100.0, "g", 1, record(SETTINGS))
     return machine

@@ -12,7 +12,7 @@ from kalmand.cluster.gateway.gateway import Gateway
 from kalmand.cluster.local import Servers
 from kalmand.cluster.worker.ledger import Ledger
 from kalmand.cluster.worker.worker import Worker
-from kalmand.daemon import memory
+from kalmand.serving import memory
 from kalmand_clients import AsyncControl, AsyncPublisher, Control, Publisher, Subscriber
 from kalmand_clients.sending import acknowledged
 from tests.cluster.rig import PATIENCE, Rig, WorkerProcess, eventually

@@ -17,7 +17,7 @@ from kalmand.cluster.gateway.gateway import Gateway
 from kalmand.cluster.local import Servers, free_ports
 from kalmand.cluster.stream_reader import last_message
 from kalmand.cluster.worker.worker import Worker
-from kalmand.daemon.monitoring.logs import Complaints
+from kalmand.serving.monitoring.logs import Complaints
 from kalmand_clients import AsyncControl, AsyncSubscriber, Control, Publisher, Subscriber
 from kalmand_protocols import KalmandError
 from tests.cluster.rig import PATIENCE, eventually

@@ -6,7 +6,7 @@ import zmq
 
 from kalmand import Config, ConfigError
 from kalmand.cli.main import main
-from kalmand.daemon.transport.access import load_keys
+from kalmand.serving.transport.access import load_keys
 from kalmand_clients import Control, Keys, Publisher, Refused, Subscriber
 from tests.support import run_command, wait_until
 

@@ -14,7 +14,7 @@ import pytest
 import zmq
 
 from kalmand import Config, ConfigError, Engine
-from kalmand.daemon.memory import allowed_bytes
+from kalmand.serving.memory import allowed_bytes
 from kalmand_clients import Control, Publisher, Refused, Subscriber
 from kalmand_protocols import encode
 from tests.daemon.test_recovery import recovered

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from kalmand import Config, Engine, KalmandError
-from kalmand.daemon.inputs import apply_input, batch_input
 from kalmand.daemon.persistence.folder import Folder
-from kalmand.daemon.persistence.records import title
 from kalmand.daemon.persistence.recovery import recover
 from kalmand.daemon.persistence.store import Store
+from kalmand.serving.journal.inputs import apply_input, batch_input
+from kalmand.serving.journal.records import title
 from tests.support import wait_until
 from tests.tracking.scenes import assert_same_results, busy_scene
 

@@ -8,8 +8,8 @@ import tomli_w
 
 from kalmand import Config, Engine
 from kalmand.config import Limits
-from kalmand.daemon.monitoring.logs import Complaints
-from kalmand.daemon.transport.ingest import Ingest
+from kalmand.serving.monitoring.logs import Complaints
+from kalmand.serving.transport.ingest import Ingest
 from kalmand_clients import AsyncControl, AsyncPublisher, Control, Publisher, Subscriber
 from kalmand_protocols import encode
 from tests.support import DaemonProcess, wait_until

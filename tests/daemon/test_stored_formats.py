@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from kalmand import Batch, Config
-from kalmand.daemon.inputs import batch_input
-from kalmand.daemon.persistence.records import FORMAT_VERSION
+from kalmand.serving.journal.inputs import batch_input
+from kalmand.serving.journal.records import FORMAT_VERSION
 from tests.daemon.test_recovery import recovered, write_state
 
 STORED = Path(__file__).with_name("stored")

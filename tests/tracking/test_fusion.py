@@ -8,7 +8,7 @@ import pytest
 from pyproj import Geod
 
 from kalmand import Engine
-from kalmand.daemon.monitoring.tracking_metrics import tracking_metrics
+from kalmand.serving.monitoring.tracking_metrics import tracking_metrics
 from kalmand_clients.coast import CONFIG, OFFSETS, coast
 from tests.tracking.scenes import assert_same_results, columns_of
 from tests.tracking.test_state import copy_of

@@ -63,7 +63,7 @@ def test_memory_is_reused_and_carries_nothing_over():
     ],
 )
 def test_a_bad_row_harms_no_track_and_no_other_row(bad, reason):
-    from kalmand.daemon.monitoring.metrics import fault_counts
+    from kalmand.serving.monitoring.metrics import fault_counts
 
     t, _, z = wander(2, 20)
     rows = [{"id": "a", "t": t[k], "z": z[k].tolist(), "cov": [[1, 0], [0, 1]]} for k in range(20)]

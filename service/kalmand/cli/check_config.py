@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from kalmand.config import Config, ConfigError
-    from kalmand.daemon.transport.access import load_keys
+    from kalmand.serving.transport.access import load_keys
     from kalmand.tracking.alerts.rules import plan_with_alerts
     from kalmand.tracking.storage.rows import row_dtype
 

@@ -77,7 +77,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 async def _serve(gateway: "Gateway", children: dict[str, subprocess.Popen[bytes]]) -> None:
-    from kalmand.daemon.monitoring.logs import log
+    from kalmand.serving.monitoring.logs import log
 
     serving = asyncio.create_task(gateway.run())
     while not (await asyncio.wait([serving], timeout=0.5))[0]:

@@ -63,8 +63,8 @@ def daemon_config(args: argparse.Namespace) -> "Config":
 
 
 def run_to_the_end(config: "Config", work: Coroutine[Any, Any, None]) -> int:
-    from kalmand.daemon import warming
-    from kalmand.daemon.monitoring import logs
+    from kalmand.serving import warming
+    from kalmand.serving.monitoring import logs
 
     logs.configure(config.daemon.log_format, config.daemon.log_level)
     asyncio.run(work)

@@ -11,7 +11,7 @@ import nats.errors
 from nats.aio.client import Client
 
 from kalmand.config import Config, ConfigError
-from kalmand.daemon.monitoring.logs import Complaints, log
+from kalmand.serving.monitoring.logs import Complaints, log
 from kalmand_protocols import KalmandError
 
 T = TypeVar("T")

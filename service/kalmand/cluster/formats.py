@@ -2,7 +2,7 @@
 
 A record can be larger than a NATS message, so its bytes travel as `data` in parts: `part` counts from 0, and `more`
 is false in the last. An input message adds `sender` and `number`; its record is `{"inputs": [bytes, ...]}`, each an
-encoded record of `kalmand.daemon.inputs`. Its `origins` are [index of an input, acknowledged sender, message number
+encoded record of `serving.journal.inputs`. Its `origins` are [index of an input, acknowledged sender, message number
 of each row]. `Ledger` describes the messages of results, and `Report` their record,
 which is stored as an LZ4 frame.
 """
@@ -14,7 +14,7 @@ from collections.abc import Iterator
 import pyarrow
 
 from kalmand.config import Config
-from kalmand.daemon.inputs import tracking_tables
+from kalmand.serving.journal.inputs import tracking_tables
 from kalmand_protocols import KalmandError, Message, encode
 from kalmand_protocols.codec import decode_plain
 from kalmand_protocols.vocabulary import RESULT_KINDS

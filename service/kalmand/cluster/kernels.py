@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kalmand.cluster.formats import digest
 from kalmand.config import Config
-from kalmand.daemon.warming import in_background, warm_up
+from kalmand.serving.warming import in_background, warm_up
 from kalmand.tracking.engine import Engine
 from kalmand_protocols import Message
 

@@ -9,9 +9,9 @@ from kalmand.cluster.broker import AWAY, Broker
 from kalmand.cluster.formats import cut, digest, join, seal, unseal
 from kalmand.cluster.kernels import Kernels
 from kalmand.config import Config
-from kalmand.daemon.inputs import tracking_tables
-from kalmand.daemon.requests import describe_profiles, read_only_answer
-from kalmand.daemon.situation import describe_situation
+from kalmand.serving.control.requests import describe_profiles, read_only_answer
+from kalmand.serving.control.situation import describe_situation
+from kalmand.serving.journal.inputs import tracking_tables
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.migration.compatibility import check_change, check_placement
 from kalmand_protocols import KalmandError, Message, decode, encode

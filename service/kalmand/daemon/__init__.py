@@ -1,1 +1,1 @@
-"""Sockets, control, metrics and persistence."""
+"""One Engine behind the sockets, with its state folder."""

@@ -8,22 +8,29 @@ from pathlib import Path
 from prometheus_client.core import Metric
 
 from kalmand.config import Config
-from kalmand.daemon.inputs import apply_input, process_within, received_input, tracking_tables
-from kalmand.daemon.memory import MemoryGuard, check_room, memory_limit, track_bytes
-from kalmand.daemon.monitoring import metrics
-from kalmand.daemon.monitoring.faults import FaultLog
-from kalmand.daemon.monitoring.logs import log
-from kalmand.daemon.monitoring.tracking_metrics import tracking_metrics
 from kalmand.daemon.persistence.folder import Folder
+from kalmand.daemon.persistence.metrics import store_metrics
 from kalmand.daemon.persistence.recovery import Recovered, recover
 from kalmand.daemon.persistence.store import Store
-from kalmand.daemon.requests import AboutMoment, AboutTrack, confirmed_tracks, describe_profiles, read_only_answer
-from kalmand.daemon.server import Front
-from kalmand.daemon.situation import describe_situation, describe_zones
-from kalmand.daemon.transport.ingest import Delivery
-from kalmand.daemon.turns import Turns
-from kalmand.daemon.warming import in_background, warm_up
+from kalmand.daemon.slicing import Slicer
 from kalmand.estimation.options import parse
+from kalmand.serving.control.requests import (
+    AboutMoment,
+    AboutTrack,
+    confirmed_tracks,
+    describe_profiles,
+    read_only_answer,
+)
+from kalmand.serving.control.situation import describe_situation, describe_zones
+from kalmand.serving.journal.inputs import apply_input, process_within, received_input, tracking_tables
+from kalmand.serving.memory import MemoryGuard, check_room, memory_limit, track_bytes
+from kalmand.serving.monitoring import metrics
+from kalmand.serving.monitoring.faults import FaultLog
+from kalmand.serving.monitoring.logs import log
+from kalmand.serving.monitoring.tracking_metrics import tracking_metrics
+from kalmand.serving.server import Server
+from kalmand.serving.transport.ingest import Delivery
+from kalmand.serving.warming import in_background, warm_up
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.results import Results
@@ -37,7 +44,7 @@ _LONGEST_TICK = 5.0
 _BYTES_AT_ONCE = 2**27
 
 
-class Daemon(Front):
+class Daemon(Server):
     """`await Daemon(config).run()`."""
 
     def __init__(self, config: Config, read_config: Callable[[], Config] | None = None) -> None:
@@ -45,7 +52,7 @@ class Daemon(Front):
         super().__init__(config, self.engine.route, read_config)
         self.store: Store | None = None
         self.memory = MemoryGuard(config.limits)
-        self._turns = Turns(self._process, self._first_guess, self._catch_up, self.complaints)
+        self._slicer = Slicer(self._process, self._first_guess, self._catch_up, self.complaints)
         self._ticked_at = self._publishing = 0.0
         self._owes_receipts = self._is_tick_due = False
         self._faults = FaultLog(self.complaints)
@@ -64,7 +71,7 @@ class Daemon(Front):
             self.ingest.senders = state.senders
             cleanup.callback(self._acknowledge, {})
             cleanup.callback(self.store.close)
-        cleanup.callback(self._turns.finish)
+        cleanup.callback(self._slicer.finish)
         self.memory.measure(self.engine.profiles.values())
         self.ingest.configure(self.engine.route, self.config.limits)
         self._ticked_at = time.monotonic()
@@ -81,8 +88,8 @@ class Daemon(Front):
         ceilings = self.memory.ceilings(self.engine, sum(map(len, batches)))
         if self.store and (batches or senders.seq or senders.numbers):
             self.store.append(received_input(batches, ceilings, senders.export()))
-        self._turns.add(batches, ceilings)
-        if self._turns.is_busy:
+        self._slicer.add(batches, ceilings)
+        if self._slicer.is_busy:
             self.inlets.pause()
         if senders.numbers:
             self._acknowledge(senders.numbers)
@@ -120,13 +127,13 @@ class Daemon(Front):
     def pulse(self, second_has_passed: bool) -> None:
         self.memory.measure(self.engine.profiles.values())
         self._is_tick_due |= second_has_passed
-        if self._is_tick_due and not self._turns.is_busy:
+        if self._is_tick_due and not self._slicer.is_busy:
             now, self._is_tick_due = time.monotonic(), False
             self._apply({"op": "advance", "seconds": min(now - self._ticked_at, _LONGEST_TICK)})
             self._ticked_at = now
             self._faults.update(self.engine.profiles.values())
         if self.store:
-            self.store.maintain(may_snapshot=not self._turns.is_busy)
+            self.store.maintain(may_snapshot=not self._slicer.is_busy)
             self._acknowledge({})
 
     def _apply(self, record: Message) -> list[Results]:
@@ -156,11 +163,11 @@ class Daemon(Front):
                 }
             case "drop":
                 track = parse(AboutTrack, request)
-                await self._turns.wait()
+                await self._slicer.wait()
                 return {"dropped": len(self._apply({"op": "drop", **track.model_dump()}))}
             case "refine":
                 moment = parse(AboutMoment, request)
-                await self._turns.wait()
+                await self._slicer.wait()
                 self._apply({"op": "refine", **moment.model_dump()})
                 return self.engine.refine(moment.id, moment.t, moment.profile)
             case "reload":
@@ -169,7 +176,7 @@ class Daemon(Front):
 
     async def adopt(self, config: Config) -> None:
         await in_background(lambda: warm_up(Engine(config)))
-        await self._turns.wait()
+        await self._slicer.wait()
         check_room(self.engine, config)
         cleared = self.engine.reconfigure(config)
         self.engine.warm()
@@ -195,4 +202,4 @@ class Daemon(Front):
         yield from metrics.alert_metrics(labelled)
         yield from metrics.memory_metrics(self.memory)
         if self.store:
-            yield from metrics.store_metrics(self.store)
+            yield from store_metrics(self.store)

@@ -200,7 +200,7 @@ class Engine:
 
     def active_alerts(self, profile: str | None = None) -> dict[str, Columns]:
         """By profile, soonest first, with the columns of the topic as they are now."""
-        return {each.plan.name: each.lookout.active() for each in self._in_use(profile) if each.lookout}
+        return {each.plan.name: each.monitor.active() for each in self._in_use(profile) if each.monitor}
 
     def snapshot(self, profile: str | None = None) -> dict[str, Columns]:
         """The newest estimate of every track, by profile."""

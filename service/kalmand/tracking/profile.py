@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from kalmand.config import ConfigError
 from kalmand.jit.memory import Block
 from kalmand.jit.pieces import together
-from kalmand.tracking.alerts.lookout import Lookout
+from kalmand.tracking.alerts.monitor import AlertMonitor
 from kalmand.tracking.alerts.rules import Rules
 from kalmand.tracking.attributes import Attributes, Said, said_by_row
 from kalmand.tracking.kernel import queries, reporting, sightings, tracker
@@ -47,7 +47,7 @@ class Profile:
         self.scanner_addresses = np.zeros(len(self.sensors.records), np.int64)
         self.alignment = Alignment()
         self.attributes = Attributes(plan.limits, plan.settings.timeout)
-        self.lookout = Lookout(rules, self.storage) if rules else None
+        self.monitor = AlertMonitor(rules, self.storage) if rules else None
         self._outbox_counts = [(name, self.table.array[name]["count"]) for name in self._outbox_rows]
         self._one_sensor: dict[str, Slots] = {}
         self._all_direct = all(sensor.model.measure is None for sensor in (plan.default_sensor, *plan.sensors.values()))
@@ -89,8 +89,8 @@ class Profile:
                 self.storage.release(slot)
         if said or (claimed and self.attributes.are_awaited):
             self._label(said, rows, rows.status == Status.STARTED, results)
-        if self.lookout:
-            self.lookout.review(rows, _velocities(batch, len(slots)), slots, results)
+        if self.monitor:
+            self.monitor.review(rows, _velocities(batch, len(slots)), slots, results)
 
     def _label(self, said: Iterator[Said] | None, rows: Verdicts, is_new: NDArray[np.bool_], results: Results) -> None:
         is_valid, clock = rows.status < Status.INVALID, float(self.table["clock"])
@@ -101,8 +101,8 @@ class Profile:
     def zero_counters(self) -> None:
         for name in COUNTERS:
             self.table[name][:] = 0
-        if self.lookout:
-            self.lookout.raised.clear()
+        if self.monitor:
+            self.monitor.raised.clear()
 
     def new_verdicts(self, batch: Batch, ids: list[str], z: Floats) -> Verdicts:
         return new_verdicts(self.plan, ids, batch.t, batch.sensor, z, self.serial)
@@ -121,8 +121,8 @@ class Profile:
             is_new = slots >= 0
             is_new[is_new] = self.tracks()["tentative"][slots[is_new]]
             self._label(said, rows, is_new, results)
-        if self.lookout:
-            self.lookout.review(rows, _velocities(batch, len(slots)), slots, results)
+        if self.monitor:
+            self.monitor.review(rows, _velocities(batch, len(slots)), slots, results)
 
     def recall(self, batch: Batch, slots: Slots) -> None:
         """Start tentative tracks from measurements that have had their verdicts already."""
@@ -210,8 +210,8 @@ class Profile:
         while done < len(slots):
             done = queries.end_tracks()(self.table.address, slots, done)
             self._empty_outboxes(ids, results)
-        if self.lookout:
-            self.lookout.forget(slots, results)
+        if self.monitor:
+            self.monitor.forget(slots, results)
         for slot, identity in zip(slots.tolist(), ids, strict=True):
             self.attributes.tracks.pop(identity, None)
             self.storage.release(slot)

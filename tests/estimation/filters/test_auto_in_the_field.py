@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import chi2
 
 from kalmand import Batch, Engine
-from kalmand.daemon.situation import offsets_of
+from kalmand.serving.control.situation import offsets_of
 from tests.estimation.filters.paths import events
 from tests.support import track
 

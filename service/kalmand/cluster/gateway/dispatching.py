@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from kalmand.cluster.gateway.journal import Journal
 from kalmand.cluster.partitioning import partition_of, split_rows, whole_profiles
-from kalmand.daemon.inputs import batch_input
-from kalmand.daemon.monitoring.logs import log
-from kalmand.daemon.transport.ingest import Delivery
+from kalmand.serving.journal.inputs import batch_input
+from kalmand.serving.monitoring.logs import log
+from kalmand.serving.transport.ingest import Delivery
 from kalmand.tracking.engine import Engine
 from kalmand_protocols import Batch
 from kalmand_protocols.batch import ROW_ARRAYS

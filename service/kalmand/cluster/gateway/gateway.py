@@ -24,14 +24,14 @@ from kalmand.cluster.owner_requests import SITUATION
 from kalmand.cluster.partitioning import whole_profiles
 from kalmand.cluster.refusals import refused_verdicts
 from kalmand.config import Config, ConfigError
-from kalmand.daemon.inputs import tracking_tables
-from kalmand.daemon.monitoring import metrics
-from kalmand.daemon.monitoring.logs import log
-from kalmand.daemon.reloading import changed_keys
-from kalmand.daemon.requests import describe_profiles
-from kalmand.daemon.server import Front
-from kalmand.daemon.situation import describe_zones, join_situations
-from kalmand.daemon.transport.ingest import Delivery
+from kalmand.serving.control.requests import describe_profiles
+from kalmand.serving.control.situation import describe_zones, join_situations
+from kalmand.serving.journal.inputs import tracking_tables
+from kalmand.serving.monitoring import metrics
+from kalmand.serving.monitoring.logs import log
+from kalmand.serving.reloading import changed_keys
+from kalmand.serving.server import Server
+from kalmand.serving.transport.ingest import Delivery
 from kalmand.tracking.engine import Engine
 from kalmand_protocols import STATUS_NAMES, Batch, KalmandError, Message, decode
 
@@ -41,7 +41,7 @@ _STALLED_SECONDS, _DRAIN_SECONDS = 2.0, 5.0
 _MOST_BACKLOG = 16
 
 
-class Gateway(Front):
+class Gateway(Server):
     """`await Gateway(config).run()`."""
 
     def __init__(self, config: Config, read_config: Callable[[], Config] | None = None) -> None:

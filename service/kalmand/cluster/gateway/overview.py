@@ -6,7 +6,7 @@ from prometheus_client.core import Metric
 
 from kalmand.cluster.gateway.journal import Journal
 from kalmand.cluster.gateway.relay import Relay
-from kalmand.daemon.monitoring.metrics import Samples, counter, gauge
+from kalmand.serving.monitoring.metrics import Samples, counter, gauge
 from kalmand_protocols import Message
 
 

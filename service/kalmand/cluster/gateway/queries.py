@@ -14,8 +14,8 @@ from kalmand.cluster.gateway.relay import Relay
 from kalmand.cluster.layout import Layout
 from kalmand.cluster.owner_requests import ask, checked
 from kalmand.cluster.partitioning import homes_of, whole_profiles
-from kalmand.daemon.requests import AboutMoment, AboutTrack, Paged, Prediction
 from kalmand.estimation.options import parse
+from kalmand.serving.control.requests import AboutMoment, AboutTrack, Paged, Prediction
 from kalmand.tracking.engine import Engine
 from kalmand_protocols import KalmandError, Message, decode
 

@@ -24,11 +24,11 @@ from kalmand.cluster.formats import seal, unseal
 from kalmand.cluster.layout import Layout, Stream
 from kalmand.cluster.stream_reader import StreamReader
 from kalmand.cluster.worker.partition_engine import Place
-from kalmand.daemon.memory import RestoreBudget
-from kalmand.daemon.monitoring.logs import log
-from kalmand.daemon.persistence.records import Damaged
-from kalmand.daemon.persistence.snapshots import BackgroundSnapshot, read_snapshot
-from kalmand.daemon.warming import in_background
+from kalmand.serving.journal.records import Damaged
+from kalmand.serving.journal.snapshots import BackgroundSnapshot, read_snapshot
+from kalmand.serving.memory import RestoreBudget
+from kalmand.serving.monitoring.logs import log
+from kalmand.serving.warming import in_background
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.state import restore_state
 from kalmand_protocols import KalmandError, Message

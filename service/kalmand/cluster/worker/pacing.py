@@ -7,10 +7,10 @@ import asyncio
 import time
 from contextlib import AbstractAsyncContextManager
 
-from kalmand.cluster.worker.partition_engine import Machine
-from kalmand.daemon.inputs import batch_input, batch_of
-from kalmand.daemon.turns import Pace
-from kalmand.daemon.warming import in_background
+from kalmand.cluster.worker.partition_engine import PartitionEngine
+from kalmand.serving.journal.inputs import batch_input, batch_of
+from kalmand.serving.pace import Pace
+from kalmand.serving.warming import in_background
 from kalmand_protocols import Batch, KalmandError, Message
 
 _TURN_SECONDS, _REST_SECONDS = 0.02, 0.001
@@ -24,42 +24,42 @@ class Pacer:
         self._pace = Pace(_TURN_SECONDS)
         self._worked = 0.0
         self._turn = asyncio.Lock()
-        self._in_thread: Machine | None = None
+        self._in_thread: PartitionEngine | None = None
 
-    def is_busy_with(self, machine: Machine | None) -> bool:
+    def is_busy_with(self, core: PartitionEngine | None) -> bool:
         """If so, nothing else may look at its Engine."""
-        return machine is not None and machine is self._in_thread
+        return core is not None and core is self._in_thread
 
     def alone(self) -> AbstractAsyncContextManager[None]:
         return self._turn
 
-    async def apply(self, machine: Machine, record: Message) -> None:
+    async def apply(self, core: PartitionEngine, record: Message) -> None:
         """Other partitions get their turns in between."""
         batch, done = batch_of(record), -1
         while done < len(batch):
             async with self._turn:
-                done = await self._take_turn(machine, batch, max(done, 0))
+                done = await self._take_turn(core, batch, max(done, 0))
 
-    async def apply_alone(self, machine: Machine, record: Message) -> None:
+    async def apply_alone(self, core: PartitionEngine, record: Message) -> None:
         """Within `alone`."""
         batch, done = batch_of(record), -1
         while done < len(batch):
-            done = await self._take_turn(machine, batch, max(done, 0))
+            done = await self._take_turn(core, batch, max(done, 0))
 
-    async def _take_turn(self, machine: Machine, batch: Batch, first: int) -> int:
+    async def _take_turn(self, core: PartitionEngine, batch: Batch, first: int) -> int:
         """Returns the next row."""
-        profile = _profile_of(machine, batch)
+        profile = _profile_of(core, batch)
         most, begun = self._pace.rows.setdefault(profile, _FIRST_ROWS), time.perf_counter()
         is_whole = batch.id is None or len(batch) <= most
         part = batch if is_whole and not first else batch.take(slice(first, first + most))
         if len(part) > most:
-            self._in_thread = machine
+            self._in_thread = core
             try:
-                await in_background(lambda: machine.apply(batch_input(part)))
+                await in_background(lambda: core.apply(batch_input(part)))
             finally:
                 self._in_thread = None
         else:
-            machine.apply(batch_input(part))
+            core.apply(batch_input(part))
         spent = time.perf_counter() - begun
         self._pace.learn(profile, len(part), spent)
         self._worked += spent
@@ -69,9 +69,9 @@ class Pacer:
         return first + len(part)
 
 
-def _profile_of(machine: Machine, batch: Batch) -> str:
+def _profile_of(core: PartitionEngine, batch: Batch) -> str:
     sensor = batch.sensor if isinstance(batch.sensor, str) else batch.sensor[0]
     try:
-        return "" if machine.engine is None else machine.engine.route(sensor, batch.geodetic, batch.width)
+        return "" if core.engine is None else core.engine.route(sensor, batch.geodetic, batch.width)
     except KalmandError:
         return ""

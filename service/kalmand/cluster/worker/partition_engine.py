@@ -11,12 +11,12 @@ from kalmand.cluster.formats import digest, join, squeeze, unseal
 from kalmand.cluster.refusals import refused_verdicts
 from kalmand.cluster.stream_reader import Stored
 from kalmand.config import Config, ConfigError
-from kalmand.daemon.inputs import apply_input, batch_input, batch_of, process_within, tracking_tables
-from kalmand.daemon.monitoring import metrics
-from kalmand.daemon.monitoring.faults import FaultLog
-from kalmand.daemon.monitoring.logs import Complaints
-from kalmand.daemon.requests import confirmed_tracks
-from kalmand.daemon.senders import remember
+from kalmand.serving.control.requests import confirmed_tracks
+from kalmand.serving.journal.inputs import apply_input, batch_input, batch_of, process_within, tracking_tables
+from kalmand.serving.journal.senders import remember
+from kalmand.serving.monitoring import metrics
+from kalmand.serving.monitoring.faults import FaultLog
+from kalmand.serving.monitoring.logs import Complaints
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.migration.compatibility import check_placement
 from kalmand.tracking.results import Results
@@ -49,7 +49,7 @@ class Report:
         self.set_aside = 0
 
 
-class Machine:
+class PartitionEngine:
     def __init__(self, engine: Engine | None, place: Place, folder: Path, complaints: Complaints) -> None:
         """There is no Engine until the journal's first input, which is a gateway's settings."""
         self.engine, self.place = engine, place

@@ -19,13 +19,13 @@ from kalmand.cluster.kernels import Kernels
 from kalmand.cluster.layout import Layout, read_layout
 from kalmand.cluster.worker.leases import Leases, Roll
 from kalmand.cluster.worker.ledger import Fenced
-from kalmand.cluster.worker.partition import Host, Partition
+from kalmand.cluster.worker.partition import Partition, Shared
 from kalmand.config import Config
-from kalmand.daemon.memory import MemoryGuard, memory_limit
-from kalmand.daemon.monitoring import metrics
-from kalmand.daemon.monitoring.http import serving_http
-from kalmand.daemon.monitoring.logs import Complaints, log
-from kalmand.daemon.monitoring.tracking_metrics import tracking_metrics
+from kalmand.serving.memory import MemoryGuard, memory_limit
+from kalmand.serving.monitoring import metrics
+from kalmand.serving.monitoring.http import serving_http
+from kalmand.serving.monitoring.logs import Complaints, log
+from kalmand.serving.monitoring.tracking_metrics import tracking_metrics
 from kalmand.tracking.profile import Profile
 from kalmand_protocols import KalmandError
 
@@ -45,7 +45,7 @@ class Worker:
         self.partitions: dict[int, Partition] = {}
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._failures: dict[int, tuple[float, str]] = {}
-        self._host: Host | None = None
+        self._shared: Shared | None = None
         self._leases: Leases | None = None
         self._waiting_for: str | None = "starting"
         self._kernels = Kernels(config.folder)
@@ -86,7 +86,7 @@ class Worker:
         await self._warm_up(layout)
         gc.collect()
         gc.freeze()  # the compiler's objects would make each full collection a long pause
-        self._host = host = Host(
+        self._shared = shared = Shared(
             self.name, self.config, self.broker, layout, self._kernels, self._memory, self._measure_memory
         )
         self._leases = leases = Leases(self.broker, layout)
@@ -94,7 +94,7 @@ class Worker:
         try:
             while True:
                 self._measure_memory()
-                await self._round(host, leases)
+                await self._round(shared, leases)
                 await asyncio.sleep(leases.seconds / _ROUNDS_A_LEASE)
         finally:
             await stop([following])
@@ -131,7 +131,7 @@ class Worker:
         except (KalmandError, OSError) as error:
             self.broker.complaints.add("settings", f"cannot use a gateway's settings here: {error}")
 
-    async def _round(self, host: Host, leases: Leases) -> None:
+    async def _round(self, shared: Shared, leases: Leases) -> None:
         try:
             if self.broker.problem:
                 raise ConnectionError(self.broker.problem)
@@ -149,7 +149,7 @@ class Worker:
                 self._waiting_for = None
                 log.info("ready: worker %s, metrics http://%s/metrics", self.name, self.config.daemon.http)
             if now >= self._claim_after and not self.stopping.is_set():
-                await self._balance(host, leases, roll)
+                await self._balance(shared, leases, roll)
         except AWAY as error:  # partitions carry on meanwhile: the ledger, not the lease, keeps them safe
             self.broker.complain("renew the leases", error)
 
@@ -158,20 +158,20 @@ class Worker:
             self._note_loss(partition.number)
             await stop([self._tasks[partition.number]])
 
-    async def _balance(self, host: Host, leases: Leases, roll: Roll) -> None:
-        share, now = roll.share(leases.membership.key, host.layout.partitions), time.monotonic()
+    async def _balance(self, shared: Shared, leases: Leases, roll: Roll) -> None:
+        share, now = roll.share(leases.membership.key, shared.layout.partitions), time.monotonic()
         staying = [partition for partition in self.partitions.values() if not partition.is_leaving]
         for partition in staying[share:]:
             partition.is_leaving = True
         for number in roll.taken & self._failures.keys():
-            if self._failures[number][0] < now and (number not in self.partitions or self.partitions[number].machine):
+            if self._failures[number][0] < now and (number not in self.partitions or self.partitions[number].core):
                 del self._failures[number]
         resting = {number for number, (until, _) in self._failures.items() if until > now}
-        free = list(set(range(host.layout.partitions)) - roll.taken - self.partitions.keys() - resting)
+        free = list(set(range(shared.layout.partitions)) - roll.taken - self.partitions.keys() - resting)
         random.shuffle(free)  # so that workers seldom go for the same one
         for number in free:
             if len(self.partitions) < share and await (lease := leases.of_partition(number)).renew():
-                self.partitions[number] = partition = Partition(host, number, lease)
+                self.partitions[number] = partition = Partition(shared, number, lease)
                 self._tasks[number] = task = asyncio.create_task(self._own(partition))
                 task.add_done_callback(partial(self._forget, partition))
                 self._takeovers += 1
@@ -214,14 +214,14 @@ class Worker:
 
     def collect_metrics(self) -> Iterator[Metric]:
         held = {(str(number),): partition for number, partition in sorted(self.partitions.items())}
-        engines = {key: each.machine.engine for key, each in held.items() if each.machine}
+        engines = {key: each.core.engine for key, each in held.items() if each.core}
         profiles: dict[tuple[str, ...], Profile] = {
             (name, *key): profile
             for key, engine in engines.items()
-            if engine is not None and not (self._host and self._host.pacer.is_busy_with(held[key].machine))
+            if engine is not None and not (self._shared and self._shared.pacer.is_busy_with(held[key].core))
             for name, profile in engine.profiles.items()
         }
-        host, partition = self._host, ("partition",)
+        shared, partition = self._shared, ("partition",)
         yield metrics.gauge("ready", "1 while this worker can take partitions.", (), [((), not self.why_not_ready())])
         yield metrics.gauge("workers", "Workers in the cluster.", (), [((), self._workers)])
         owned = ((key, key in engines) for key in held)
@@ -231,12 +231,12 @@ class Worker:
         for name, text, count in (
             ("partition_takeovers", "Partitions taken.", self._takeovers),
             ("partition_losses", "Partitions that another worker took from this one.", self._losses),
-            ("snapshots", "Snapshots written.", host.snapshots if host else 0),
-            ("failed_snapshots", "Snapshots that could not be written.", host.failed_snapshots if host else 0),
+            ("snapshots", "Snapshots written.", shared.snapshots if shared else 0),
+            ("failed_snapshots", "Snapshots that could not be written.", shared.failed_snapshots if shared else 0),
             ("broker_retries", "Calls to NATS that failed.", self.broker.retries),
         ):
             yield metrics.counter(name, text, (), [((), count)])
-        text, rows = "Refused because they kept ending workers.", host.set_aside if host else 0
+        text, rows = "Refused because they kept ending workers.", shared.set_aside if shared else 0
         yield metrics.counter("set_aside_measurements", text, (), [((), rows)])
         yield from metrics.memory_metrics(self._memory)
         faults = (

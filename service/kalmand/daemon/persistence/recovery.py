@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from kalmand.config import Config, ConfigError
-from kalmand.daemon.inputs import apply_input
-from kalmand.daemon.memory import RestoreBudget, check_room, memory_limit, resident_bytes
-from kalmand.daemon.monitoring.logs import log
 from kalmand.daemon.persistence.folder import Folder
-from kalmand.daemon.persistence.records import Damaged, read_records
-from kalmand.daemon.persistence.snapshots import read_snapshot
-from kalmand.daemon.senders import Senders
+from kalmand.serving.journal.inputs import apply_input
+from kalmand.serving.journal.records import Damaged, read_records
+from kalmand.serving.journal.senders import Senders
+from kalmand.serving.journal.snapshots import read_snapshot
+from kalmand.serving.memory import RestoreBudget, check_room, memory_limit, resident_bytes
+from kalmand.serving.monitoring.logs import log
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.state import restore_state
 from kalmand_protocols import BadMessage, KalmandError

@@ -7,12 +7,12 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
 from kalmand.config import DaemonConfig
-from kalmand.daemon.inputs import tracking_tables
-from kalmand.daemon.monitoring.logs import log
 from kalmand.daemon.persistence.folder import Folder
-from kalmand.daemon.persistence.records import title, write_all, write_record
 from kalmand.daemon.persistence.recovery import Recovered
-from kalmand.daemon.persistence.snapshots import BackgroundSnapshot, write_snapshot
+from kalmand.serving.journal.inputs import tracking_tables
+from kalmand.serving.journal.records import title, write_all, write_record
+from kalmand.serving.journal.snapshots import BackgroundSnapshot, write_snapshot
+from kalmand.serving.monitoring.logs import log
 from kalmand_protocols import KalmandError, Message
 from kalmand_protocols.codec import new_packer
 

@@ -6,16 +6,16 @@ from kalmand.estimation.numerics.geodesy import dot, triple
 from kalmand.estimation.numerics.linalg import fill
 from kalmand.jit.decorators import inline, kernel, summing
 from kalmand.jit.memory import Matrix, Vector, matrix, vector
-from kalmand.tracking.alerts.layout import SAMPLES, Look, Watch
+from kalmand.tracking.alerts.layout import SAMPLES, AlertTable, Estimate
 from kalmand.tracking.alerts.paths import SURE, UNSURE, draw_paths, motion_evidence
-from kalmand.tracking.alerts.risk import AT_REST, DOUBTED, PASSED, Risk
+from kalmand.tracking.alerts.risk import AT_REST, PASSED, RECEDING, Risk
 
 _WIDER = 1.25
 """An alert lasts while this much more than the distance is likely."""
 
 
 @inline
-def relate(own: Look, other: Look, x: Vector) -> float:
+def relate(own: Estimate, other: Estimate, x: Vector) -> float:
     """The other's position and velocity from our own, in our axes, at the later of the two times, which it returns."""
     now = max(own.t, other.t)
     ours, theirs, east, north = now - own.t, now - other.t, triple(own.east), triple(own.north)
@@ -42,18 +42,18 @@ def closest(x: Vector, horizon: float) -> tuple[float, float]:
 
 
 @inline
-def urgency(watch: Watch, own: Look, other: Look, x: Vector) -> float:
+def urgency(table: AlertTable, own: Estimate, other: Estimate, x: Vector) -> float:
     """The time to the closest point of a pair that is worth weighing; infinite for any other."""
     now = relate(own, other, x)
     if now - own.t > own.lasts or now - other.t > other.lasts:
         return math.inf
-    when, distance = closest(x, watch.horizon)
-    is_closing = when > 0.0 and x[3] ** 2 + x[4] ** 2 + x[5] ** 2 >= watch.least_speed**2
-    return when if is_closing and distance <= watch.reach else math.inf
+    when, distance = closest(x, table.horizon)
+    is_closing = when > 0.0 and x[3] ** 2 + x[4] ** 2 + x[5] ** 2 >= table.least_speed**2
+    return when if is_closing and distance <= table.reach else math.inf
 
 
 @kernel
-def _add_spread(look: Look, age: float, c: float, s: float, P: Matrix) -> None:
+def _add_spread(estimate: Estimate, age: float, c: float, s: float, P: Matrix) -> None:
     """Its covariance, carried on by `age` and turned into axes in which its east is (c, s)."""
     F, half = matrix(6, 6), matrix(6, 6)
     fill(F, 0.0)
@@ -65,7 +65,7 @@ def _add_spread(look: Look, age: float, c: float, s: float, P: Matrix) -> None:
         for k in range(6):
             if F[i, k]:
                 for j in range(6):
-                    half[i, j] += F[i, k] * look.cov[k, j]
+                    half[i, j] += F[i, k] * estimate.cov[k, j]
     for j in range(6):
         for k in range(6):
             if F[j, k]:
@@ -84,40 +84,40 @@ def _share_within(paths: Matrix, distance: float, horizon: float) -> float:
 
 
 @kernel
-def weigh_approach(watch: Watch, own: Look, other: Look, is_active: bool, risk: Risk) -> None:
+def weigh_approach(table: AlertTable, own: Estimate, other: Estimate, is_active: bool, risk: Risk) -> None:
     x, P, paths = vector(6), matrix(6, 6), matrix(6, SAMPLES)
     risk.t = relate(own, other, x)
-    risk.time_to, risk.distance = closest(x, 2.0 * watch.horizon)
+    risk.time_to, risk.distance = closest(x, 2.0 * table.horizon)
     risk.probability = risk.eventually = risk.lingering = 0.0
-    risk.wait = DOUBTED if risk.time_to else PASSED
+    risk.wait = RECEDING if risk.time_to else PASSED
     ours, theirs = risk.t - own.t, risk.t - other.t
-    if ours + theirs > watch.timeout:
-        risk.t, risk.wait = own.t, DOUBTED
+    if ours + theirs > table.timeout:
+        risk.t, risk.wait = own.t, RECEDING
         return
     fill(P, 0.0)
     _add_spread(own, ours, 1.0, 0.0, P)
     east = triple(other.east)
     _add_spread(other, theirs, dot(east, triple(own.east)), dot(east, triple(own.north)), P)
-    axes = 3 if own.has_height and other.has_height else min(watch.axes, 2)
+    axes = 3 if own.has_height and other.has_height else min(table.axes, 2)
     for i in range(6 if axes < 3 else 0):
         P[2, i] = P[i, 2] = P[5, i] = P[i, 5] = 0.0
     is_moving = motion_evidence(x, P) >= (UNSURE if is_active else SURE)
-    is_moving = is_moving and x[3] ** 2 + x[4] ** 2 + x[5] ** 2 >= (0.5 * watch.least_speed) ** 2
+    is_moving = is_moving and x[3] ** 2 + x[4] ** 2 + x[5] ** 2 >= (0.5 * table.least_speed) ** 2
     if not (is_moving or is_active):
         return
     # What q adds to the position by the closest point, q τ³ / 3, as a spread of straight paths.
-    when = min(risk.time_to, watch.horizon)
+    when = min(risk.time_to, table.horizon)
     for a in range(axes):
         our_q, their_q = (own.q, other.q) if a < 2 else (own.q_up, other.q_up)
         at_once = (our_q * ours**3 + their_q * theirs**3) / 3.0
         by_then = (our_q * (ours + when) ** 3 + their_q * (theirs + when) ** 3) / 3.0
         P[a, a] += at_once
-        P[3 + a, 3 + a] += (by_then - at_once) / max(when, watch.interval) ** 2
-    draw_paths(watch, x, P, paths)
-    risk.probability = _share_within(paths, watch.distance, watch.horizon)
+        P[3 + a, 3 + a] += (by_then - at_once) / max(when, table.interval) ** 2
+    draw_paths(table, x, P, paths)
+    risk.probability = _share_within(paths, table.distance, table.horizon)
     if not is_active:
-        risk.eventually = _share_within(paths, watch.distance, 2.0 * watch.horizon)
+        risk.eventually = _share_within(paths, table.distance, 2.0 * table.horizon)
     elif is_moving:
-        risk.lingering = _share_within(paths, _WIDER * watch.distance, 2.0 * watch.horizon)
+        risk.lingering = _share_within(paths, _WIDER * table.distance, 2.0 * table.horizon)
     else:
-        risk.wait = AT_REST if risk.probability else DOUBTED
+        risk.wait = AT_REST if risk.probability else RECEDING

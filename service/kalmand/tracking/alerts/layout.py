@@ -1,4 +1,4 @@
-"""The records that alerts keep. Snapshots store `Look` and `Alert` by field name."""
+"""The records that alerts keep. Snapshots store `Estimate` and `Alert` by field name."""
 
 from typing import Annotated
 
@@ -20,12 +20,12 @@ Single = Annotated[float, "f4"]
 Three = Annotated[NDArray[np.float64], "3f8"]
 
 
-class Look:
-    """A track's estimate when it was last looked at, in three axes whatever its frame."""
+class Estimate:
+    """A track's estimate at its last review, in three axes whatever its frame."""
 
     t: float
     lasts: float
-    """For how long a new alert may rest on it; 0 for a track that has not been looked at."""
+    """For how long a new alert may rest on it; 0 for a track that has not been reviewed."""
     ground: Three
     """x and y, or the point of the ellipsoid below it."""
     drift: Three
@@ -75,14 +75,14 @@ class Ball:
     earlier: Medium
     alerts: Medium
     """How many the track has."""
-    looked: float
-    """The time of its `Look`, or NaN: so most rows touch this record alone."""
+    reviewed: float
+    """The time of its `Estimate`, or NaN: so most rows touch this record alone."""
 
 
-class Watch:
+class AlertTable:
     """All that a kernel needs to know of a profile's alerts."""
 
-    looks: Address
+    estimates: Address
     alerts: Address
     balls: Address
     slots: int
@@ -116,20 +116,25 @@ class Watch:
     most_changes: int
 
 
-LOOK_BYTES, ALERT_BYTES, BALL_BYTES = (dtype_of(kind).itemsize for kind in (Look, Alert, Ball))
-watch_at, _look_at, _alert_at, _ball_at = record_at(Watch), record_at(Look), record_at(Alert), record_at(Ball)
+ESTIMATE_BYTES, ALERT_BYTES, BALL_BYTES = (dtype_of(kind).itemsize for kind in (Estimate, Alert, Ball))
+table_at, _estimate_at, _alert_at, _ball_at = (
+    record_at(AlertTable),
+    record_at(Estimate),
+    record_at(Alert),
+    record_at(Ball),
+)
 
 
 @inline
-def look_of(watch: Watch, slot: int) -> Look:
-    return _look_at(watch.looks + slot * LOOK_BYTES)
+def estimate_of(table: AlertTable, slot: int) -> Estimate:
+    return _estimate_at(table.estimates + slot * ESTIMATE_BYTES)
 
 
 @inline
-def alert_of(watch: Watch, slot: int, index: int) -> Alert:
-    return _alert_at(watch.alerts + (slot * MOST_ALERTS + index) * ALERT_BYTES)
+def alert_of(table: AlertTable, slot: int, index: int) -> Alert:
+    return _alert_at(table.alerts + (slot * MOST_ALERTS + index) * ALERT_BYTES)
 
 
 @inline
-def ball_of(watch: Watch, slot: int) -> Ball:
-    return _ball_at(watch.balls + slot * BALL_BYTES)
+def ball_of(table: AlertTable, slot: int) -> Ball:
+    return _ball_at(table.balls + slot * BALL_BYTES)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from kalmand.estimation.numerics.linalg import cholesky
 from kalmand.jit.decorators import inline, kernel, summing
 from kalmand.jit.memory import Matrix, Vector, matrix, matrix_at
-from kalmand.tracking.alerts.layout import SAMPLES, Look, Watch
+from kalmand.tracking.alerts.layout import SAMPLES, AlertTable, Estimate
 
 SURE, UNSURE = 20.0, 6.0
 """χ² of a velocity: from which it is taken to be motion, and below which it no longer is."""
@@ -44,11 +44,11 @@ def _scatter(x: Vector, L: Matrix, samples: Matrix, paths: Matrix) -> None:
 
 
 @kernel
-def draw_paths(watch: Watch, x: Vector, P: Matrix, paths: Matrix) -> None:
+def draw_paths(table: AlertTable, x: Vector, P: Matrix, paths: Matrix) -> None:
     """Each column of `paths` becomes a position and a velocity."""
     L = matrix(6, 6)
     cholesky(P, L)
-    _scatter(x, L, matrix_at(watch.samples, 6, SAMPLES), paths)
+    _scatter(x, L, matrix_at(table.samples, 6, SAMPLES), paths)
 
 
 @inline
@@ -61,21 +61,21 @@ def _steady_q(P: Matrix, first: int, end: int) -> float:
 
 
 @kernel
-def find_q(watch: Watch, look: Look, own_q: float, is_first: bool) -> None:
+def find_q(table: AlertTable, estimate: Estimate, own_q: float, is_first: bool) -> None:
     """For a filter that finds its q. That allows for maneuvers which may be absent, so go by the covariance, where
     positions alone have shaped it; but by no less than the velocity has really wandered.
     """
-    anchor, x, P, axes = look.anchor, look.state, look.cov, min(watch.axes, 2)
-    age, variance = look.t - anchor[0], P[3, 3] + P[4, 4]
+    anchor, x, P, axes = estimate.anchor, estimate.state, estimate.cov, min(table.axes, 2)
+    age, variance = estimate.t - anchor[0], P[3, 3] + P[4, 4]
     if is_first:
-        look.seen_q = 0.0
-    elif age >= _BASELINE * watch.horizon:
+        estimate.seen_q = 0.0
+    elif age >= _BASELINE * table.horizon:
         wandered = (x[3] - anchor[1]) ** 2 + (x[4] - anchor[2]) ** 2 - variance - anchor[3]
-        look.seen_q = max(look.seen_q + _LEARNING * (wandered / (axes * age) - look.seen_q), 0.0)
-    if is_first or not 0.0 <= age < _BASELINE * watch.horizon:
-        anchor[0], anchor[1], anchor[2], anchor[3] = look.t, x[3], x[4], variance
-    look.q = own_q if look.reports_velocity else max(min(own_q, _steady_q(P, 0, axes)), look.seen_q)
-    look.q_up = min(own_q, _steady_q(P, 2, 3))
+        estimate.seen_q = max(estimate.seen_q + _LEARNING * (wandered / (axes * age) - estimate.seen_q), 0.0)
+    if is_first or not 0.0 <= age < _BASELINE * table.horizon:
+        anchor[0], anchor[1], anchor[2], anchor[3] = estimate.t, x[3], x[4], variance
+    estimate.q = own_q if estimate.reports_velocity else max(min(own_q, _steady_q(P, 0, axes)), estimate.seen_q)
+    estimate.q_up = min(own_q, _steady_q(P, 2, 3))
 
 
 @inline

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kalmand.tracking import inspection
-from kalmand.tracking.alerts.lookout import Lookout
+from kalmand.tracking.alerts.monitor import AlertMonitor
 from kalmand.tracking.kernel_tables import RETIRED
 from kalmand.tracking.migration.columns import export_tracks, in_parts
 from kalmand.tracking.migration.compatibility import changed_sensors, fit_of
@@ -24,10 +24,10 @@ def hand_over(old: Profile, new: Profile, results: Results) -> None:
         if len(new.pins):
             inspection.prepare_refinement(new)
     new.attributes.take_over(old.attributes)
-    if new.lookout:
-        new.lookout = Lookout(new.lookout.rules, new.storage)
-    if old.lookout:
-        old.lookout.hand_over(new.lookout, results)
+    if new.monitor:
+        new.monitor = AlertMonitor(new.monitor.rules, new.storage)
+    if old.monitor:
+        old.monitor.hand_over(new.monitor, results)
     new.table.set(**{name: old.table[name].tolist() for name in COUNTERS})
     new.table.set(tracks=new.storage.address, live=len(old))
 

@@ -38,18 +38,18 @@ def export_annotations(profile: Profile) -> Iterator[Message]:
     """After all its tracks, which they name by id."""
     for shelf in _SHELVES:
         yield from export_labels("attributes", shelf, getattr(profile.attributes, shelf))
-    if lookout := profile.lookout:
-        lookout.make_room()
+    if monitor := profile.monitor:
+        monitor.make_room()
         slots = profile.storage.by_age()
-        slots = slots[lookout.looks["lasts"][slots] > 0]
+        slots = slots[monitor.estimates["lasts"][slots] > 0]
         for part in np.split(slots, range(_IDS_A_RECORD, len(slots), _IDS_A_RECORD)) if len(slots) else ():
-            owners, alerts = lookout.held(part)
+            owners, alerts = monitor.held(part)
             yield {
                 "kind": "alerts",
                 "id": profile.storage.names(part),
-                "looks": _fields(lookout.looks[part]),
+                "looks": _fields(monitor.estimates[part]),
                 "owner": profile.storage.names(owners),
-                "other": lookout.other_names(alerts["other"].tolist()),
+                "other": monitor.other_names(alerts["other"].tolist()),
                 "is_zone": alerts["other"] < 0,
                 "alerts": {name: column for name, column in _fields(alerts).items() if name != "other"},
             }
@@ -65,13 +65,13 @@ def restore_attributes(profile: Profile, record: Message) -> None:
 
 def restore_alerts(profile: Profile, record: Message) -> None:
     """Those that the configuration has no rule for are left out."""
-    if not (lookout := profile.lookout):
+    if not (monitor := profile.monitor):
         return
-    lookout.make_room()
-    known, zones = profile.storage.slots, {name: -1 - number for number, name in enumerate(lookout.zone_names)}
+    monitor.make_room()
+    known, zones = profile.storage.slots, {name: -1 - number for number, name in enumerate(monitor.zone_names)}
     for name, column in record["looks"].items():
-        lookout.looks[name][[known[identity] for identity in record["id"]]] = column
-    alerts: Any = np.zeros(len(record["owner"]), lookout.alerts.dtype)
+        monitor.estimates[name][[known[identity] for identity in record["id"]]] = column
+    alerts: Any = np.zeros(len(record["owner"]), monitor.alerts.dtype)
     is_zone = record["is_zone"]
     for name, column in record["alerts"].items():
         alerts[name] = column
@@ -79,15 +79,15 @@ def restore_alerts(profile: Profile, record: Message) -> None:
         zones.get(name, 0) if zone else known[name] for name, zone in zip(record["other"], is_zone, strict=True)
     ]
     stays = np.where(is_zone, alerts["other"] < 0, profile.plan.settings.alerts.approach_distance is not None)
-    lookout.hold(np.array([known[identity] for identity in record["owner"]], np.int64)[stays], alerts[stays])
+    monitor.hold(np.array([known[identity] for identity in record["owner"]], np.int64)[stays], alerts[stays])
 
 
 def finish_alerts(profile: Profile) -> None:
-    if lookout := profile.lookout:
-        owners, alerts = lookout.held(profile.storage.by_age())
+    if monitor := profile.monitor:
+        owners, alerts = monitor.held(profile.storage.by_age())
         pairs = [
             (own, other) for own, other in zip(owners.tolist(), alerts["other"].tolist(), strict=True) if other >= 0
         ]
         if sorted(pairs) != sorted({(other, own) for own, other in pairs if own != other}):  # kernels rely on it
             raise ValueError("an approach is not held by both its tracks")
-        lookout.index()
+        monitor.index()

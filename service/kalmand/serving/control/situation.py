@@ -24,9 +24,9 @@ def describe_zones(engine: Engine) -> Message:
 def describe_situation(engine: Engine) -> Message:
     alerts, count = [], 0
     for name, profile in engine.profiles.items():
-        if profile.lookout:
-            count += sum(profile.lookout.active_counts().values())
-            columns = profile.lookout.active(MOST_LISTED)
+        if profile.monitor:
+            count += sum(profile.monitor.active_counts().values())
+            columns = profile.monitor.active(MOST_LISTED)
             plain = (column if isinstance(column, list) else column.tolist() for column in columns.values())
             alerts += [{"profile": name, **dict(zip(columns, row, strict=True))} for row in zip(*plain, strict=True)]
     sensors = [sensor for profile in engine.profiles.values() for sensor in _sensors(profile)]

@@ -12,8 +12,8 @@ from zmq.auth.certs import load_certificate
 from zmq.utils import z85
 
 from kalmand.config import Config, ConfigError
-from kalmand.daemon.monitoring.logs import Complaints, log
-from kalmand.daemon.transport.connections import Connections, descriptor_of
+from kalmand.serving.monitoring.logs import Complaints, log
+from kalmand.serving.transport.connections import Connections, descriptor_of
 
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"
 
@@ -95,7 +95,7 @@ def is_local(endpoint: str) -> bool:
         return host in ("localhost", "lo", "lo0")
 
 
-class Doorman:
+class Authenticator:
     """Answers ZeroMQ's question whether a key may connect. A socket's ZAP domain is its name."""
 
     def __init__(self, context: zmq.Context[Any], keys: Keys, complaints: Complaints) -> None:
@@ -123,11 +123,11 @@ class Doorman:
         return False
 
 
-class Guests:
+class Revoker:
     """Cuts off a socket's connections whose keys have lost their rights. ZeroMQ asks only when they open."""
 
-    def __init__(self, doorman: Doorman, connections: Connections, must_write: bool) -> None:
-        self._is_allowed = doorman.may_write if must_write else doorman.knows
+    def __init__(self, authenticator: Authenticator, connections: Connections, must_write: bool) -> None:
+        self._is_allowed = authenticator.may_write if must_write else authenticator.knows
         self._connections = connections
         self._cut: set[tuple[int, str]] = set()
 
@@ -139,7 +139,7 @@ class Guests:
             return True
         users = self._connections.users
         if not self._is_allowed(user):
-            self._turn_away(descriptor, user)
+            self._cut_off(descriptor, user)
             return False
         if users.get(descriptor) != user:
             self._connections.update()
@@ -152,9 +152,9 @@ class Guests:
         self._cut = {(descriptor, user) for descriptor, user in self._cut if not self._is_allowed(user)}
         for descriptor, user in list(self._connections.users.items()):
             if user is not None and not self._is_allowed(user):
-                self._turn_away(descriptor, user)
+                self._cut_off(descriptor, user)
 
-    def _turn_away(self, descriptor: int, user: str) -> None:
+    def _cut_off(self, descriptor: int, user: str) -> None:
         if (descriptor, user) not in self._cut:  # its last frames may outlast it, and the descriptor be another's
             self._cut.add((descriptor, user))
             log.warning("cut off the key %r at %s: it is no longer allowed", user, self._connections.peer(descriptor))

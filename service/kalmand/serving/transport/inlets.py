@@ -7,10 +7,10 @@ from functools import partial
 
 import zmq
 
-from kalmand.daemon.monitoring.logs import Complaints, log
-from kalmand.daemon.transport.access import Guests
-from kalmand.daemon.transport.connections import Connections
-from kalmand.daemon.transport.sockets import Frames, Reader, Sockets, drain, is_readable
+from kalmand.serving.monitoring.logs import Complaints, log
+from kalmand.serving.transport.access import Revoker
+from kalmand.serving.transport.connections import Connections
+from kalmand.serving.transport.sockets import Frames, Reader, Sockets, drain, is_readable
 
 _RETRY_SECONDS = 0.5
 
@@ -21,7 +21,7 @@ class _Inlet:
     """None for the one that binds."""
     socket: zmq.Socket[bytes]
     connections: Connections
-    guests: Guests | None
+    revoker: Revoker | None
     reader: Reader | None = None
     is_behind: bool = False
     is_down: bool = False
@@ -77,10 +77,10 @@ class Inlets:
             inlet.reader = inlet.reader or Reader(inlet.socket, partial(self._read, inlet), self._complaints)
             inlet.reader.resume()
 
-    def turn_away_strangers(self) -> None:
+    def cut_off_revoked(self) -> None:
         for inlet in self._inlets:
-            if inlet.guests:
-                inlet.guests.review()
+            if inlet.revoker:
+                inlet.revoker.review()
 
     def check(self) -> None:
         """Call often. ZeroMQ connects again by itself, except after a protocol error."""
@@ -112,8 +112,10 @@ class Inlets:
         self._inlets = []
 
     def _inlet(self, endpoint: str | None, socket: zmq.Socket[bytes], connections: Connections) -> _Inlet:
-        doorman = self._sockets.doorman
-        return _Inlet(endpoint, socket, connections, Guests(doorman, connections, True) if doorman else None)
+        authenticator = self._sockets.authenticator
+        return _Inlet(
+            endpoint, socket, connections, Revoker(authenticator, connections, True) if authenticator else None
+        )
 
     def _reopened(self, old: _Inlet, endpoint: str) -> _Inlet:
         causes = "a message over twice limits.message_bytes, a refused key, or a socket that is no PUB"
@@ -135,7 +137,7 @@ class Inlets:
                 inlet.reader.resume()  # that can swallow the socket's signal
 
     def _read(self, inlet: _Inlet) -> bool:
-        received, inlet.is_behind = drain(inlet.socket, inlet.guests.admits if inlet.guests else None)
+        received, inlet.is_behind = drain(inlet.socket, inlet.revoker.admits if inlet.revoker else None)
         if received and self._take:
             self._take(received)
         return inlet.is_behind

@@ -4,9 +4,9 @@ import asyncio
 import time
 from collections.abc import Callable
 
-from kalmand.daemon.monitoring.logs import log
-from kalmand.daemon.transport.ingest import Ingest
-from kalmand.daemon.transport.inlets import Inlets
+from kalmand.serving.monitoring.logs import log
+from kalmand.serving.transport.ingest import Ingest
+from kalmand.serving.transport.inlets import Inlets
 from kalmand_protocols.delivery import notice
 
 _STEP = 0.02

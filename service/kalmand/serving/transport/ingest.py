@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from kalmand.config import Limits
-from kalmand.daemon.monitoring.logs import Complaints
-from kalmand.daemon.senders import Senders
-from kalmand.daemon.transport.sockets import Frames
+from kalmand.serving.journal.senders import Senders
+from kalmand.serving.monitoring.logs import Complaints
+from kalmand.serving.transport.sockets import Frames
 from kalmand_protocols import NOT_GIVEN, BadMessage, Batch, Fault, Message
 from kalmand_protocols.attributes import UNREADABLE, attributes_of_rows
 from kalmand_protocols.codec import check_nesting, decode_plain, unpack_array

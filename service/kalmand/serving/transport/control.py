@@ -7,10 +7,10 @@ from typing import Any
 import zmq
 
 from kalmand.config import Limits
-from kalmand.daemon.monitoring.logs import Complaints
-from kalmand.daemon.transport.access import Doorman
-from kalmand.daemon.transport.backlog import Backlog
-from kalmand.daemon.transport.sockets import SNDMORE, is_readable, send
+from kalmand.serving.monitoring.logs import Complaints
+from kalmand.serving.transport.access import Authenticator
+from kalmand.serving.transport.backlog import Backlog
+from kalmand.serving.transport.sockets import SNDMORE, is_readable, send
 from kalmand_protocols import KalmandError, Message, encode
 from kalmand_protocols.codec import check_nesting, decode_plain
 
@@ -26,13 +26,13 @@ class ControlServer:
         self,
         socket: zmq.Socket[bytes],
         backlog: Backlog,
-        doorman: Doorman | None,
+        authenticator: Authenticator | None,
         answer: Answer,
         limits: Limits,
         complaints: Complaints,
     ) -> None:
         self.limits, self.backlog = limits, backlog
-        self._socket, self._doorman, self._answer, self._complaints = socket, doorman, answer, complaints
+        self._socket, self._doorman, self._answer, self._complaints = socket, authenticator, answer, complaints
         self._open: set[asyncio.Task[None]] = set()
 
     def read(self) -> bool:

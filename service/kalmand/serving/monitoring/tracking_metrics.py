@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from prometheus_client.core import Metric
 
-from kalmand.daemon.monitoring.metrics import Samples, counter, gauge
-from kalmand.daemon.situation import offsets_of
+from kalmand.serving.control.situation import offsets_of
+from kalmand.serving.monitoring.metrics import Samples, counter, gauge
 from kalmand.tracking.kernel_tables import variances_of
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.results import filter_columns

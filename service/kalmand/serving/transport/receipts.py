@@ -3,9 +3,9 @@
 import asyncio
 import time
 
-from kalmand.daemon.senders import MOST_SENDERS, remember
-from kalmand.daemon.transport.inlets import Inlets
-from kalmand.daemon.transport.publishing import Publisher
+from kalmand.serving.journal.senders import MOST_SENDERS, remember
+from kalmand.serving.transport.inlets import Inlets
+from kalmand.serving.transport.publishing import Publisher
 from kalmand_protocols.delivery import ACK_TOPIC, notice
 
 _GATHER_SECONDS = 0.002

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from kalmand.jit.memory import Block, dtype_of
 from kalmand.jit.pieces import together
 from kalmand.tracking.alerts import layout, review
-from kalmand.tracking.alerts.layout import MOST_ALERTS, Alert, Ball, Look, Watch
+from kalmand.tracking.alerts.layout import MOST_ALERTS, Alert, AlertTable, Ball, Estimate
 from kalmand.tracking.alerts.outlines import ITEM
 from kalmand.tracking.alerts.paths import standard_samples
 from kalmand.tracking.alerts.rules import Rules
@@ -19,8 +19,8 @@ from kalmand.tracking.results import Columns, Floats, Results, Verdicts, alert_c
 from kalmand.tracking.storage.rows import Storage
 
 Slots = NDArray[np.int64]
-_LOOKS_A_HORIZON, _LONGEST_INTERVAL = 20, 10.0
-TRACK_BYTES = layout.LOOK_BYTES + layout.BALL_BYTES + MOST_ALERTS * layout.ALERT_BYTES
+_REVIEWS_A_HORIZON, _LONGEST_INTERVAL = 20, 10.0
+TRACK_BYTES = layout.ESTIMATE_BYTES + layout.BALL_BYTES + MOST_ALERTS * layout.ALERT_BYTES
 _MOST_CHANGES, _FEWEST_SLOTS = 1024, 16
 _ROWS_A_TRACK, _FEWEST_ROWS = 30, 2000
 """From one `index` to the next."""
@@ -31,28 +31,28 @@ def ask_for_kernels() -> None:
         load()
 
 
-class Lookout:
+class AlertMonitor:
     def __init__(self, rules: Rules, storage: Storage) -> None:
         together(ask_for_kernels)
         plan, settings = rules.plan, rules.plan.settings.alerts
         self.rules, self.storage, self.zone_names = rules, storage, list(rules.zones)
         self.raised: Counter[str] = Counter()
         """By kind."""
-        self.looks, self.balls = np.zeros(0, dtype_of(Look)), np.zeros(0, dtype_of(Ball))
+        self.estimates, self.balls = np.zeros(0, dtype_of(Estimate)), np.zeros(0, dtype_of(Ball))
         self.alerts = np.zeros((0, MOST_ALERTS), dtype_of(Alert))
         self._changes, self._found = np.empty((_MOST_CHANGES, layout.CHANGE_WIDTH)), np.empty(0, np.int64)
         (nodes, top), columns = rules.trees, list(plan.filter.columns.items())
         self._leaves = np.argsort(nodes[:top, ITEM])[top - len(self.zone_names) :]
         at = next((place for place, column in enumerate(columns) if column == ("q", ())), None)
-        interval = settings.interval or min(settings.approach_time / _LOOKS_A_HORIZON, _LONGEST_INTERVAL)
-        self._watch = Block(
-            Watch,
+        interval = settings.interval or min(settings.approach_time / _REVIEWS_A_HORIZON, _LONGEST_INTERVAL)
+        self._table = Block(
+            AlertTable,
             axes=plan.axes,
             geodetic=plan.geodetic,
             distance=settings.approach_distance,
             reach=(settings.approach_distance or 0.0) * max(1.0, 0.5 / settings.probability),
             horizon=settings.approach_time,
-            interval=0.95 * interval,  # so that a stamp's jitter skips no look
+            interval=0.95 * interval,  # so that a stamp's jitter skips no review
             probability=settings.probability,
             least_speed=settings.least_speed,
             timeout=plan.settings.timeout,
@@ -65,34 +65,36 @@ class Lookout:
             most_changes=_MOST_CHANGES,
         )
         self._rows_to_index = 0
-        self._change_count = self._watch.array["change_count"]
+        self._change_count = self._table.array["change_count"]
         self.make_room()
 
     def make_room(self) -> None:
         """For every slot of the storage."""
-        if max(len(self.storage.ids), 1) > len(self.looks):
+        if max(len(self.storage.ids), 1) > len(self.estimates):
             size = max(1 << (len(self.storage.ids) - 1).bit_length(), _FEWEST_SLOTS)
-            self.looks, self.balls, self.alerts = (_grown(part, size) for part in (self.looks, self.balls, self.alerts))
+            self.estimates, self.balls, self.alerts = (
+                _grown(part, size) for part in (self.estimates, self.balls, self.alerts)
+            )
             self._found = np.empty(size + 1, np.int64)
-            self._watch.set(looks=self.looks, balls=self.balls, alerts=self.alerts, slots=size)
+            self._table.set(estimates=self.estimates, balls=self.balls, alerts=self.alerts, slots=size)
             self.index()
 
     def index(self) -> None:
         """Anew, with cells that suit most tracks as they now move. That changes the speed, and no result."""
         buckets, radii = (
-            np.zeros(4 * len(self.looks), np.int32),
+            np.zeros(4 * len(self.estimates), np.int32),
             np.sort(self.balls["radius"][self.balls["radius"] > 0]),
         )
-        side = 2.0 * max(self._watch["reach"], 1.1 * radii[int(0.98 * len(radii))] if len(radii) else 0.0)
+        side = 2.0 * max(self._table["reach"], 1.1 * radii[int(0.98 * len(radii))] if len(radii) else 0.0)
         self._rows_to_index = _ROWS_A_TRACK * len(radii) + _FEWEST_ROWS
-        self._watch.set(
+        self._table.set(
             side=side,
             buckets=buckets,
             mask=len(buckets) - 1,
             in_level=np.zeros(layout.LEVELS),
             widest=np.zeros(layout.LEVELS),
         )
-        review.index_all()(self._watch.address)
+        review.index_all()(self._table.address)
 
     def review(self, rows: Verdicts, velocities: Floats, slots: Slots, results: Results) -> None:
         """`velocities` are those reported, or empty."""
@@ -101,7 +103,7 @@ class Lookout:
         if self._rows_to_index < 0:
             self.index()
         estimates = rows.codes[tracker.PUBLISH], rows.scalars[tracker.ESTIMATE_TIME], rows.state, rows.cov, rows.extra
-        done, call, address = 0, review.review_rows(), self._watch.address
+        done, call, address = 0, review.review_rows(), self._table.address
         while done < len(slots):
             done = call(address, done, rows.first_serial, slots, *estimates, velocities, self._leaves, self._found)
             self._publish_changes(results)
@@ -111,7 +113,7 @@ class Lookout:
         self.make_room()
         done = 0
         while done < len(slots):
-            done = review.forget_tracks()(self._watch.address, done, slots)
+            done = review.forget_tracks()(self._table.address, done, slots)
             self._publish_changes(results)
 
     def held(self, slots: Slots) -> tuple[Slots, NDArray[Any]]:
@@ -138,8 +140,8 @@ class Lookout:
         others = self.held(np.arange(len(self.storage.ids)))[1]["other"]
         return {"approach": int((others >= 0).sum()) // 2, "zone": int((others < 0).sum())}
 
-    def hand_over(self, heir: "Lookout | None", results: Results) -> None:
-        """To the lookout of new settings. The alerts that those have no rule for are cleared."""
+    def hand_over(self, heir: "AlertMonitor | None", results: Results) -> None:
+        """To the monitor of new settings. The alerts that those have no rule for are cleared."""
         slots, alerts = self.held(self.storage.by_age())
         numbers = {name: number for number, name in enumerate(heir.zone_names if heir else ())}
         zones, others = np.array([numbers.get(name, -1) for name in self.zone_names], np.int32), alerts["other"].copy()
@@ -153,7 +155,7 @@ class Lookout:
             results.alerts.append(self._columns(_rows(*self._each_once(slots[~stays], alerts[~stays]), False)))
         if heir:
             alerts["other"], count = others, len(self.storage.ids)
-            heir.looks[:count], heir.raised = self.looks[:count], self.raised
+            heir.estimates[:count], heir.raised = self.estimates[:count], self.raised
             heir.hold(slots[stays], alerts[stays])
             heir.index()
 
@@ -162,7 +164,7 @@ class Lookout:
         return [ids[other] if other >= 0 else zones[-1 - other] for other in others]
 
     def _each_once(self, slots: Slots, alerts: NDArray[Any]) -> tuple[Slots, NDArray[Any]]:
-        others, serials = alerts["other"], self.looks["serial"]
+        others, serials = alerts["other"], self.estimates["serial"]
         is_first = (others < 0) | (serials[slots] < serials[np.maximum(others, 0)])
         return slots[is_first], alerts[is_first]
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import zmq
 
-from kalmand.daemon.transport.access import Guests
-from kalmand.daemon.transport.backlog import Backlog
-from kalmand.daemon.transport.sockets import SNDMORE, Frames, is_readable, send
+from kalmand.serving.transport.access import Revoker
+from kalmand.serving.transport.backlog import Backlog
+from kalmand.serving.transport.sockets import SNDMORE, Frames, is_readable, send
 from kalmand.tracking.results import Results
 from kalmand_protocols import VERSION
 from kalmand_protocols.codec import new_packer
@@ -21,8 +21,8 @@ _ROWS_A_MESSAGE = 8192
 
 
 class Publisher:
-    def __init__(self, socket: zmq.Socket[bytes], epoch: int, backlog: Backlog, guests: Guests | None) -> None:
-        self.backlog, self.guests = backlog, guests
+    def __init__(self, socket: zmq.Socket[bytes], epoch: int, backlog: Backlog, revoker: Revoker | None) -> None:
+        self.backlog, self.revoker = backlog, revoker
         self._socket, self._epoch = socket, epoch
         self._listeners: set[bytes] = set()
         self._subscriptions: set[bytes] = set()
@@ -37,8 +37,8 @@ class Publisher:
             if not is_readable(self._socket):
                 return False
             received = self._socket.recv(copy=False)
-            if self.guests:
-                self.guests.admits(received)
+            if self.revoker:
+                self.revoker.admits(received)
             frame = received.bytes
             is_new, prefix = frame[:1] == b"\x01", frame[1:]
             if prefix.startswith(_SYNC) and is_new:

@@ -11,10 +11,10 @@ import zmq
 from zmq.backend import Socket as Backend
 
 from kalmand.config import Config
-from kalmand.daemon.memory import memory_limit
-from kalmand.daemon.monitoring.logs import Complaints
-from kalmand.daemon.transport.access import Doorman, load_keys
-from kalmand.daemon.transport.connections import Connections
+from kalmand.serving.memory import memory_limit
+from kalmand.serving.monitoring.logs import Complaints
+from kalmand.serving.transport.access import Authenticator, load_keys
+from kalmand.serving.transport.connections import Connections
 from kalmand_protocols import KalmandError
 from kalmand_protocols.delivery import STAMP
 
@@ -38,7 +38,7 @@ class Sockets:
     def __init__(self, config: Config, complaints: Complaints) -> None:
         settings, keys = config.daemon, load_keys(config)
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
-        self.doorman = Doorman(self._context, keys, complaints) if keys else None
+        self.authenticator = Authenticator(self._context, keys, complaints) if keys else None
         memory, longest = memory_limit(config.limits), config.limits.message_bytes
         self.publish_bytes = min(settings.publish_bytes, memory // _PUBLISH_SHARE)
         # ZeroMQ counts its queues in messages, and a count cannot safely be changed later.
@@ -88,10 +88,10 @@ class Sockets:
         socket = self._context.socket(kind)
         for option, value in {"linger": 0, "ipv6": int("[" in endpoint), **_KEEPALIVE, **options}.items():
             setattr(socket, option, value)
-        if self.doorman:
+        if self.authenticator:
             socket.curve_server, socket.curve_secretkey, socket.zap_domain = (
                 True,
-                self.doorman.keys.secret,
+                self.authenticator.keys.secret,
                 name.encode(),
             )
         return socket

@@ -5,11 +5,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 
-from kalmand.daemon.memory import MemoryGuard
-from kalmand.daemon.monitoring.latency import Latencies
-from kalmand.daemon.persistence.store import Store
-from kalmand.daemon.transport.backlog import Backlog
-from kalmand.daemon.transport.ingest import Ingest
+from kalmand.serving.memory import MemoryGuard
+from kalmand.serving.monitoring.latency import Latencies
+from kalmand.serving.transport.backlog import Backlog
+from kalmand.serving.transport.ingest import Ingest
 from kalmand.tracking.profile import Profile
 from kalmand_protocols import STATUS_NAMES
 from kalmand_protocols.vocabulary import ALERT_KINDS, FAULT_NAMES
@@ -72,10 +71,10 @@ def alert_metrics(
     profiles: Mapping[tuple[str, ...], Profile], labels: tuple[str, ...] = ("profile",)
 ) -> Iterator[Metric]:
     """`profiles` are keyed by their values of `labels`."""
-    lookouts = {key: each.lookout for key, each in profiles.items() if each.lookout}
-    raised = (((*key, kind), each.raised[kind]) for key, each in lookouts.items() for kind in ALERT_KINDS)
+    monitors = {key: each.monitor for key, each in profiles.items() if each.monitor}
+    raised = (((*key, kind), each.raised[kind]) for key, each in monitors.items() for kind in ALERT_KINDS)
     yield counter("alerts", "Alerts raised.", (*labels, "kind"), raised)
-    active = (((*key, kind), count) for key, each in lookouts.items() for kind, count in each.active_counts().items())
+    active = (((*key, kind), count) for key, each in monitors.items() for kind, count in each.active_counts().items())
     yield gauge("active_alerts", "Alerts raised and not yet cleared.", (*labels, "kind"), active)
 
 
@@ -87,12 +86,3 @@ def fault_counts(profiles: Iterable[Profile]) -> dict[str, int]:
 def status_counts(profiles: Iterable[Profile]) -> dict[str, int]:
     totals = sum((profile.table["status_counts"] for profile in profiles), np.zeros(len(STATUS_NAMES), np.int64))
     return dict(zip(STATUS_NAMES, totals.tolist(), strict=True))
-
-
-def store_metrics(store: Store) -> Iterator[Metric]:
-    yield gauge("state_failing", "1 while state cannot be written to disk.", (), [((), store.problem is not None)])
-    yield counter("journal_bytes", "Bytes written to the journal.", (), [((), store.written_bytes)])
-    yield counter("snapshots", "Snapshots written.", (), [((), store.snapshots)])
-    yield gauge(
-        "snapshot_pause_seconds", "How long the last snapshot held up the stream.", (), [((), store.snapshot_pause)]
-    )

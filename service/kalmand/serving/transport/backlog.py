@@ -5,9 +5,9 @@ from collections import Counter
 
 import zmq
 
-from kalmand.daemon.monitoring.logs import Complaints
-from kalmand.daemon.transport.connections import Connections
-from kalmand.daemon.transport.sockets import is_readable, send
+from kalmand.serving.monitoring.logs import Complaints
+from kalmand.serving.transport.connections import Connections
+from kalmand.serving.transport.sockets import is_readable, send
 
 _MARKS = 32
 _SLOW_FROM, _SLOWEST = 10, 100

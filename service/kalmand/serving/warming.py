@@ -8,8 +8,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from kalmand.daemon.monitoring.logs import log
 from kalmand.jit.progress import announcing_compilation
+from kalmand.serving.monitoring.logs import log
 from kalmand.tracking.engine import Engine
 from kalmand_protocols import Batch, encode
 

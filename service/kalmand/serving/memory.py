@@ -10,8 +10,8 @@ from pathlib import Path
 from weakref import WeakKeyDictionary
 
 from kalmand.config import Config, ConfigError, Limits
-from kalmand.daemon.monitoring.logs import log
-from kalmand.tracking.alerts import lookout
+from kalmand.serving.monitoring.logs import log
+from kalmand.tracking.alerts import monitor
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.storage.rows import Storage, row_dtype
@@ -55,7 +55,7 @@ def resident_bytes() -> int:
 
 
 def track_bytes(profile: Profile) -> int:
-    return profile.storage.dtype.itemsize + _ID_BYTES + (lookout.TRACK_BYTES if profile.lookout else 0)
+    return profile.storage.dtype.itemsize + _ID_BYTES + (monitor.TRACK_BYTES if profile.monitor else 0)
 
 
 def check_room(engine: Engine, config: Config) -> None:

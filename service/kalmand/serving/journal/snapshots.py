@@ -10,9 +10,9 @@ from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 
-from kalmand.daemon.inputs import tracking_tables
-from kalmand.daemon.persistence.records import Damaged, read_records, title, write_all, write_record
-from kalmand.daemon.senders import Senders
+from kalmand.serving.journal.inputs import tracking_tables
+from kalmand.serving.journal.records import Damaged, read_records, title, write_all, write_record
+from kalmand.serving.journal.senders import Senders
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.state import export_state
 from kalmand_protocols import Message, encode

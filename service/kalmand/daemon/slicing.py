@@ -8,30 +8,15 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping
 
-from kalmand.daemon.monitoring.logs import Complaints
+from kalmand.serving.monitoring.logs import Complaints
+from kalmand.serving.pace import Pace
 from kalmand_protocols import Batch
 
-_MOST_ROWS = 4096
 _SLICE_SECONDS, _TURN_SECONDS, _REST_SECONDS = 0.2, 0.05, 0.002
 _FEW_ROWS = 8
 
 
-class Pace:
-    """How many rows of each profile take about `seconds`."""
-
-    def __init__(self, seconds: float) -> None:
-        self.rows: dict[str, int] = {}
-        self._seconds = seconds
-
-    def learn(self, profile: str, rows: int, seconds: float) -> None:
-        most = self.rows[profile]
-        if seconds > self._seconds:
-            self.rows[profile] = min(max(int(rows * self._seconds / seconds), 1), most)
-        elif seconds < self._seconds / 2 and rows >= most:
-            self.rows[profile] = min(2 * most, _MOST_ROWS)
-
-
-class Turns:
+class Slicer:
     def __init__(
         self,
         process: Callable[[Batch, Mapping[str, int]], None],

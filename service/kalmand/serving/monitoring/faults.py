@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from kalmand.daemon.monitoring.logs import Complaints
-from kalmand.daemon.monitoring.metrics import fault_counts
+from kalmand.serving.monitoring.logs import Complaints
+from kalmand.serving.monitoring.metrics import fault_counts
 from kalmand.tracking.profile import Profile
 from kalmand_protocols import Fault
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field
 
-from kalmand.daemon.monitoring.tracking_metrics import track_states
 from kalmand.estimation.options import Options, parse
+from kalmand.serving.monitoring.tracking_metrics import track_states
 from kalmand.tracking import inspection
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.profile import Profile, Slots

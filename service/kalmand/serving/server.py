@@ -13,20 +13,20 @@ from importlib.metadata import version
 from prometheus_client.core import Metric
 
 from kalmand.config import Config
-from kalmand.daemon.monitoring import logs, metrics
-from kalmand.daemon.monitoring.http import serving_http
-from kalmand.daemon.monitoring.latency import Latencies
-from kalmand.daemon.monitoring.logs import Complaints, log
-from kalmand.daemon.reloading import changed_keys, check_reloadable
-from kalmand.daemon.stopping import has_input_waiting, take_the_rest
-from kalmand.daemon.transport.access import Guests, Keys, keys_that_remain, load_keys
-from kalmand.daemon.transport.backlog import Backlog
-from kalmand.daemon.transport.control import ControlServer
-from kalmand.daemon.transport.ingest import Delivery, Ingest, Route
-from kalmand.daemon.transport.inlets import Inlets
-from kalmand.daemon.transport.publishing import Publisher
-from kalmand.daemon.transport.receipts import Receipts
-from kalmand.daemon.transport.sockets import Frames, Reader, Sockets
+from kalmand.serving.monitoring import logs, metrics
+from kalmand.serving.monitoring.http import serving_http
+from kalmand.serving.monitoring.latency import Latencies
+from kalmand.serving.monitoring.logs import Complaints, log
+from kalmand.serving.reloading import changed_keys, check_reloadable
+from kalmand.serving.stopping import has_input_waiting, take_the_rest
+from kalmand.serving.transport.access import Keys, Revoker, keys_that_remain, load_keys
+from kalmand.serving.transport.backlog import Backlog
+from kalmand.serving.transport.control import ControlServer
+from kalmand.serving.transport.ingest import Delivery, Ingest, Route
+from kalmand.serving.transport.inlets import Inlets
+from kalmand.serving.transport.publishing import Publisher
+from kalmand.serving.transport.receipts import Receipts
+from kalmand.serving.transport.sockets import Frames, Reader, Sockets
 from kalmand_protocols import KalmandError, Message
 from kalmand_protocols.delivery import DEFAULT_LIMITS, notice
 
@@ -34,7 +34,7 @@ _PULSE, _PULSES_A_SECOND = 0.1, 10
 _LATE_START_SECONDS = 20.0
 
 
-class Front(ABC):
+class Server(ABC):
     def __init__(self, config: Config, route: Route, read_config: Callable[[], Config] | None = None) -> None:
         """`read_config` gives the settings anew for a reload."""
         self.config = config
@@ -82,7 +82,7 @@ class Front(ABC):
 
     def collect_metrics(self) -> Iterator[Metric]:
         yield metrics.gauge("ready", "1 while measurements are taken.", (), [((), not self.why_not_ready())])
-        refusals = self.sockets.doorman.refusals if self.sockets.doorman else 0
+        refusals = self.sockets.authenticator.refusals if self.sockets.authenticator else 0
         yield metrics.counter("refused_keys", "Connections refused for their key.", (), [((), refusals)])
         yield from metrics.subscriber_metrics(self.publisher.backlog)
 
@@ -99,8 +99,10 @@ class Front(ABC):
 
     async def reload(self) -> list[str]:
         """Read the keys and the settings again. If those cannot be used, raises `KalmandError` and keeps the old."""
-        if doorman := self.sockets.doorman:  # first, as taking a key away must wait for nothing, and cannot fail
-            self._use_keys(keys_that_remain(doorman.keys, self.config))
+        if (
+            authenticator := self.sockets.authenticator
+        ):  # first, as taking a key away must wait for nothing, and cannot fail
+            self._use_keys(keys_that_remain(authenticator.keys, self.config))
             if self._read_config is None:
                 log.info("reloaded the clients' keys")
                 return []
@@ -129,11 +131,11 @@ class Front(ABC):
             return changed
 
     def _use_keys(self, keys: Keys) -> None:
-        if self.sockets.doorman and self.publisher.guests:
-            self.sockets.doorman.keys = keys
-            self.inlets.turn_away_strangers()
+        if self.sockets.authenticator and self.publisher.revoker:
+            self.sockets.authenticator.keys = keys
+            self.inlets.cut_off_revoked()
             self.publisher.read_subscriptions()
-            self.publisher.guests.review()
+            self.publisher.revoker.review()
 
     def _hung_up(self) -> None:
         async def reload() -> None:
@@ -151,9 +153,9 @@ class Front(ABC):
             settings = self.config.daemon
             self._open(cleanup)
             await cleanup.enter_async_context(serving_http(settings.http, self.collect_metrics, self.why_not_ready))
-            if self.sockets.doorman:
+            if self.sockets.authenticator:
                 cleanup.callback(
-                    Reader(self.sockets.doorman.socket, self.sockets.doorman.answer, self.complaints).pause
+                    Reader(self.sockets.authenticator.socket, self.sockets.authenticator.answer, self.complaints).pause
                 )
             if not await self._start_unless_stopped(cleanup):
                 return
@@ -178,8 +180,10 @@ class Front(ABC):
         self.inlets = Inlets(sockets, self.config.daemon.connect, self.complaints)
         cleanup.callback(self.inlets.close)
         backlog = Backlog(sockets.results, sockets.subscribers, sockets.publish_bytes, "subscriber", self.complaints)
-        guests = Guests(sockets.doorman, sockets.subscribers, must_write=False) if sockets.doorman else None
-        self.publisher = Publisher(sockets.results, self.epoch, backlog, guests)
+        revoker = (
+            Revoker(sockets.authenticator, sockets.subscribers, must_write=False) if sockets.authenticator else None
+        )
+        self.publisher = Publisher(sockets.results, self.epoch, backlog, revoker)
         self.receipts = Receipts(self.publisher, self.inlets)
         cleanup.callback(self.receipts.send, is_last=True)
 
@@ -202,7 +206,7 @@ class Front(ABC):
         sockets = self.sockets
         replies = Backlog(sockets.control, sockets.askers, sockets.publish_bytes, "control client", self.complaints)
         self.control = ControlServer(
-            sockets.control, replies, sockets.doorman, self.answer, self.config.limits, self.complaints
+            sockets.control, replies, sockets.authenticator, self.answer, self.config.limits, self.complaints
         )
         cleanup.push_async_callback(self.control.close)
         cleanup.callback(Reader(sockets.results, self.publisher.read_subscriptions, self.complaints).pause)

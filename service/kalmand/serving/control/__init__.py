@@ -1,0 +1,1 @@
+"""Control requests: their forms, and the answers to them."""
