@@ -5,13 +5,21 @@ import sys
 import sysconfig
 from pathlib import Path
 
-from kalmand_clients import Control
+from kalmand_clients import Control, Publisher
 from tests.programs import running
-from tests.support import ROOT, wait_until
+from tests.support import ROOT, DaemonProcess, wait_until
+
+FEATURES = """
+[defaults]
+lag = 1
+q = 1e-4
+alerts = { approach_distance = 100, zones = '{"type": "Polygon", "coordinates": [[[0, -200], [200, 0], [0, 200]]]}' }
+"""
 
 
-def test_the_demo_runs_from_a_wheel_and_clients_never_load_numba(tmp_path, monkeypatch):
+def test_a_wheel_starts_with_an_empty_cache_and_every_feature_and_clients_never_load_numba(tmp_path, monkeypatch):
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
 
     def python(*words, interpreter=sys.executable):
         return subprocess.run(
@@ -28,11 +36,25 @@ def test_the_demo_runs_from_a_wheel_and_clients_never_load_numba(tmp_path, monke
     probe = "import sys, kalmand, kalmand_clients.recordings; print(kalmand.__file__, 'numba' in sys.modules)"
     assert python("-c", probe, interpreter=own).split() == [str(packages / "kalmand" / "__init__.py"), "False"]
 
-    with running(own.with_name("kalmand"), "demo", "--free-ports", "--filter", "maneuver") as demo:
+    (tmp_path / "kalmand.toml").write_text(FEATURES)
+    flags = "--config", tmp_path / "kalmand.toml", "--filter", "maneuver"
+    daemon = DaemonProcess(tmp_path, *flags, "--state-dir", tmp_path / "state")
+    daemon.words[0] = own.with_name("kalmand")
+    try:
+        with Control(daemon.start().control) as control:
+            with Publisher(daemon.measurements, acknowledged=True) as publisher:
+                for t in range(10):
+                    publisher.send(t=t, z=[[10 * t - 400, 2], [400 - 10 * t, 42]])
+            assert {alert["kind"] for alert in control.status()["active_alerts"]} == {"approach", "zone"}
+    finally:
+        daemon.kill()
+    assert "compiling" in daemon.log
+
+    with running(own.with_name("kalmand"), "demo", "--free-ports", *flags) as demo:
         assert demo.stdout.readline().startswith("Console: http://127.0.0.1:")
         _, sockets = demo.stdout.readline(), demo.stdout.readline()
         with Control(sockets.split()[-1]) as control:
             wait_until(lambda: control.status()["tracks"] == 30)
         demo.terminate()
         assert demo.wait(30) == 0
-        assert "compiling" in demo.stderr.read()
+        assert "compiling" not in demo.stderr.read()

@@ -193,3 +193,10 @@ def test_without_the_extra_the_commands_say_what_to_install(monkeypatch, capsys)
     for command in ("gateway", "worker", "cluster"):
         assert main([command]) == 1
         assert "pip install 'kalmand[cluster]'" in capsys.readouterr().err
+
+
+def test_without_a_server_the_command_says_where_its_makers_publish_it(monkeypatch, capsys, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "python"))
+    assert main(["cluster"]) == 1
+    assert "https://github.com/nats-io/nats-server/releases" in capsys.readouterr().err

@@ -3,10 +3,12 @@
 import os
 import subprocess
 import sys
+from importlib.metadata import requires
 
 import pytest
+from packaging.requirements import Requirement
 
-from kalmand.jit import cache
+from kalmand.jit import TESTED_NUMBA, cache
 
 PIECES = """
 from kalmand.estimation.diagnostics import sensor_health
@@ -76,3 +78,19 @@ def test_a_python_model_is_cached_by_its_content_and_by_what_it_reads(start, tmp
     assert start(MODEL) == "2.0\n"
     (tmp_path / "gain.txt").write_text("3")
     assert start(MODEL).endswith("\n3.0\n")
+
+
+def test_what_is_gathered_inside_a_gathering_is_whole(start):
+    nested = "together(lambda: [all(together(asked)) or exit('a piece was missing')])"
+    assert "compiling" in start(ONE.replace("all(together(asked))", nested))
+
+
+def test_an_untested_numba_is_named_and_cannot_be_installed_by_accident():
+    program = (
+        "import numba, sys; numba.__version__ = '0.99.0'; import kalmand.cli.main as m; sys.exit(m.main(['compile']))"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 1 and done.stderr.startswith("kalmand: Numba 0.99.0 is installed")
+    (required,) = (each.specifier for each in map(Requirement, requires("kalmand")) if each.name == "numba")
+    major, minor = map(int, TESTED_NUMBA.split("."))
+    assert f"{major}.{minor}.9" in required and f"{major}.{minor + 1}.0" not in required

@@ -1,8 +1,7 @@
 """How kernels are put together: as LLVM code, optimised and assembled once, in the entry or routine that links them.
 
 Numba would optimise and assemble each again at every level of calls, which doubles the first start, and could not see
-that a kernel has one caller. This reaches into Numba, so it is used only with the versions that it was tested on. Any
-other compiles the ordinary way, to the same results up to rounding.
+that a kernel has one caller.
 """
 
 import gc
@@ -12,7 +11,6 @@ from functools import cache
 from typing import Any
 
 import llvmlite.binding as llvm
-import numba
 from numba.core import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, DefaultPassBuilder
@@ -24,7 +22,6 @@ from kalmand.jit.lowering import ShortLowering
 # Fused multiply-add only: NaN and infinity must keep their meaning.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_rewrites": True}
 
-_IS_TESTED = numba.version_info[:2] in [(0, 68)]
 # For what kernels never hold: `with`, closures, `raise`, literal containers and Numba's own inlining.
 _NEEDLESS_PASSES = {
     *("WithLifting", "InlineClosureLikes", "RewriteDynamicRaises", "MakeFunctionToJitFunction", "InlineInlinables"),
@@ -109,7 +106,7 @@ def _pipeline(library: type) -> Any:
             ]
             return [pipeline]
 
-    return Pipeline if _IS_TESTED else Compiler
+    return Pipeline
 
 
 PART, VECTORISED, WHOLE = map(_pipeline, (_Part, _Vectorised, _Whole))
@@ -117,10 +114,7 @@ PART, VECTORISED, WHOLE = map(_pipeline, (_Part, _Vectorised, _Whole))
 
 def prepare_to_load(context: Any) -> None:
     """Machine code needs Numba's runtime, but not its compiler, which is slow to import."""
-    if _IS_TESTED:
-        rtsys.initialize(context)
-    else:
-        context.refresh()
+    rtsys.initialize(context)
 
 
 def _remembering(resolve: Callable[..., Any]) -> Callable[..., Any]:
@@ -142,8 +136,7 @@ def in_haste() -> Iterator[None]:
     """
     resolve, spell, collects = types.Function.get_call_type, types.Record.__repr__, gc.isenabled()
     gc.disable()
-    if _IS_TESTED:
-        types.Function.get_call_type, types.Record.__repr__ = _remembering(resolve), cache(spell)  # type: ignore[method-assign]
+    types.Function.get_call_type, types.Record.__repr__ = _remembering(resolve), cache(spell)  # type: ignore[method-assign]
     try:
         yield
     finally:

@@ -84,19 +84,21 @@ def compiled(function: Any, signature: Any, file: CodeFile, by_address: bool, op
 
 
 def together(work: Callable[[], T]) -> T:
-    """Do `work`, which may ask for pieces but must not call them. If any were missing, compile all and do it again."""
-    if getattr(_gathering, "missing", None) is not None:
-        return work()
-    missing: dict[Piece, None] = {}
-    _gathering.missing = missing
+    """Do `work`, which asks for pieces. If any were missing, compile all and do it again.
+
+    What this returns is always whole, also inside another `together`, whose missing pieces are then compiled as well.
+    """
+    outer, missing = getattr(_gathering, "missing", None), dict[Piece, None]()
     try:
+        _gathering.missing = missing
         result = work()
-    finally:
+        if not missing:
+            return result
         _gathering.missing = None
-    if not missing:
-        return result
-    _compile_in_parallel(list(missing))
-    return work()
+        _compile_in_parallel([piece for piece in {**(outer or {}), **missing} if piece.file.read() is None])
+        return work()
+    finally:
+        _gathering.missing = outer
 
 
 def _compile_in_parallel(pieces: list[Piece]) -> None:

@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 from kalmand.config import Config, ConfigError
 from kalmand.jit.pieces import together
 from kalmand.tracking import inspection
+from kalmand.tracking.alerts import monitor
 from kalmand.tracking.alerts.rules import plan_with_alerts
 from kalmand.tracking.attributes import WaitingRoom, said_by_row
 from kalmand.tracking.kernel import queries, refiltering
 from kalmand.tracking.migration.compatibility import check_change
 from kalmand.tracking.migration.handover import hand_over
-from kalmand.tracking.profile import Profile
+from kalmand.tracking.profile import Profile, bind_kernels
 from kalmand.tracking.results import Columns, Results
 from kalmand.tracking.storage import id_cache
 from kalmand_protocols import BadMessage, Batch, Fault, KalmandError
@@ -55,8 +56,12 @@ class Engine:
             inspection.prepare_refinement(self.profile(name))
 
     def _ask_for_every_kernel(self) -> None:
+        """It only asks, and makes no profile, so that all that is missing is compiled in one go."""
         for plan in self.plans.values():
-            inspection.prepare_refinement(Profile(plan, self.alert_rules.get(plan.name)))
+            bind_kernels(plan)
+            inspection.refinement_kernels(plan)
+        if self.alert_rules:
+            monitor.ask_for_kernels()
         import_module("kalmand.tracking.association.scans").ask_for_kernels()
         for load in (
             queries.judge_silence,

@@ -6,6 +6,7 @@ from kalmand.estimation.interface import LINK
 from kalmand.estimation.smoothers import fixed_point
 from kalmand.tracking.kernel import queries
 from kalmand.tracking.kernel.reporting import PIN_BEGUN, PIN_SERIAL, PIN_TIME
+from kalmand.tracking.plan import Plan
 from kalmand.tracking.profile import Profile, Slots
 from kalmand.tracking.results import Columns, filter_columns
 from kalmand_protocols import KalmandError
@@ -83,12 +84,18 @@ def history(profile: Profile, slot: int) -> Columns:
     }
 
 
+def refinement_kernels(plan: Plan) -> tuple[dict[str, int], int]:
+    """The addresses that the filter's setup needs for the fixed-point smoother, and that of the smoother itself."""
+    if plan.filter.link is None:
+        return {}, 0
+    trace = {"trace": plan.filter.working.trace()} if plan.filter.working else {}
+    return {"link": LINK.address(plan.filter.link), **trace}, fixed_point.REFINE.address(fixed_point.refine)
+
+
 def prepare_refinement(profile: Profile) -> None:
-    if profile.plan.filter.link is not None:
-        profile.table.kept("setup").set(link=LINK.address(profile.plan.filter.link))
-        if working := profile.plan.filter.working:
-            profile.table.kept("setup").set(trace=working.trace())
-        profile.table.set(refine=fixed_point.REFINE.address(fixed_point.refine), pins=profile.pins)
+    setup, refine = refinement_kernels(profile.plan)
+    profile.table.kept("setup").set(**setup)
+    profile.table.set(refine=refine, pins=profile.pins)
 
 
 def refinement(profile: Profile, slot: int, t: float) -> Columns:

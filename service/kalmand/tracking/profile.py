@@ -30,11 +30,20 @@ LEARNED = ("noise", "health", "offsets", "alignment", "scans", "stamps")
 _FLOAT = np.dtype(np.float64)
 
 
+def bind_kernels(plan: Plan) -> tuple[Sensors, Block, dict[str, Floats]]:
+    """Asks for a profile's kernels, and gives the tables that hold their addresses."""
+    sensors, (table, outboxes) = Sensors(plan), bind_table(plan, row_dtype(plan))
+    tracker.track_batch()
+    queries.end_tracks()  # it shares most of its kernels with the tracker
+    return sensors, table, outboxes
+
+
 class Profile:
     def __init__(self, plan: Plan, rules: Rules | None = None) -> None:
         self.plan = plan
         self.storage = Storage(row_dtype(plan))
-        together(self._bind)
+        self.sensors, self.table, self._outbox_rows = together(lambda: bind_kernels(plan))
+        self._track_batch: Callable[..., int] = tracker.track_batch()
         self.pins = np.zeros((0, self.table["pin_size"]))
         """The fixed-point smoothers."""
         self.table.set(tracks=self.storage.address, sensors=self.sensors.records)
@@ -51,12 +60,6 @@ class Profile:
         self._outbox_counts = [(name, self.table.array[name]["count"]) for name in self._outbox_rows]
         self._one_sensor: dict[str, Slots] = {}
         self._all_direct = all(sensor.model.measure is None for sensor in (plan.default_sensor, *plan.sensors.values()))
-
-    def _bind(self) -> None:
-        self.sensors = Sensors(self.plan)
-        self.table, self._outbox_rows = bind_table(self.plan, self.storage.dtype)
-        self._track_batch: Callable[..., int] = tracker.track_batch()
-        queries.end_tracks()  # it shares most of its kernels with the tracker
 
     def __len__(self) -> int:
         return len(self.storage.slots)
