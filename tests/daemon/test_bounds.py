@@ -86,9 +86,9 @@ def test_new_tracks_are_refused_at_the_memory_limit_and_a_replay_refuses_the_sam
         daemon.start()
         assert control.status()["tracks"] == status["tracks"]
     assert daemon.stop() == 0
-    (tmp_path / "kalmand.toml").write_text('[defaults]\nfilter = "kalman"\n[limits]\nmemory = "100 MB"')
+    (tmp_path / "kalmand.toml").write_text('[defaults]\nfilter = "kalman"\n[limits]\nmemory = "250 MB"')
     done = subprocess.run(daemon.words, capture_output=True, text=True, timeout=120)
-    assert done.returncode == 1 and "do not fit in memory" in done.stderr and "limits.memory is 100 MB" in done.stderr
+    assert done.returncode == 1 and "do not fit in memory" in done.stderr and "limits.memory is 250 MB" in done.stderr
 
 
 def test_a_stalled_subscriber_is_shown_and_cut_off_by_bytes(serve, tmp_path):

@@ -10,7 +10,7 @@ from kalmand import Config, Engine
 from kalmand.config import Limits
 from kalmand.serving.monitoring.logs import Complaints
 from kalmand.serving.transport.ingest import Ingest
-from kalmand_clients import AsyncControl, AsyncPublisher, Control, Publisher, Subscriber
+from kalmand_clients import AsyncControl, AsyncPublisher, AsyncSubscriber, Control, Publisher, Subscriber
 from kalmand_protocols import encode
 from tests.support import DaemonProcess, wait_until
 from tests.tracking.alerts.encounters import rows_of
@@ -101,3 +101,15 @@ def test_single_measurements_are_joined_with_their_attributes(said, joined):
         engine.process(batch)
     assert (len(batches) == 1) == joined
     assert engine.snapshot()["plane"]["attributes"] == [own if isinstance(own, dict) else {} for own in said]
+
+
+async def test_the_count_of_tracks_is_the_snapshots_in_clutter(daemon):
+    settings, rng = (await daemon(defaults={"filter": "kalman", "sigma": 5.0})).config.daemon, np.random.default_rng(0)
+    targets = rng.uniform(0, 20_000, (62, 2))
+    async with AsyncPublisher(settings.measurements, acknowledged=True) as publisher:
+        for t in range(12):
+            await publisher.send(t=t, z=np.vstack([rng.normal(targets + 10 * t, 5), rng.uniform(0, 20_000, (60, 2))]))
+    async with AsyncControl(settings.control) as control, AsyncSubscriber(settings.results, "stats/") as stats:
+        status, count = await control.status(), len((await control.snapshot())["profiles"]["plane"]["id"])
+        assert status["tracks"] == status["profiles"]["plane"]["tracks"] == (await stats.receive(30))["tracks"] == count
+    assert 60 <= count <= 64

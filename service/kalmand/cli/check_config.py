@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from kalmand.config import Config, ConfigError
-    from kalmand.serving.transport.access import load_keys
+    from kalmand.serving.preflight import check_startable
     from kalmand.tracking.alerts.rules import plan_with_alerts
     from kalmand.tracking.storage.rows import row_dtype
 
@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> int:
     config = Config.load(path)
     try:
         plans, unusable, _ = plan_with_alerts(config)
-        load_keys(config)
+        check_startable(config, plans.values())
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None
     for name, plan in plans.items():

@@ -19,7 +19,9 @@ def _squarable(sigma: float) -> float:
     return sigma
 
 
-Count = Annotated[int, Field(ge=1)]
+LARGEST = 2**63 - 1
+"""Of TOML's integers, and of those that kernels and messages hold."""
+Count = Annotated[int, Field(ge=1, le=LARGEST)]
 Steps = Annotated[int, Field(ge=0, lt=MOST_HISTORY)]
 OneSigma = Annotated[Positive, AfterValidator(_squarable)]
 Sigma = OneSigma | list[OneSigma]

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field
 
-from kalmand.config.profiles import Count, Steps
+from kalmand.config.profiles import LARGEST, Count, Steps
 from kalmand.estimation.options import NonNegative, Options, Positive
 from kalmand_protocols import CONTROL_ENDPOINT, MEASUREMENTS_ENDPOINT, METRICS_ADDRESS, RESULTS_ENDPOINT
 from kalmand_protocols.delivery import DEFAULT_LIMITS
@@ -24,12 +24,14 @@ def _bytes_in(value: object) -> object:
 
 
 Size = Annotated[int, Field(ge=10**6, lt=2**63), BeforeValidator(_bytes_in)]
+QueueLength = Annotated[int, Field(ge=1, lt=2**31)]
+"""ZeroMQ holds it in a C int."""
 
 
 class Limits(Options):
-    message_bytes: Annotated[int, Field(ge=256)] = DEFAULT_LIMITS["message_bytes"]
-    batch_rows: Annotated[int, Field(ge=8)] = DEFAULT_LIMITS["batch_rows"]
-    elements: Annotated[int, Field(ge=256)] = DEFAULT_LIMITS["elements"]
+    message_bytes: Annotated[int, Field(ge=256, le=LARGEST // 2)] = DEFAULT_LIMITS["message_bytes"]
+    batch_rows: Annotated[int, Field(ge=8, le=LARGEST)] = DEFAULT_LIMITS["batch_rows"]
+    elements: Annotated[int, Field(ge=256, le=LARGEST)] = DEFAULT_LIMITS["elements"]
     memory: Size | None = None
     """Of the whole process. By default a share of what the machine or its cgroup allows."""
     nesting: Annotated[int, Field(ge=4, le=1000)] = 16
@@ -45,8 +47,8 @@ class Limits(Options):
     scan_detections: Count = 50_000
     reply_bytes: Annotated[int, Field(ge=4096)] = 16 * 2**20
     refinements: Count = 256
-    delay: Positive | None = None
-    """Refuse messages whose `sent` is older than this many seconds."""
+    delay: Annotated[float, Field(gt=1e-4)] | None = None
+    """Refuse messages whose `sent` is older than this many seconds. None arrives sooner than the least."""
 
 
 class DaemonConfig(Options):
@@ -56,7 +58,7 @@ class DaemonConfig(Options):
     control: str = CONTROL_ENDPOINT
     http: str = METRICS_ADDRESS
     receive_queue: Count = 256
-    publish_queue: Count = 2000
+    publish_queue: QueueLength = 2000
     publish_bytes: Size = 128 * 2**20
     state_dir: str | None = None
     fsync_interval: NonNegative = 1.0

@@ -28,6 +28,7 @@ from kalmand.serving.monitoring import metrics
 from kalmand.serving.monitoring.faults import FaultLog
 from kalmand.serving.monitoring.logs import log
 from kalmand.serving.monitoring.tracking_metrics import tracking_metrics
+from kalmand.serving.preflight import check_startable
 from kalmand.serving.server import Server
 from kalmand.serving.transport.ingest import Delivery
 from kalmand.serving.warming import in_background, warm_up
@@ -49,6 +50,7 @@ class Daemon(Server):
 
     def __init__(self, config: Config, read_config: Callable[[], Config] | None = None) -> None:
         self.engine = Engine(config)
+        check_startable(config, self.engine.plans.values())
         super().__init__(config, self.engine.route, read_config)
         self.store: Store | None = None
         self.memory = MemoryGuard(config.limits)
@@ -175,7 +177,9 @@ class Daemon(Server):
         return {"epoch": self.epoch, **(read_only_answer(self.engine, request) or {})}
 
     async def adopt(self, config: Config) -> None:
-        await in_background(lambda: warm_up(Engine(config)))
+        trial = Engine(config)
+        check_startable(config, trial.plans.values())
+        await in_background(lambda: warm_up(trial))
         await self._slicer.wait()
         check_room(self.engine, config)
         cleared = self.engine.reconfigure(config)

@@ -1,5 +1,6 @@
 """`limits.memory`: what the machine allows, what the process holds, and how many tracks there is room for."""
 
+import math
 import mmap
 import os
 import resource
@@ -13,6 +14,7 @@ from kalmand.config import Config, ConfigError, Limits
 from kalmand.serving.monitoring.logs import log
 from kalmand.tracking.alerts import monitor
 from kalmand.tracking.engine import Engine
+from kalmand.tracking.plan import Plan
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.storage.rows import Storage, row_dtype
 from kalmand_protocols import KalmandError, Message
@@ -21,6 +23,8 @@ _PROGRAM_BYTES = 200 * 10**6
 _ID_BYTES = 200
 _ALERT_FROM, _ALERT_UNTIL, _RESTORE_UP_TO = 0.8, 0.75, 1.1
 _STEPS = 64
+_LEAST_ROOM = 2 * 10**6
+"""For tracks, however much the program has taken: one that has just compiled takes more."""
 
 
 def allowed_bytes(root: Path = Path("/")) -> int:
@@ -58,6 +62,16 @@ def track_bytes(profile: Profile) -> int:
     return profile.storage.dtype.itemsize + _ID_BYTES + (monitor.TRACK_BYTES if profile.monitor else 0)
 
 
+def check_limit(limits: Limits, plans: Iterable[Plan]) -> None:
+    """That a limit leaves room for a track at all."""
+    needed = _PROGRAM_BYTES + max(row_dtype(plan).itemsize for plan in plans)
+    if limits.memory and limits.memory < needed:
+        raise ConfigError(
+            f"limits.memory is {_megabytes(limits.memory)}: the program and one track do not fit in memory, "
+            f"as they need over {_megabytes(needed)}"
+        )
+
+
 def check_room(engine: Engine, config: Config) -> None:
     """Before a change of settings, such as a longer history, that makes every track larger."""
     plans, limit = Engine(config).plans, memory_limit(config.limits)
@@ -85,7 +99,7 @@ class MemoryGuard:
         self.used = 0
         """Without the rows that wait for new tracks."""
         self.alert: str | None = None
-        self._free = self._unmeasured = self._program = 0
+        self._free = self._owed = self._unmeasured = self._program = 0
         self._peaks: WeakKeyDictionary[Storage, int] = WeakKeyDictionary()
 
     @property
@@ -100,6 +114,7 @@ class MemoryGuard:
         self._program = self._program or max(resident - rows, min(resident, _PROGRAM_BYTES))
         resident = max(resident, self._program + rows)  # a row takes its memory only as its history fills
         self.used, self._free, self._unmeasured = max(resident - spare, 0), max(self.limit - resident, 0), 0
+        self._owed = max(_LEAST_ROOM - rows, 0)
         before, self.alert = self.alert, None
         if self.used > (_ALERT_UNTIL if before else _ALERT_FROM) * self.limit:
             effect = "new tracks are refused" if self._free < self.step else "new tracks will be refused at the limit"
@@ -111,7 +126,8 @@ class MemoryGuard:
 
     def ceiling(self, profile: Profile) -> int:
         """The most tracks that it has room for, as of the last measuring."""
-        return self._peak(profile) + (self._free // track_bytes(profile) if self._free >= self.step else 0)
+        size, free = track_bytes(profile), self._free if self._free >= self.step else 0
+        return self._peak(profile) + max(free // size, math.ceil(self._owed / size))
 
     def expect(self, rows: int, largest: int) -> bool:
         """Reckons with a new track of `largest` bytes for each row. True if it is time to measure."""

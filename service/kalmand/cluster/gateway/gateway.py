@@ -29,6 +29,7 @@ from kalmand.serving.control.situation import describe_zones, join_situations
 from kalmand.serving.journal.inputs import tracking_tables
 from kalmand.serving.monitoring import metrics
 from kalmand.serving.monitoring.logs import log
+from kalmand.serving.preflight import check_startable
 from kalmand.serving.reloading import changed_keys
 from kalmand.serving.server import Server
 from kalmand.serving.transport.ingest import Delivery
@@ -48,6 +49,7 @@ class Gateway(Server):
         if config.daemon.state_dir is not None:
             raise ConfigError("daemon.state_dir: a cluster keeps its state in NATS; remove this key")
         self._router = Engine(config)  # it only says which profile a sensor feeds
+        check_startable(config, self._router.plans.values())
         check_alerts(self._router)
         super().__init__(config, self._router.route, read_config)
         self.ingest.keeps_origins = True
@@ -99,6 +101,7 @@ class Gateway(Server):
         if fixed := [key for key in fixed if key.partition(".")[2] not in ("topics", "queue_bytes", "shed_after")]:
             raise ConfigError(f"{', '.join(fixed)} can change only with a restart")
         router = Engine(config)
+        check_startable(config, router.plans.values())
         check_alerts(router)
         await self._spread(router)
         self._router = self._queries.router = self._dispatcher.router = router

@@ -7,7 +7,6 @@ import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Field
 
 from kalmand.estimation.options import Options, parse
-from kalmand.serving.monitoring.tracking_metrics import track_states
 from kalmand.tracking import inspection
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.profile import Profile, Slots
@@ -73,7 +72,8 @@ def describe_profiles(engine: Engine) -> Message:
 
 
 def confirmed_tracks(profile: Profile) -> int:
-    return len(profile) - (track_states(profile)["tentative"] if profile.named_tracks else 0)
+    """As many as a snapshot has. Only association makes tentative tracks."""
+    return len(inspection.confirmed(profile)) if profile.named_tracks else len(profile)
 
 
 def _text_bytes(profile: Profile, identity: str) -> int:

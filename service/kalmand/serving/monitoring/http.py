@@ -9,6 +9,7 @@ from prometheus_client import CollectorRegistry, ProcessCollector, generate_late
 from prometheus_client.core import Metric
 from prometheus_client.registry import Collector
 
+from kalmand.config import ConfigError
 from kalmand_protocols import KalmandError
 
 
@@ -22,8 +23,8 @@ class _Metrics(Collector):
 
 def parse_address(address: str) -> tuple[str, int]:
     host, _, port = address.rpartition(":")
-    if not host or not port.isdecimal() or int(port) > 65535:
-        raise KalmandError(f"daemon.http = {address!r}: should be HOST:PORT, such as 127.0.0.1:7704")
+    if not host or "/" in host or not (port.isascii() and port.isdecimal() and len(port) < 6) or int(port) > 65535:
+        raise ConfigError(f"daemon.http = {address!r}: should be HOST:PORT, such as 127.0.0.1:7704")
     return host.strip("[]"), int(port)
 
 

@@ -86,7 +86,7 @@ def load_keys(config: Config) -> Keys | None:
 
 def is_local(endpoint: str) -> bool:
     transport, _, address = endpoint.partition("://")
-    if transport in ("ipc", "inproc") or not address:  # binding reports a malformed endpoint better
+    if transport in ("ipc", "inproc"):
         return True
     host = address.rpartition(":")[0].strip("[]")
     try:

@@ -42,7 +42,7 @@ class Sockets:
         memory, longest = memory_limit(config.limits), config.limits.message_bytes
         self.publish_bytes = min(settings.publish_bytes, memory // _PUBLISH_SHARE)
         # ZeroMQ counts its queues in messages, and a count cannot safely be changed later.
-        room = max(memory // _SENDERS_SHARE // longest, 2)
+        room = min(max(memory // _SENDERS_SHARE // longest, 2), 2**31 - 1)
         # It hangs up on a larger frame without a word. Up to twice the limit, the refusal can name it.
         self._inlet_options = {"rcvhwm": min(settings.receive_queue, room), "maxmsgsize": 2 * longest}
         try:
@@ -123,8 +123,7 @@ def _attach(action: Callable[[str], object], what: str, endpoint: str) -> None:
     try:
         action(endpoint)
     except zmq.ZMQError as error:
-        hint = "" if "://" in endpoint else "; write it as tcp://HOST:PORT"
-        raise KalmandError(f"cannot {what} {endpoint}: {os.strerror(error.errno or 0)}{hint}") from None
+        raise KalmandError(f"cannot {what} {endpoint}: {os.strerror(error.errno or 0)}") from None
 
 
 def is_readable(socket: zmq.Socket[bytes]) -> bool:
