@@ -12,6 +12,7 @@ NAMES = [
     "association",
     "harbour",
     "alerts",
+    "picture",
     "auto",
     "nonlinear",
     "filters",

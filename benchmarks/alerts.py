@@ -3,6 +3,7 @@
 import json
 import statistics
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,7 +13,7 @@ import psutil
 import tomli_w
 
 from benchmarks.harness import Figure, report
-from kalmand import Batch
+from kalmand import Batch, Engine
 from kalmand_clients import Control, Publisher, Subscriber
 from tests.support import DaemonProcess
 
@@ -67,6 +68,18 @@ class _Rig:
         return (sum(self._process.cpu_times()[:2]) - before) / len(sweeps)
 
 
+def _heap_seconds(tracks: int, rounds: int = 30) -> float:
+    """An Engine's time for a round in which every track is reviewed, with all of them moored within 200 m."""
+    random = np.random.default_rng(0)
+    engine = Engine(alerts={"approach_distance": 100.0, "interval": 1.0})
+    ids, berths, costs = [f"{number}" for number in range(tracks)], random.uniform(0, 200, (tracks, 2)), []
+    for t in range(rounds):
+        batch, begun = Batch(ids, np.full(tracks, float(t)), random.normal(berths, 3)), time.thread_time()
+        engine.process(batch)
+        costs.append(time.thread_time() - begun)
+    return statistics.median(costs[rounds // 3 :])
+
+
 def figures(rounds: int = 7) -> Iterator[Figure]:
     random = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as name, ExitStack() as stack:
@@ -83,6 +96,9 @@ def figures(rounds: int = 7) -> Iterator[Figure]:
     added = statistics.median(100 * (mine / theirs - 1) for mine, theirs in costs[1:])
     detail = f"{own:.0f} ms a second against {other:.0f}; {active:,} alerts active"
     yield Figure("alerts on 10,000 tracks, added to the daemon's CPU", added, "%", at_most=20, detail=detail)
+    few, many = _heap_seconds(TRACKS // 10), _heap_seconds(TRACKS)
+    detail = f"{1e3 * many:.0f} ms a round against {1e3 * few:.1f}"
+    yield Figure("alerts on a heap of 10,000 moored tracks, over 1,000", many / few, at_most=15, detail=detail)
 
 
 if __name__ == "__main__":

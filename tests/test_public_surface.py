@@ -29,7 +29,7 @@ MODULES = [
 ]
 # These have no underscore because the service's own modules use them.
 INTERNAL = {
-    "Engine": {"profile", "route", "routes"},
+    "Engine": {"holder", "profile", "route", "routes"},
     "Results": {"__init__", "add", "has", "outboxes", "plan", "sensor_names"},
     "Verdicts": {"__init__", "codes", "scalars", "extra"},
     "Subscriber": {"silence"},
@@ -103,8 +103,9 @@ def surface():
     for command in COMMANDS:
         parser = build_parser(command)._subparsers._group_actions[0].choices[command]
         lines |= {f"command {command} {flag}" for action in parser._actions for flag in action.option_strings}
-    results = Engine().process(Batch.of(id="a", t=0, z=[0, 0]))
+    results = (engine := Engine()).process(Batch.of(id="a", t=0, z=[0, 0]))
     lines |= {f"topic {kind} {column}" for kind in RESULT_KINDS for column in getattr(results, kind)}
+    lines |= {f"topic picture {column}" for column in engine.picture()["plane"].keys() - results.estimate.keys()}
     for kind, names in (("status", STATUS_NAMES), ("event", EVENT_NAMES), ("op", OPS), ("metric", metric_names())):
         lines |= {f"{kind} {name}" for name in names}
     return lines

@@ -2,7 +2,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Coroutine, Generator, Sequence
+from collections.abc import Coroutine, Generator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, Generic, Self, TypeVar
 
@@ -53,6 +53,15 @@ class _Requests(ABC, Generic[Reply]):
 
     def drop(self, id: str, profile: str | None = None) -> Reply:
         return self.request("drop", id=id, profile=profile)
+
+    def merge(self, id: str, into: str, profile: str | None = None) -> Reply:
+        return self.request("merge", id=id, into=into, profile=profile)
+
+    def annotate(self, id: str, attributes: Mapping[str, Any], profile: str | None = None) -> Reply:
+        return self.request("annotate", id=id, attributes=dict(attributes), profile=profile)
+
+    def acknowledge(self, id: str, kind: str, other: str, profile: str | None = None) -> Reply:
+        return self.request("acknowledge", id=id, kind=kind, other=other, profile=profile)
 
     def reload(self) -> Reply:
         """Waits for as long as the daemon stays connected, as new settings may have to be compiled."""

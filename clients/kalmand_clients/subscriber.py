@@ -17,8 +17,8 @@ from kalmand_clients.connection import Deadline, Keys, Link, Unreachable
 from kalmand_protocols import RESULTS_ENDPOINT, Message, decode
 from kalmand_protocols.vocabulary import RESULT_KINDS
 
-_FAMILIES = tuple(f"{kind}/" for kind in (*RESULT_KINDS, "stats", "input", "sync"))
-_NOT_COLUMNS = ("v", "seq", "epoch", "names", "modes")
+_FAMILIES = tuple(f"{kind}/" for kind in (*RESULT_KINDS, "picture", "stats", "input", "sync"))
+_NOT_COLUMNS = ("v", "seq", "epoch", "names", "modes", "page", "last")
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,8 +11,12 @@ from tests.cluster.rig import PATIENCE, TOPICS, Rig, Rows
 from tests.support import DATA, needs_data, run_command, wait_until
 
 SETTINGS = {"filter": "maneuver", "q": 0.05, "sigma": 10.0, "lag": 3}
-PROFILES = {"brief": {"frame": "plane", "timeout": 2.0}, "radar": {"frame": "plane"}}
-SENSORS = {"brief": {"profile": "brief"}, "radar": {"profile": "radar"}}
+PROFILES = {
+    "brief": {"frame": "plane", "timeout": 2.0},
+    "radar": {"frame": "plane"},
+    "harbour": {"frame": "plane", "picture_interval": 0.1},
+}
+SENSORS = {"brief": {"profile": "brief"}, "radar": {"profile": "radar"}, "harbour": {"profile": "harbour"}}
 
 
 @pytest.fixture(scope="module")
@@ -168,3 +172,24 @@ def test_metrics_show_ownership_and_lag(rig):
         for worker in rig.workers:
             assert worker.metric("kalmand_partition_owned", partition=str(partition)) == (worker.name == name)
     assert rig.gateway.get("/metrics")[1].count("kalmand_partition_lag_seconds{") == 5
+
+
+def test_the_picture_and_an_operators_acts_span_the_partitions(rig, control):
+    ids = [f"boat{n}" for n in range(12)]
+    homes = {name: partition_of(name, 5) for name in ids}
+    near, far = (next(n for n in ids[1:] if (homes[n] == homes[ids[0]]) == is_same) for is_same in (True, False))
+    batches = [Batch.of(sensor="harbour", id=ids, t=t, z=np.full((12, 2), 5.0 * t)) for t in range(5)]
+    through(rig, "harbour", batches, "harbour")
+    control.annotate(near, {"class": "tug"}), control.annotate(far, {"name": "ADA"})
+    assert [control.merge(name, ids[0])["forwarded"] for name in (near, far)] == [True, False]
+    with pytest.raises(Refused, match=f"no track has the id '{far}'"):
+        control.merge(ids[0], far)
+    with Subscriber(rig.other.results, "picture/harbour/", timeout=PATIENCE) as pictures:
+        picture = pictures.receive(PATIENCE)
+        assert sorted(picture["id"]) == sorted({*ids} - {near, far}) and picture["last"]
+        assert picture["attributes"][picture["id"].index(ids[0])] == {"class": "tug", "name": "ADA"}
+        (t,) = set(picture["t"])
+        assert picture["age"] == pytest.approx(t - 4) and picture["state"][:, 0] == pytest.approx(5 * t, rel=0.01)
+        for name in picture["id"]:
+            control.drop(name)
+        wait_until(lambda: pictures.receive(PATIENCE)["id"] == [], PATIENCE)

@@ -66,9 +66,14 @@ def test_a_fused_picture_with_names_and_alerts_outlives_its_worker(tmp_path):
                 publisher.send_batch(batch)
             wait_until(lambda: control.status()["active_alert_count"] == len(BUOYS) + 2, PATIENCE)
             assert owner.metric("kalmand_active_alerts", kind="approach") == 1
+            control.acknowledge(SHIPS[1], "approach", SHIPS[0])
             saved = owner.metric("kalmand_snapshots_total")
             wait_until(lambda: owner.metric("kalmand_snapshots_total") > saved + 3, PATIENCE)
             owner.kill()
+            listed = wait_until(
+                lambda: [a for a in control.status()["active_alerts"] if a["kind"] == "approach"], PATIENCE
+            )
+            assert listed[0]["acknowledged"]
             for batch in batches[half:]:
                 publisher.send_batch(batch)
             while any(len(found[kind]) < len(expected[kind]) for kind in found):

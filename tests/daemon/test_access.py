@@ -72,7 +72,14 @@ def test_only_allowed_keys_get_in_and_a_read_only_one_cannot_change_anything(ser
     assert is_turned_away(zmq.XPUB, daemon.measurements, reader)
     with Control(daemon.control, keys=reader) as looking, Control(daemon.control, keys=writer) as acting:
         assert (looking.status()["received"], looking.status()["tracks"]) == (1, 1)
-        for attempt in (lambda: looking.drop("a"), looking.reload, lambda: looking.refine("a", 0)):
+        for attempt in (
+            lambda: looking.drop("a"),
+            looking.reload,
+            lambda: looking.refine("a", 0),
+            lambda: looking.merge("a", "b"),
+            lambda: looking.annotate("a", {"name": "A"}),
+            lambda: looking.acknowledge("a", "zone", "z"),
+        ):
             with pytest.raises(Refused, match="read-only"):
                 attempt()
         assert acting.drop("a")["dropped"] == 1

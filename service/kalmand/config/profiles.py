@@ -102,6 +102,7 @@ class ProfileConfig(Options):
     restart_after: Annotated[Steps, Field(ge=3)] = 4
     timeout: Positive = 600.0
     coast_after: Positive = 2.0
+    picture_interval: Annotated[float, Field(ge=0.01, le=3600)] = 1.0
     maneuver: ManeuverConfig = Field(default_factory=ManeuverConfig)
     whiteness: WhitenessConfig = Field(default_factory=WhitenessConfig)
     association: AssociationConfig = Field(default_factory=AssociationConfig)

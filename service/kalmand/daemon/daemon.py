@@ -1,7 +1,7 @@
 """The daemon: one Engine behind the sockets, with its journal."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import AsyncExitStack
 from pathlib import Path
 
@@ -13,28 +13,30 @@ from kalmand.daemon.persistence.metrics import store_metrics
 from kalmand.daemon.persistence.recovery import Recovered, recover
 from kalmand.daemon.persistence.store import Store
 from kalmand.daemon.slicing import Slicer
-from kalmand.estimation.options import parse
+from kalmand.serving.control.changes import CHANGES, FORMS, change_input
 from kalmand.serving.control.requests import (
-    AboutMoment,
-    AboutTrack,
     confirmed_tracks,
     describe_profiles,
     read_only_answer,
 )
 from kalmand.serving.control.situation import describe_situation, describe_zones
-from kalmand.serving.journal.inputs import apply_input, process_within, received_input, tracking_tables
+from kalmand.serving.journal.inputs import process_within, received_input, tracking_tables
 from kalmand.serving.memory import MemoryGuard, check_room, memory_limit, track_bytes
 from kalmand.serving.monitoring import metrics
 from kalmand.serving.monitoring.faults import FaultLog
 from kalmand.serving.monitoring.logs import log
 from kalmand.serving.monitoring.tracking_metrics import tracking_metrics
+from kalmand.serving.pictures import PAGE_ROWS
 from kalmand.serving.preflight import check_startable
 from kalmand.serving.server import Server
 from kalmand.serving.transport.ingest import Delivery
 from kalmand.serving.warming import in_background, warm_up
+from kalmand.tracking import inspection
 from kalmand.tracking.engine import Engine
+from kalmand.tracking.operator.picture import Latest, latest, picture
+from kalmand.tracking.plan import Plan
 from kalmand.tracking.profile import Profile
-from kalmand.tracking.results import Results
+from kalmand.tracking.results import Columns, Results
 from kalmand_protocols import BadMessage, Batch, Message
 
 __all__ = ["Daemon"]
@@ -131,20 +133,19 @@ class Daemon(Server):
         self._is_tick_due |= second_has_passed
         if self._is_tick_due and not self._slicer.is_busy:
             now, self._is_tick_due = time.monotonic(), False
-            self._apply({"op": "advance", "seconds": min(now - self._ticked_at, _LONGEST_TICK)})
+            seconds = min(now - self._ticked_at, _LONGEST_TICK)
+            self._commit({"op": "advance", "seconds": seconds}, self.engine.advance(seconds))
             self._ticked_at = now
             self._faults.update(self.engine.profiles.values())
         if self.store:
             self.store.maintain(may_snapshot=not self._slicer.is_busy)
             self._acknowledge({})
 
-    def _apply(self, record: Message) -> list[Results]:
-        """Journalled only if it worked, but before anything of it is published."""
-        results = apply_input(self.engine, record, self.config.folder)
+    def _commit(self, record: Message, gathered: list[Results]) -> None:
+        """An input is journalled only if it worked, but before anything of it is published."""
         if self.store:
             self.store.append(record)
-        self._publish(results)
-        return results
+        self._publish(gathered)
 
     def _publish(self, gathered: list[Results]) -> None:
         for results in gathered:
@@ -163,15 +164,12 @@ class Daemon(Server):
                     "zones": describe_zones(self.engine),
                     **describe_situation(self.engine),
                 }
-            case "drop":
-                track = parse(AboutTrack, request)
+            case op if op in FORMS:
+                record = change_input(request)
                 await self._slicer.wait()
-                return {"dropped": len(self._apply({"op": "drop", **track.model_dump()}))}
-            case "refine":
-                moment = parse(AboutMoment, request)
-                await self._slicer.wait()
-                self._apply({"op": "refine", **moment.model_dump()})
-                return self.engine.refine(moment.id, moment.t, moment.profile)
+                gathered, reply = CHANGES[op](self.engine, record)
+                self._commit(record, gathered)
+                return reply
             case "reload":
                 return {"changed": await self.reload()}
         return {"epoch": self.epoch, **(read_only_answer(self.engine, request) or {})}
@@ -190,6 +188,20 @@ class Daemon(Server):
             self.store.settings = config.daemon
             self.store.append({"op": "configure", "config": tracking_tables(config)})
         self._publish(cleared)
+
+    @property
+    def plans(self) -> Mapping[str, Plan]:
+        return self.engine.plans
+
+    async def latest(self, profile: str) -> Latest | None:
+        return latest(self.engine.profile(profile))
+
+    async def picture_pages(self, profile: str, t: float) -> AsyncIterator[tuple[Columns, bool]]:
+        ids = self.engine.profile(profile).storage.names(inspection.confirmed(self.engine.profile(profile)))
+        for first in range(0, max(len(ids), 1), PAGE_ROWS):
+            own = self.engine.profile(profile)  # between pages, tracks may end and settings be reloaded
+            slots = inspection.confirmed(own, ids[first : first + PAGE_ROWS])
+            yield picture(own, slots, t), first + PAGE_ROWS >= len(ids)
 
     def status_counts(self) -> dict[str, int]:
         return metrics.status_counts(self.engine.profiles.values())

@@ -2,11 +2,12 @@
 
 import asyncio
 import gc
+import math
 import secrets
 import signal
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import AsyncExitStack
 from importlib.metadata import version
 
@@ -17,6 +18,7 @@ from kalmand.serving.monitoring import logs, metrics
 from kalmand.serving.monitoring.http import serving_http
 from kalmand.serving.monitoring.latency import Latencies
 from kalmand.serving.monitoring.logs import Complaints, log
+from kalmand.serving.pictures import Pictures
 from kalmand.serving.reloading import changed_keys, check_reloadable
 from kalmand.serving.stopping import has_input_waiting, take_the_rest
 from kalmand.serving.transport.access import Keys, Revoker, keys_that_remain, load_keys
@@ -27,6 +29,9 @@ from kalmand.serving.transport.inlets import Inlets
 from kalmand.serving.transport.publishing import Publisher
 from kalmand.serving.transport.receipts import Receipts
 from kalmand.serving.transport.sockets import Frames, Reader, Sockets
+from kalmand.tracking.operator.picture import Latest
+from kalmand.tracking.plan import Plan
+from kalmand.tracking.results import Columns
 from kalmand_protocols import KalmandError, Message
 from kalmand_protocols.delivery import DEFAULT_LIMITS, notice
 
@@ -44,6 +49,7 @@ class Server(ABC):
         self.ingest = Ingest(route, config.limits, self.complaints)
         self.stopping = asyncio.Event()
         self.is_started = False
+        self.received_at = -math.inf
         self._read_config, self._hello = read_config, b""
         self._reloading = asyncio.Lock()
         self._signalled_reload: asyncio.Task[None] | None = None
@@ -65,6 +71,16 @@ class Server(ABC):
     @abstractmethod
     async def adopt(self, config: Config) -> None:
         """Go on with reloaded settings, or raise `KalmandError` and change nothing."""
+
+    @property
+    @abstractmethod
+    def plans(self) -> Mapping[str, Plan]: ...
+
+    @abstractmethod
+    async def latest(self, profile: str) -> Latest | None: ...
+
+    @abstractmethod
+    def picture_pages(self, profile: str, t: float) -> AsyncIterator[tuple[Columns, bool]]: ...
 
     @abstractmethod
     def status_counts(self) -> dict[str, int]: ...
@@ -212,6 +228,8 @@ class Server(ABC):
         cleanup.callback(Reader(sockets.results, self.publisher.read_subscriptions, self.complaints).pause)
         self._requests = Reader(sockets.control, self.control.read, self.complaints)
         cleanup.callback(self._requests.pause)
+        self._pictures = Pictures(self, self.publisher, self.complaints)
+        cleanup.push_async_callback(self._pictures.close)
         self.inlets.announce(b"")  # only now, so that careful senders wait until we are ready
         self._greet()
         self.inlets.listen(self._take_received)
@@ -226,7 +244,7 @@ class Server(ABC):
                 self.inlets.withdraw(before)
 
     def _take_received(self, received: list[Frames]) -> None:
-        begun = time.perf_counter()
+        begun, self.received_at = time.perf_counter(), time.monotonic()
         delivery = self.ingest.decode(received)
         if self.publisher.repeats_input and delivery.received:
             self.publisher.publish_input(delivery.received)
@@ -247,6 +265,7 @@ class Server(ABC):
             self.pulse(pulses % _PULSES_A_SECOND == 0)
             if pulses % _PULSES_A_SECOND == 0:
                 self._publish_stats()
+            self._pictures.attend()
             self._look_after_sockets()
 
     def _look_after_sockets(self) -> None:

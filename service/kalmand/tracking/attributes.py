@@ -5,7 +5,7 @@ Rows are taken one by one, and a row's keys in alphabetical order, so nothing de
 
 import math
 from collections import OrderedDict
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +19,8 @@ Said = list[tuple[str, Any]]
 """What one row says."""
 Change = tuple[str, float, dict[str, Any]]
 """An id, a time, and all the track's attributes then."""
+ANNOTATED = math.inf
+"""The time of a value that an operator has set: no report is later."""
 
 
 @dataclass(slots=True)
@@ -34,7 +36,7 @@ class Labels:
         values, times, is_whole = self.values, self.times, True
         for key, value in said:
             old = values.get(key)
-            if old is not None and 0.0 < times[key] - t <= timeout:
+            if old is not None and times[key] > t and (times[key] - t <= timeout or times[key] == ANNOTATED):
                 continue
             if old != value or type(old) is not type(value):
                 if type(value) is float and math.isnan(value):
@@ -156,14 +158,31 @@ class Attributes:
                 spoiled += not self.keep(self.seeds, identity, own, t, clock)
         return spoiled
 
+    def annotate(self, identity: str, values: Mapping[str, Any], t: float, changes: list[Change]) -> bool:
+        """None removes a key. If any value does not fit, nothing is changed and the result is False."""
+        old = self.tracks.get(identity) or Labels()
+        kept = {key: value for key, value in old.values.items() if values.get(key, value) is not None}
+        labels = Labels(kept, {key: old.times[key] for key in kept})
+        said = sorted(cell for cell in values.items() if cell[1] is not None)
+        if not all(_fits(value, self._limits) for _, value in said):
+            return False
+        if not labels.update(said, ANNOTATED, self._limits, 0.0):
+            return False
+        self.tracks[identity] = labels
+        changes.append((identity, t, labels.values))
+        return True
+
     def merge(self, identity: str, heir: str, t: float, changes: list[Change]) -> None:
         if identity in self.tracks:
-            labels = self.tracks.get(heir) or Labels()
-            before = labels.values
-            labels.inherit(self.tracks[identity], self._limits)
-            if labels.values is not before:
-                self.tracks[heir] = labels
-                changes.append((heir, t, labels.values))
+            self.inherit(heir, self.tracks[identity], t, changes)
+
+    def inherit(self, heir: str, other: Labels, t: float, changes: list[Change]) -> None:
+        labels = self.tracks.get(heir) or Labels()
+        before = labels.values
+        labels.inherit(other, self._limits)
+        if labels.values is not before:
+            self.tracks[heir] = labels
+            changes.append((heir, t, labels.values))
 
     def age(self, clock: float) -> None:
         self.waiting.forget_before(clock - self._timeout)

@@ -19,10 +19,13 @@ from kalmand.tracking.attributes import WaitingRoom, said_by_row
 from kalmand.tracking.kernel import queries, refiltering
 from kalmand.tracking.migration.compatibility import check_change
 from kalmand.tracking.migration.handover import hand_over
+from kalmand.tracking.operator import acts
+from kalmand.tracking.operator.picture import picture, present
 from kalmand.tracking.profile import Profile, bind_kernels
 from kalmand.tracking.results import Columns, Results
 from kalmand.tracking.storage import id_cache
 from kalmand_protocols import BadMessage, Batch, Fault, KalmandError
+from kalmand_protocols.vocabulary import ALERT_KINDS
 
 _BY_WIDTH = {1: "line", 2: "plane", 3: "space"}
 
@@ -161,12 +164,13 @@ class Engine:
         for identity, t, said, sensor, known in rows:
             if not (fault := known or _fault_of(identity, t, self.config.limits.id_length)) and said:
                 is_placed = batch.geodetic or sensor in self._configured
-                holders = [each for each in ([routed] if is_placed else everyone) if identity in each.storage.slots]
+                names = {each: each.aliases.get(identity, identity) for each in ([routed] if is_placed else everyone)}
+                holders = [each for each, name in names.items() if name in each.storage.slots]
                 room = routed.attributes.waiting if is_placed else self.homeless
                 is_whole = bool(holders) or routed.attributes.keep(room, identity, said, t, self.clock)
                 for holder in holders:
                     changes = (gathered.get(holder) or gathered.setdefault(holder, holder.new_results())).changes
-                    is_whole &= holder.attributes.tell(identity, said, t, False, changes)
+                    is_whole &= holder.attributes.tell(names[holder], said, t, False, changes)
                 fault = Fault.NONE if is_whole else Fault.ATTRIBUTES
             if fault:
                 routed.table["fault_counts"][fault] += 1
@@ -175,7 +179,7 @@ class Engine:
         return first
 
     def advance(self, seconds: float) -> list[Results]:
-        """Let time pass. Tracks that have had no measurement for long enough coast, and then end."""
+        """Let time pass. Silent tracks coast and then end, and an approach that they have outlived is cleared."""
         if not 0 <= seconds < np.inf:
             raise KalmandError(f"time can only pass forwards, not by {seconds} s")
         self.clock += seconds
@@ -184,7 +188,9 @@ class Engine:
         for profile in self._in_use():
             gathered.append(results := profile.new_results())
             profile.age(self.clock, results)
-        return [results for results in gathered if results.outboxes]
+            if profile.monitor and profile.monitor.has_alerts:
+                profile.monitor.clear_outlived(present(profile), results)
+        return [results for results in gathered if results.outboxes or results.alerts]
 
     def expire(self, t: float) -> list[Results]:
         """End the tracks that no measurement from `t` on could continue. For recordings, which have no clock."""
@@ -203,27 +209,57 @@ class Engine:
         holders = self._holders(id, profile)
         return [results for holder in holders for results in _end(holder, np.array([holder.storage.slots[id]]))]
 
+    def merge(self, id: str, into: str, profile: str | None = None) -> list[Results]:
+        """Join two tracks of one profile. `id` ends, and `into` gets its attributes and its later reports."""
+        if id == into:
+            raise KalmandError(f"the track {id[:80]!r} cannot be merged into itself")
+        shared = [each.plan.name for each in self._holders(id, profile) if into in each.storage.slots]
+        holder, other = (self.holder(name, shared[0] if len(shared) == 1 else profile) for name in (id, into))
+        if holder is not other:
+            raise KalmandError(f"{id[:80]!r} is in {holder.plan.name}, and {into[:80]!r} is in {other.plan.name}")
+        return [acts.merge(holder, id, into)]
+
+    def annotate(self, id: str, attributes: Mapping[str, Any], profile: str | None = None) -> list[Results]:
+        """Set attributes that no later report overwrites. None removes one, and leaves its key to reports again."""
+        return [acts.annotate(self.holder(id, profile), id, attributes)]
+
+    def acknowledge(self, id: str, kind: str, other: str, profile: str | None = None) -> None:
+        """Mark an active alert as seen, until it clears. The two tracks of an approach may come in either order."""
+        monitors = [(each.monitor, each.storage.slots[id]) for each in self._holders(id, profile) if each.monitor]
+        if kind not in ALERT_KINDS or not sum(monitor.acknowledge(slot, kind, other) for monitor, slot in monitors):
+            raise KalmandError(f"{id[:80]!r} has no active {kind[:80]} alert with {other[:80]!r}")
+
     def active_alerts(self, profile: str | None = None) -> dict[str, Columns]:
-        """By profile, soonest first, with the columns of the topic as they are now."""
-        return {each.plan.name: each.monitor.active() for each in self._in_use(profile) if each.monitor}
+        """By profile, the most urgent first: the topic's columns as they are now, and three flags."""
+        return {each.plan.name: each.monitor.active(present(each)) for each in self._in_use(profile) if each.monitor}
+
+    def picture(self, profile: str | None = None) -> dict[str, Columns]:
+        """Every track with its `age`, predicted to the data's present time, by profile."""
+        chosen = [each for each in self._in_use(profile) if len(each)]
+        return {each.plan.name: _detached(picture(each, inspection.confirmed(each), present(each))) for each in chosen}
 
     def snapshot(self, profile: str | None = None) -> dict[str, Columns]:
         """The newest estimate of every track, by profile."""
-        return {each.plan.name: inspection.snapshot(each, inspection.confirmed(each)) for each in self._in_use(profile)}
+        return {
+            each.plan.name: _detached(inspection.snapshot(each, inspection.confirmed(each)))
+            for each in self._in_use(profile)
+        }
 
     def predict(self, t: float, ids: Iterable[str] | None = None, profile: str | None = None) -> dict[str, Columns]:
         """Tracks carried forward to `t`, with the 3σ gate for a measurement then, by profile. Changes nothing."""
         wanted = None if ids is None else [ids] if isinstance(ids, str) else list(ids)
         chosen = [(each, inspection.confirmed(each, wanted)) for each in self._in_use(profile)]
-        return {each.plan.name: inspection.prediction(each, slots, t) for each, slots in chosen if len(slots)}
+        return {
+            each.plan.name: _detached(inspection.prediction(each, slots, t)) for each, slots in chosen if len(slots)
+        }
 
     def history(self, id: str, profile: str | None = None) -> Columns:
         """One track's stored measurements and estimates, oldest first."""
-        return inspection.history(*self._find(id, profile))
+        return inspection.history(holder := self.holder(id, profile), holder.storage.slots[id])
 
     def refine(self, id: str, t: float, profile: str | None = None) -> Columns:
         """Where a track was at the stored time nearest `t`, from all its data. It is refined from the first call on."""
-        return inspection.refinement(*self._find(id, profile), t)
+        return inspection.refinement(holder := self.holder(id, profile), holder.storage.slots[id], t)
 
     def _in_use(self, profile: str | None = None) -> list[Profile]:
         if profile is not None:
@@ -233,7 +269,8 @@ class Engine:
     def _holders(self, id: str, profile: str | None) -> list[Profile]:
         return [holder for holder in self._in_use(profile) if id in holder.storage.slots]
 
-    def _find(self, id: str, profile: str | None) -> tuple[Profile, int]:
+    def holder(self, id: str, profile: str | None) -> Profile:
+        """The one profile that has this track."""
         holders = self._holders(id, profile)
         if not holders:
             raise KalmandError(f"no track has the id {id[:80]!r}")
@@ -241,7 +278,12 @@ class Engine:
             raise KalmandError(
                 f"the id {id[:80]!r} is in {' and '.join(each.plan.name for each in holders)}; name a profile"
             )
-        return holders[0], holders[0].storage.slots[id]
+        return holders[0]
+
+
+def _detached(columns: Columns) -> Columns:
+    """For a caller, who may change them."""
+    return columns | {"attributes": list(map(dict, columns["attributes"]))}
 
 
 def _fault_of(identity: object, t: float, longest: int) -> Fault:

@@ -12,6 +12,7 @@ from kalmand.tracking.results import Columns, filter_columns
 from kalmand_protocols import KalmandError
 
 GATE_SIGMAS = 3.0
+_SHOWN = ("maneuvering", "jumped", "coasting", "whiteness_p", "updates", "existence")
 
 
 def confirmed(profile: Profile, ids: list[str] | None = None) -> Slots:
@@ -22,7 +23,9 @@ def confirmed(profile: Profile, ids: list[str] | None = None) -> Slots:
 
 
 def snapshot(profile: Profile, slots: Slots, t: float = -np.inf) -> Columns:
-    plan, tracks = profile.plan, profile.tracks()[slots]
+    """The maps of attributes are the profile's own, and must not be changed."""
+    plan = profile.plan
+    tracks = {field: profile.tracks()[field][slots] for field in _SHOWN}
     times, state, cov, extra = profile.read(slots, t=t)
     ids = profile.storage.names(slots)
     return {
@@ -36,7 +39,7 @@ def snapshot(profile: Profile, slots: Slots, t: float = -np.inf) -> Columns:
         "white": ~(tracks["whiteness_p"] < plan.settings.whiteness.level),
         "updates": tracks["updates"],
         "existence": tracks["existence"].astype(np.float64),
-        "attributes": [dict(profile.attributes.of(identity)) for identity in ids],
+        "attributes": [labels.values if labels else {} for labels in map(profile.attributes.tracks.get, ids)],
         **filter_columns(plan, extra),
         **plan.filter.labels,
     }

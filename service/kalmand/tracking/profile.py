@@ -56,6 +56,8 @@ class Profile:
         self.scanner_addresses = np.zeros(len(self.sensors.records), np.int64)
         self.alignment = Alignment()
         self.attributes = Attributes(plan.limits, plan.settings.timeout)
+        self.aliases: dict[str, str] = {}
+        """The ids that an operator has merged, each with the track that now takes its reports."""
         self.monitor = AlertMonitor(rules, self.storage) if rules else None
         self._outbox_counts = [(name, self.table.array[name]["count"]) for name in self._outbox_rows]
         self._one_sensor: dict[str, Slots] = {}
@@ -74,6 +76,8 @@ class Profile:
     def process(self, batch: Batch, results: Results) -> None:
         ids = batch.id
         assert ids is not None
+        if self.aliases:
+            ids = [self.aliases.get(each, each) if type(each) is str else each for each in ids]
         said = said_by_row(batch) if batch.attributes else None
         rows = self.new_verdicts(
             batch, ids, batch.z if batch.z is not None and self._all_direct else self.locate(batch)[0]
@@ -218,6 +222,8 @@ class Profile:
         for slot, identity in zip(slots.tolist(), ids, strict=True):
             self.attributes.tracks.pop(identity, None)
             self.storage.release(slot)
+        if self.aliases:
+            self.aliases = {alias: name for alias, name in self.aliases.items() if name in self.storage.slots}
 
     def mention(
         self, slots: Slots, kind: EventKind, results: Results, sensor: int = -1, others: Slots | None = None

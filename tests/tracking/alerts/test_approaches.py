@@ -10,6 +10,7 @@ from scipy.stats import norm
 
 from kalmand import Batch, Config, Engine
 from kalmand.config import ConfigError
+from kalmand.tracking.alerts.grid import MOST_NEIGHBOURS
 from kalmand.tracking.alerts.layout import MOST_APPROACHES
 from kalmand.tracking.state import export_state, restore_state
 from kalmand_protocols import decode, encode
@@ -112,6 +113,42 @@ def test_a_heap_is_bounded_and_every_alert_is_cleared_when_its_track_ends():
     assert sorted((r["id"], r["other"], not r["active"]) for r in cleared) == sorted(
         (r["id"], r["other"], r["active"]) for r in raised
     )
+
+
+def test_a_moored_heap_hides_no_vessel_and_a_search_of_it_is_bounded_alike_after_a_restore():
+    rng, count = np.random.default_rng(0), 3 * MOST_NEIGHBOURS
+    moored = {f"m{n}": (rng.uniform(-100, 100, 2), [0, 0]) for n in range(count)}
+    passing = {"a": ([-300, 205], [5, 0]), "b": ([300, 215], [-5, 0]), "c": ([0, -300], [0, 5])}
+    batches = straight(dict([*passing.items()][:1]) | moored | passing, 10)
+    unbroken, engine = (Engine(alerts=RULE, **SHARP) for _ in range(2))
+    expected = rows_of([unbroken.process(batch) for batch in batches])
+    assert ("a", "b") in {(row["id"], row["other"]) for row in expected}
+    assert sum(row["id"] == "c" for row in expected) == MOST_APPROACHES
+    gathered = []
+    for batch in batches:
+        gathered.append(engine.process(batch))
+        engine.reconfigure(engine.config)  # which makes another index
+    assert rows_of(gathered) == expected
+
+
+def test_an_alert_counts_down_goes_stale_and_is_cleared_without_a_measurement():
+    engine = Engine(alerts=RULE, **SHARP)
+    rows_of([engine.process(batch) for batch in straight(HEAD_ON, 171)])
+    seen, cleared = [], []
+    for _ in range(40):
+        cleared += rows_of(engine.advance(1.0))
+        active = engine.active_alerts()["plane"]
+        seen += zip(active["time_to"].round(1), active["stale"], strict=True)
+    assert seen[:30] == [(29 - n, n > 12) for n in range(30)]  # they were last reviewed at 168 s, and last 15 s
+    assert len(seen) in (32, 33) and [(row["id"], row["active"]) for row in cleared] == [("a", False)]
+
+
+def test_silence_in_a_replay_is_reckoned_in_the_time_of_the_data():
+    engine = Engine(alerts=RULE, **SHARP)
+    rows_of([engine.process(batch) for batch in straight(HEAD_ON, 171)])
+    engine.process(Batch.of(id=["far"] * 60, t=np.arange(171, 231), z=[[9e3, 0]] * 60))
+    assert engine.active_alerts()["plane"]["stale"].tolist() == [True]
+    assert [row["active"] for row in rows_of(engine.advance(0.1))] == [False]
 
 
 def test_a_wrong_stamp_or_a_short_silence_makes_no_flicker():

@@ -4,7 +4,7 @@ import asyncio
 import secrets
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import AsyncExitStack
 from functools import partial
 
@@ -34,6 +34,8 @@ from kalmand.serving.reloading import changed_keys
 from kalmand.serving.server import Server
 from kalmand.serving.transport.ingest import Delivery
 from kalmand.tracking.engine import Engine
+from kalmand.tracking.operator.picture import Latest
+from kalmand.tracking.plan import Plan
 from kalmand_protocols import STATUS_NAMES, Batch, KalmandError, Message, decode
 
 __all__ = ["Gateway"]
@@ -213,6 +215,8 @@ class Gateway(Server):
         for name, profile in profiles.items():
             seen = (sensor for each in described for sensor in each.get(name, {}).get("sensors", ()))
             profile.update(tracks=tracks.get(name, 0), sensors=list(dict.fromkeys([*profile["sensors"], *seen])))
+            times = (each.get(name, {}).get("now") for each in described)
+            profile["now"] = max((t for t in times if t is not None), default=None)
         partitions, alerts = describe_partitions(self.journals, self.relays, digest(tracking_tables(self.config)))
         alerts[:0] = filter(None, [self._trouble()])
         received = sum(relay.received for relay in self.relays)
@@ -224,6 +228,16 @@ class Gateway(Server):
             "partitions": partitions,
         }
         return status | {"zones": describe_zones(self._router), **situation}
+
+    @property
+    def plans(self) -> Mapping[str, Plan]:
+        return self._router.plans
+
+    async def latest(self, profile: str) -> Latest | None:
+        return await self._queries.latest(profile)
+
+    def picture_pages(self, profile: str, t: float) -> AsyncIterator[tuple[Message, bool]]:
+        return self._queries.picture_pages(profile, t)
 
     def status_counts(self) -> dict[str, int]:
         return dict(self._counts)

@@ -4,6 +4,7 @@ import asyncio
 import secrets
 import time
 from collections import defaultdict
+from collections.abc import AsyncIterator
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,14 @@ from kalmand.cluster.layout import Layout
 from kalmand.cluster.owner_requests import ask, checked
 from kalmand.cluster.partitioning import homes_of, whole_profiles
 from kalmand.estimation.options import parse
-from kalmand.serving.control.requests import AboutMoment, AboutTrack, Paged, Prediction
+from kalmand.serving.control.changes import FORMS, change_input
+from kalmand.serving.control.requests import AboutTrack, Paged, Prediction
+from kalmand.serving.pictures import PAGE_ROWS
 from kalmand.tracking.engine import Engine
+from kalmand.tracking.operator.picture import Latest, believable
 from kalmand_protocols import KalmandError, Message, decode
 
+_RECENT_SECONDS = 1.0
 _PATIENCE = 8.0  # outlasts a failover, and ends before a client's usual 10 s
 
 
@@ -41,16 +46,38 @@ class Queries:
                     raise KalmandError(f"no track has the id {asked.id[:80]!r}")
                 return reply
             case "drop":
-                track = parse(AboutTrack, request)
-                replies = [await self._change(home, op, track) for home in self._homes(track.id, track.profile)]
+                drop = change_input(request)
+                replies = [await self._change(home, drop) for home in self._homes(drop["id"], drop["profile"])]
                 return {"dropped": sum(reply["dropped"] for reply in replies)}
-            case "refine":
-                moment = parse(AboutMoment, request)
-                return await self._change(await self._home(moment), op, moment)
+            case "merge":
+                return await self._merge(change_input(request))
+            case _ if op in FORMS:
+                change = change_input(request)
+                return await self._change(await self._home(change["id"], change["profile"]), change)
             case "history":
                 track = parse(AboutTrack, request)
-                return (await self._ask(await self._home(track), {"op": op, **track.model_dump()}))[0]
+                return (await self._ask(await self._home(track.id, track.profile), {"op": op, **track.model_dump()}))[0]
         raise KalmandError(f"a gateway cannot {op}")
+
+    async def latest(self, profile: str) -> Latest | None:
+        replies = await self.ask_the_live({"op": "latest", "profile": profile}, timeout=1.0)
+        if not (found := [Latest(*reply["latest"]) for reply in replies if reply["latest"]]):
+            return None
+        # A partition with one track has nothing to check its stamp by, so the others that were heard last do that.
+        times, least = np.array([each.t for each in found]), min(each.silence for each in found)
+        recent = np.array([each.t for each in found if each.silence <= least + _RECENT_SECONDS])
+        believed = believable(times, recent)
+        return found[int(believed[times[believed].argmax()])]
+
+    async def picture_pages(self, profile: str, t: float) -> AsyncIterator[tuple[Message, bool]]:
+        cursor, is_last = None, False
+        while not is_last:
+            reply = await self._page("picture", Prediction(profile=profile, t=t, cursor=cursor, limit=PAGE_ROWS), None)
+            cursor, is_last = reply["cursor"], reply["cursor"] is None
+            if columns := reply["profiles"].get(profile):
+                yield columns, is_last
+            elif is_last:
+                yield (await self._ask(0, {"op": "empty_picture", "profile": profile}))[0], True
 
     async def ask_the_live(self, question: Message, timeout: float = ANSWER_SECONDS) -> list[Message]:
         """The answers of the partitions that have a worker now."""
@@ -81,17 +108,19 @@ class Queries:
                 await asyncio.sleep(0.05)
         raise KalmandError(self._broker.problem or f"partition {partition} has no worker that answers")
 
-    async def _change(self, partition: int, op: str, about: AboutTrack) -> Message:
+    async def _change(self, partition: int, record: Message) -> Message:
         """Through the journal, so that every later owner does the same. The reply comes with the results."""
         journal, token = self._journals[partition], secrets.token_hex(8)
         if self._broker.problem or journal.stalled_seconds > _PATIENCE:
             raise KalmandError(self._broker.problem or f"the journal of partition {partition} takes nothing for now")
         self._awaited[token] = asyncio.get_running_loop().create_future()
-        journal.append({"op": op, **about.model_dump(), "token": token})
+        journal.append({**record, "token": token})
         try:
             return checked(decode(await asyncio.wait_for(self._awaited[token], _PATIENCE)))
         except TimeoutError:
-            raise KalmandError(f"partition {partition} has not answered; it will {op} when it catches up") from None
+            raise KalmandError(
+                f"partition {partition} has not answered; it will {record['op']} when it catches up"
+            ) from None
         finally:
             del self._awaited[token]
 
@@ -99,19 +128,38 @@ class Queries:
         profiles = list(self.router.plans) if profile is None else [profile]
         return homes_of(identity, profiles, self._layout.partitions, whole_profiles(self.router))
 
-    async def _home(self, track: AboutTrack) -> int:
-        homes = self._homes(track.id, track.profile)
-        if len(homes) == 1:
-            return homes[0]
-        found = {
-            name: home
-            for home in homes
-            for name in (await self._ask(home, {"op": "find", "id": track.id}))[0]["profiles"]
-            if track.profile in (None, name)
-        }
+    async def _home(self, identity: str, profile: str | None) -> int:
+        homes = self._homes(identity, profile)
+        found = await self._find(identity, profile) if len(homes) > 1 else {}
         if len(found) > 1:
-            raise KalmandError(f"the id {track.id[:80]!r} is in {' and '.join(found)}; name a profile")
+            raise KalmandError(f"the id {identity[:80]!r} is in {' and '.join(found)}; name a profile")
         return next(iter(found.values()), homes[0])  # which says so, if there is no such track
+
+    async def _find(self, identity: str, profile: str | None) -> dict[str, int]:
+        """The partition that has the track, by profile."""
+        return {
+            name: home
+            for home in self._homes(identity, profile)
+            for name in (await self._ask(home, {"op": "find", "id": identity}))[0]["profiles"]
+            if profile in (None, name)
+        }
+
+    async def _merge(self, merger: Message) -> Message:
+        ids = merger["id"], merger["into"]
+        own, other = [await self._find(identity, merger["profile"]) for identity in ids]
+        if missing := [identity for identity, found in zip(ids, (own, other), strict=True) if not found]:
+            raise KalmandError(f"no track has the id {missing[0][:80]!r}")
+        if len(shared := own.keys() & other.keys()) != 1:
+            places = (" and ".join(found) for found in (own, other))
+            text = ", and ".join(
+                f"{identity[:80]!r} is in {place}" for identity, place in zip(ids, places, strict=True)
+            )
+            raise KalmandError(text + ("; name a profile" if shared else ""))
+        merger["profile"] = profile = shared.pop()
+        if own[profile] == other[profile]:
+            return await self._change(own[profile], merger)
+        labels = await self._change(own[profile], merger | {"op": "merge_away"})
+        return await self._change(other[profile], {"op": "inherit", "id": ids[1], "profile": profile, **labels})
 
     async def _page(self, op: str, asked: Paged, ids: list[str] | None) -> Message:
         """Partition by partition. A cursor is a partition's number and that partition's own cursor."""

@@ -11,6 +11,7 @@ from kalmand.cluster.formats import digest, join, squeeze, unseal
 from kalmand.cluster.refusals import refused_verdicts
 from kalmand.cluster.stream_reader import Stored
 from kalmand.config import Config, ConfigError
+from kalmand.serving.control.changes import CHANGES
 from kalmand.serving.control.requests import confirmed_tracks
 from kalmand.serving.journal.inputs import apply_input, batch_input, batch_of, process_within, tracking_tables
 from kalmand.serving.journal.senders import remember
@@ -161,18 +162,19 @@ class PartitionEngine:
         self._settings = digest(record["config"])
 
     def _apply(self, engine: Engine, record: Message) -> None:
+        reply = None
         if record["op"] == "batch":
             gathered = [process_within(engine, batch_of(record), self.ceilings)]
+        elif record["op"] in CHANGES:
+            gathered, reply = CHANGES[record["op"]](engine, record)
         else:
             gathered = apply_input(engine, record, self._folder)
         if self.report is None:
             return
         for results in gathered:
             self._add(self.report, results)
-        if record["op"] == "drop":
-            self._reply(record, {"dropped": len(gathered)})
-        elif record["op"] == "refine":
-            self._reply(record, engine.refine(record["id"], record["t"], record["profile"]))
+        if reply is not None:
+            self._reply(record, reply)
 
     def _add(self, report: Report, results: Results) -> None:
         labels = tuple(results.plan.filter.labels)

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, ConfigDict, Field
 from kalmand.estimation.options import Options, parse
 from kalmand.tracking import inspection
 from kalmand.tracking.engine import Engine
+from kalmand.tracking.operator.picture import latest, picture
 from kalmand.tracking.profile import Profile, Slots
 from kalmand.tracking.results import Columns
 from kalmand_protocols import KalmandError, Message, encode
@@ -52,6 +53,13 @@ def read_only_answer(engine: Engine, request: Message) -> Message | None:
             if isinstance(asked.id, str) and not reply["profiles"]:
                 raise KalmandError(f"no track has the id {asked.id[:80]!r}")
             return reply
+        case "picture":  # this and the next two are a gateway's questions
+            moment = parse(Prediction, request)
+            return _page(engine, moment, None, lambda profile, slots: picture(profile, slots, moment.t))
+        case "empty_picture":
+            return picture(engine.profile(request["profile"]), np.empty(0, np.int64), 0.0)
+        case "latest":
+            return {"latest": latest(engine.profile(request["profile"]))}
         case "history":
             about = parse(AboutTrack, request)
             return engine.history(about.id, about.profile)
@@ -63,9 +71,10 @@ def describe_profiles(engine: Engine) -> Message:
     for name, plan in engine.plans.items():
         profile = engine.profiles.get(name)
         described[name] = {
-            **plan.settings.model_dump(include={"frame", "filter", "lag", "gate", "timeout"}),
+            **plan.settings.model_dump(include={"frame", "filter", "lag", "gate", "timeout", "picture_interval"}),
             "names": plan.names,
             "tracks": confirmed_tracks(profile) if profile else 0,
+            "now": found.now if profile and (found := latest(profile)) else None,
             "sensors": list(dict.fromkeys([*plan.sensors, *(profile.sensors.names if profile else ())])),
         }
     return described

@@ -1,7 +1,6 @@
 """What `status` tells a console: the active alerts, the zones and the sensors; of one Engine, or of several joined."""
 
 import json
-import math
 from collections import defaultdict
 from statistics import fmean
 
@@ -10,8 +9,10 @@ import numpy as np
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.kernel.layout import ALIGNED
 from kalmand.tracking.kernel_tables import variances_of
+from kalmand.tracking.operator.picture import present
 from kalmand.tracking.profile import Profile
 from kalmand_protocols import Message
+from kalmand_protocols.alerts import most_urgent
 
 MOST_LISTED = 2000
 _FOUND_BY_TRACKS = ("x", "y", "z", "clock")
@@ -26,11 +27,11 @@ def describe_situation(engine: Engine) -> Message:
     for name, profile in engine.profiles.items():
         if profile.monitor:
             count += sum(profile.monitor.active_counts().values())
-            columns = profile.monitor.active(MOST_LISTED)
+            columns = profile.monitor.active(present(profile), MOST_LISTED)
             plain = (column if isinstance(column, list) else column.tolist() for column in columns.values())
             alerts += [{"profile": name, **dict(zip(columns, row, strict=True))} for row in zip(*plain, strict=True)]
     sensors = [sensor for profile in engine.profiles.values() for sensor in _sensors(profile)]
-    return {"active_alerts": _soonest(alerts), "active_alert_count": count, "sensors": sensors}
+    return {"active_alerts": most_urgent(alerts, MOST_LISTED), "active_alert_count": count, "sensors": sensors}
 
 
 def join_situations(parts: list[Message]) -> Message:
@@ -49,16 +50,10 @@ def join_situations(parts: list[Message]) -> Message:
         for own in views.values()
     ]
     return {
-        "active_alerts": _soonest([alert for part in parts for alert in part["active_alerts"]]),
+        "active_alerts": most_urgent([alert for part in parts for alert in part["active_alerts"]], MOST_LISTED),
         "active_alert_count": sum(part["active_alert_count"] for part in parts),
         "sensors": sensors,
     }
-
-
-def _soonest(alerts: list[Message]) -> list[Message]:
-    return sorted(alerts, key=lambda alert: math.inf if math.isnan(alert["time_to"]) else alert["time_to"])[
-        :MOST_LISTED
-    ]
 
 
 def offsets_of(sensor: np.void) -> dict[str, float]:

@@ -6,6 +6,7 @@ from dataclasses import fields
 from pathlib import Path
 
 from kalmand.config import Config
+from kalmand.serving.control.changes import CHANGES
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.results import Results
 from kalmand_protocols import BadMessage, Batch, KalmandError, Message
@@ -61,10 +62,8 @@ def apply_input(engine: Engine, record: Message, folder: Path) -> list[Results]:
             return gathered
         case {"op": "advance", "seconds": seconds}:
             return engine.advance(seconds)
-        case {"op": "drop", "id": identity, "profile": profile}:
-            return engine.drop(identity, profile)
-        case {"op": "refine", "id": identity, "t": t, "profile": profile}:
-            engine.refine(identity, t, profile)
+        case {"op": op} if op in CHANGES:
+            return CHANGES[op](engine, record)[0]
         case {"op": "configure", "config": tables}:
             if tables != tracking_tables(engine.config):
                 return engine.reconfigure(Config.of(tables, folder))

@@ -7,6 +7,7 @@ from typing import Any
 import zmq
 
 from kalmand.config import Limits
+from kalmand.serving.control.changes import FORMS
 from kalmand.serving.monitoring.logs import Complaints
 from kalmand.serving.transport.access import Authenticator
 from kalmand.serving.transport.backlog import Backlog
@@ -16,8 +17,8 @@ from kalmand_protocols.codec import check_nesting, decode_plain
 
 Answer = Callable[[Message], Awaitable[Message]]
 
-OPS = ("status", "snapshot", "history", "predict", "refine", "drop", "reload")
-_CHANGING = ("refine", "drop", "reload")
+_CHANGING = (*FORMS, "reload")
+OPS = ("status", "snapshot", "history", "predict", *_CHANGING)
 _MOST_FRAMES, _MOST_AT_ONCE, _LONGEST_ERROR = 8, 32, 1000
 
 

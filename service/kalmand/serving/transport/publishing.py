@@ -15,7 +15,7 @@ from kalmand_protocols.delivery import ACK_TOPIC
 from kalmand_protocols.vocabulary import RESULT_KINDS
 
 _SYNC, _ACK, _INPUT = b"sync/", ACK_TOPIC.encode(), "input/"
-_FAMILIES = tuple(f"{kind}/".encode() for kind in (*RESULT_KINDS, "stats", "input"))
+_FAMILIES = tuple(f"{kind}/".encode() for kind in (*RESULT_KINDS, "picture", "stats", "input"))
 _MOST_SUBSCRIPTIONS, _SUBSCRIPTIONS_AT_ONCE = 10_000, 1000
 _ROWS_A_MESSAGE = 8192
 
@@ -64,6 +64,11 @@ class Publisher:
     def wants(self, topic: str) -> bool:
         name = topic.encode()
         return any(name[:end] in self._subscriptions for end in range(len(name) + 1))
+
+    def wants_by_name(self, topic: str) -> bool:
+        """For a costly topic, which a subscription to everything does not ask for."""
+        name = topic.encode()
+        return any(name[:end] in self._subscriptions for end in range(1, len(name) + 1))
 
     def publish_results(self, results: Results) -> None:
         """Encodes only the topics that someone subscribes to."""

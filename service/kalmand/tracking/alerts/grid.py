@@ -1,6 +1,8 @@
 """The spatial index: hashed grids whose cells double in size, each track in the first that its ball fits.
 
-It finds every pair of balls that touch, so results do not depend on how it happens to be filled.
+Tracks at rest have grids of their own, as they need never look for each other. A search finds every ball that touches,
+or the `MOST_NEIGHBOURS` of them that were reviewed last. So its work is bounded, and its result does not depend on how
+the index happens to be filled.
 """
 
 import math
@@ -10,10 +12,12 @@ from numpy.typing import NDArray
 
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import array_at
-from kalmand.tracking.alerts.layout import LEVELS, AlertTable, Ball, ball_of, estimate_of
+from kalmand.tracking.alerts.layout import LEVELS, AlertTable, Ball, Estimate, ball_of, estimate_of
+from kalmand.tracking.alerts.paths import SURE, motion_evidence
 
 _buckets_at = array_at("i4", 1)
-_BITS, _FARTHEST = 19, 1e15
+MOST_NEIGHBOURS = 2048
+_BITS, _FARTHEST = 18, 1e15
 _WRAP = (1 << _BITS) - 1
 
 
@@ -30,7 +34,7 @@ def _cell(level: int, i: int, j: int, k: int) -> int:
 @inline
 def _bucket(table: AlertTable, cell: int) -> int:
     mixed = (cell & _WRAP) * 83492791 + (cell >> _BITS & _WRAP) * 19349663 + (cell >> 2 * _BITS) * 73856093
-    return mixed & table.mask
+    return (mixed + (cell >> 3 * _BITS) * 50331653) & table.mask  # the level too, or a heap would fill every level's
 
 
 @kernel
@@ -47,8 +51,17 @@ def take_out(table: AlertTable, slot: int) -> None:
         ball.radius = 0.0
 
 
+@inline
+def _is_at_rest(table: AlertTable, estimate: Estimate) -> bool:
+    """Two that are each this slow cannot close at `least_speed`."""
+    x = estimate.state
+    is_slow = x[3] ** 2 + x[4] ** 2 + x[5] ** 2 < (0.5 * table.least_speed) ** 2
+    return is_slow or not motion_evidence(x, estimate.cov) >= SURE
+
+
 @kernel
 def put_in(table: AlertTable, slot: int) -> None:
+    """In the order of their reviews, so that each bucket has the latest first."""
     take_out(table, slot)
     ball, estimate = ball_of(table, slot), estimate_of(table, slot)
     half, drift = 0.5 * (estimate.lasts + table.horizon), estimate.drift
@@ -63,7 +76,8 @@ def put_in(table: AlertTable, slot: int) -> None:
         estimate.ground[1] + half * drift[1],
         estimate.ground[2] + half * drift[2],
     )
-    ball.radius, ball.level = radius, level
+    level += LEVELS * _is_at_rest(table, estimate)
+    ball.radius, ball.level, ball.serial = radius, level, estimate.serial
     ball.cell = _cell(level, _index(ball.x, side), _index(ball.y, side), _index(ball.z, side))
     buckets, bucket = _buckets_at(table.buckets, table.mask + 1), _bucket(table, ball.cell)
     ball.earlier, ball.later, buckets[bucket] = 0, buckets[bucket], slot + 1
@@ -79,10 +93,10 @@ def _touch(a: Ball, b: Ball) -> bool:
 
 
 @kernel
-def find_touching(table: AlertTable, slot: int, found: NDArray[np.int64]) -> int:
-    """The slots whose balls touch this one's, itself among them. Returns how many."""
-    own, buckets, count, side = ball_of(table, slot), _buckets_at(table.buckets, table.mask + 1), 0, 0.5 * table.side
-    for level in range(LEVELS if own.radius else 0):
+def find_touching(table: AlertTable, slot: int, at_rest: bool, found: NDArray[np.int64]) -> int:
+    """The slots of moving tracks, or of those at rest, whose balls touch this one's. Returns how many."""
+    own, count, side, first = ball_of(table, slot), 0, 0.5 * table.side, LEVELS * at_rest
+    for level in range(first, first + (LEVELS if own.radius else 0)):
         side *= 2.0
         if not table.in_level[level]:
             continue
@@ -98,11 +112,35 @@ def find_touching(table: AlertTable, slot: int, found: NDArray[np.int64]) -> int
         for i in range(_index(own.x - span, side), _index(own.x + span, side) + 1):
             for j in range(_index(own.y - span, side), _index(own.y + span, side) + 1):
                 for k in range(_index(own.z - depth, side), _index(own.z + depth, side) + 1):
-                    cell = _cell(level, i, j, k)
-                    after = buckets[_bucket(table, cell)]
-                    while after:
-                        ball = ball_of(table, after - 1)
-                        found[count] = after - 1
-                        count += (ball.cell == cell) & _touch(own, ball)
-                        after = ball.later
+                    count = _search_cell(table, own, _cell(level, i, j, k), found, count)
+    if count > MOST_NEIGHBOURS:
+        _put_latest_first(table, found, count)
+    return min(count, MOST_NEIGHBOURS)
+
+
+@inline
+def _search_cell(table: AlertTable, own: Ball, cell: int, found: NDArray[np.int64], count: int) -> int:
+    after, enough = _buckets_at(table.buckets, table.mask + 1)[_bucket(table, cell)], count + MOST_NEIGHBOURS
+    while after and count < enough:
+        ball = ball_of(table, after - 1)
+        found[count] = after - 1
+        count += (ball.cell == cell) & _touch(own, ball)
+        after = ball.later
     return count
+
+
+@kernel
+def _put_latest_first(table: AlertTable, found: NDArray[np.int64], count: int) -> None:
+    """Hoare's selection of the `MOST_NEIGHBOURS` with the highest serials."""
+    low, high = 0, count - 1
+    while low < high:
+        pivot, i, j = ball_of(table, found[(low + high) // 2]).serial, low, high
+        while i <= j:
+            while ball_of(table, found[i]).serial > pivot:
+                i += 1
+            while ball_of(table, found[j]).serial < pivot:
+                j -= 1
+            if i <= j:
+                found[i], found[j] = found[j], found[i]
+                i, j = i + 1, j - 1
+        low, high = (i if j < MOST_NEIGHBOURS else low), (j if i > MOST_NEIGHBOURS else high)

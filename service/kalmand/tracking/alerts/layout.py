@@ -58,6 +58,7 @@ class Alert:
     t: float
     calm_since: float
     """NaN while the danger lasts."""
+    acknowledged: bool
 
 
 class Ball:
@@ -69,7 +70,10 @@ class Ball:
     radius: float
     """0 while it is not in the index."""
     cell: int
+    serial: int
+    """That of its `Estimate`."""
     level: Medium
+    """Plus `LEVELS` for a track at rest."""
     later: Medium
     """The next slot in its bucket, plus one."""
     earlier: Medium
@@ -90,8 +94,8 @@ class AlertTable:
     mask: int
     side: float
     """Of the smallest cells; at least twice `reach`."""
-    in_level: Annotated[NDArray[np.int64], f"{LEVELS}i8"]
-    widest: Annotated[NDArray[np.float64], f"{LEVELS}f8"]
+    in_level: Annotated[NDArray[np.int64], f"{2 * LEVELS}i8"]
+    widest: Annotated[NDArray[np.float64], f"{2 * LEVELS}f8"]
     """No ball of a level has a larger radius."""
     axes: int
     geodetic: bool

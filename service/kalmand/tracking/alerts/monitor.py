@@ -13,10 +13,12 @@ from kalmand.tracking.alerts import layout, review
 from kalmand.tracking.alerts.layout import MOST_ALERTS, Alert, AlertTable, Ball, Estimate
 from kalmand.tracking.alerts.outlines import ITEM
 from kalmand.tracking.alerts.paths import standard_samples
+from kalmand.tracking.alerts.risk import PASSED
 from kalmand.tracking.alerts.rules import Rules
 from kalmand.tracking.kernel import tracker
 from kalmand.tracking.results import Columns, Floats, Results, Verdicts, alert_columns
 from kalmand.tracking.storage.rows import Storage
+from kalmand_protocols.alerts import by_urgency
 
 Slots = NDArray[np.int64]
 _REVIEWS_A_HORIZON, _LONGEST_INTERVAL = 20, 10.0
@@ -27,7 +29,7 @@ _ROWS_A_TRACK, _FEWEST_ROWS = 30, 2000
 
 
 def ask_for_kernels() -> None:
-    for load in (review.review_rows, review.forget_tracks, review.index_all):
+    for load in (review.review_rows, review.forget_tracks, review.clear_alerts, review.index_all):
         load()
 
 
@@ -91,10 +93,10 @@ class AlertMonitor:
             side=side,
             buckets=buckets,
             mask=len(buckets) - 1,
-            in_level=np.zeros(layout.LEVELS),
-            widest=np.zeros(layout.LEVELS),
+            in_level=np.zeros(2 * layout.LEVELS),
+            widest=np.zeros(2 * layout.LEVELS),
         )
-        review.index_all()(self._table.address)
+        review.index_all()(self._table.address, np.argsort(self.estimates["serial"]))
 
     def review(self, rows: Verdicts, velocities: Floats, slots: Slots, results: Results) -> None:
         """`velocities` are those reported, or empty."""
@@ -130,11 +132,61 @@ class AlertMonitor:
             raise ValueError("a track has too many alerts")
         self.alerts[slots, np.arange(len(slots)) - first[inverse]], self.balls["alerts"][own] = alerts, counts
 
-    def active(self, most: int | None = None) -> Columns:
-        """The columns of the topic as they are now, soonest first."""
+    def active(self, now: float, most: int | None = None) -> Columns:
+        """The columns of the topic as of `now`, the most urgent first, and `stale`, `clearing` and `acknowledged`.
+
+        Without a measurement the forecast stands, so all that changes is how long it is until then.
+        """
         slots, alerts = self._each_once(*self.held(self.storage.by_age()))
-        order = np.argsort(alerts["time_to"], kind="stable")[:most]
-        return self._columns(_rows(slots[order], alerts[order], True))
+        flags = {
+            "stale": np.logical_or(*self._are_silent(slots, alerts, now)),
+            "clearing": np.isfinite(alerts["calm_since"]) | (alerts["probability"] == 0),
+            "acknowledged": alerts["acknowledged"],
+        }
+        rows, is_zone = _rows(slots, alerts, True), alerts["other"] < 0
+        rows[is_zone & (alerts["probability"] == 0), layout.TIME_TO : layout.PROBABILITY] = np.nan
+        forecast, elapsed = rows[:, layout.TIME_TO].copy(), np.fmax(now - alerts["t"], 0.0)
+        rows[:, layout.TIME] += elapsed
+        rows[:, layout.TIME_TO] = np.maximum(forecast - elapsed, 0.0)
+        is_nearing = is_zone & (forecast > 0)
+        rows[is_nearing, layout.DISTANCE] *= rows[is_nearing, layout.TIME_TO] / forecast[is_nearing]
+        order = by_urgency({"time_to": rows[:, layout.TIME_TO], **flags})[:most]
+        return self._columns(rows[order]) | {name: flag[order] for name, flag in flags.items()}
+
+    @property
+    def has_alerts(self) -> bool:
+        return bool(self.balls["alerts"].any())
+
+    def clear_outlived(self, now: float, results: Results) -> None:
+        """The approaches whose closest point has gone by with both tracks silent, which no review would clear."""
+        slots, alerts = self._each_once(*self.held(self.storage.by_age()))
+        is_past = now > alerts["t"] + alerts["time_to"] + PASSED * self._table["horizon"]
+        is_over = (alerts["other"] >= 0) & is_past & np.logical_and(*self._are_silent(slots, alerts, now))
+        slots, others, done = slots[is_over], alerts["other"][is_over].astype(np.int64), 0
+        while done < len(slots):
+            done = review.clear_alerts()(self._table.address, done, slots, others)
+            self._publish_changes(results)
+
+    def acknowledge(self, slot: int, kind: str, other: str) -> bool:
+        """False if there is no such alert."""
+        if kind == "zone":
+            pairs = [(slot, -1 - self.zone_names.index(other))] if other in self.zone_names else []
+        else:
+            partner = self.storage.slots.get(other)
+            pairs = [] if partner is None else [(slot, partner), (partner, slot)]
+        self.make_room()
+        is_found = False
+        for holder, held in pairs:
+            alerts = self.alerts[holder, : self.balls["alerts"][holder]]
+            alerts["acknowledged"] |= (is_meant := alerts["other"] == held)
+            is_found |= bool(is_meant.any())
+        return is_found
+
+    def _are_silent(self, slots: Slots, alerts: NDArray[Any], now: float) -> NDArray[np.bool_]:
+        """Two rows, for an alert's two tracks: whether a report is long overdue, or the data's time has gone back."""
+        both = np.stack([slots, np.where(alerts["other"] < 0, slots, alerts["other"])])
+        lasts = np.maximum(self.estimates["lasts"][both], 2.0 * self._table["interval"])
+        return np.abs(now - self.estimates["t"][both]) > lasts  # type: ignore[no-any-return]
 
     def active_counts(self) -> dict[str, int]:
         others = self.held(np.arange(len(self.storage.ids)))[1]["other"]

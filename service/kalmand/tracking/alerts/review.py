@@ -76,7 +76,7 @@ def _find(table: AlertTable, slot: int, other: int) -> int:
 def _add(table: AlertTable, slot: int, other: int, risk: Risk) -> None:
     ball = ball_of(table, slot)
     alert = alert_of(table, slot, ball.alerts)
-    alert.other, alert.calm_since = other, math.nan
+    alert.other, alert.calm_since, alert.acknowledged = other, math.nan, False
     note(alert, risk)
     ball.alerts += 1
 
@@ -136,16 +136,21 @@ def _seek_approaches(table: AlertTable, slot: int, found: Integers, risk: Risk) 
         vector(6),
         0,
     )
-    for i in range(grid.find_touching(table, slot, found)):
-        other = estimate_of(table, found[i])
-        when = urgency(table, own, other, x)
-        if when == math.inf or ball_of(table, found[i]).alerts >= MOST_APPROACHES or _find(table, slot, found[i]) >= 0:
-            continue
-        at = count
-        while at and (when, other.serial) < (times[at - 1], estimate_of(table, chosen[at - 1]).serial):
-            chosen[at], times[at] = chosen[at - 1], times[at - 1]
-            at -= 1
-        chosen[at], times[at], count = found[i], when, min(count + 1, _MOST_WEIGHED)
+    for at_rest in range(2 if ball_of(table, slot).level < layout.LEVELS else 1):
+        for i in range(grid.find_touching(table, slot, at_rest > 0, found)):
+            other = estimate_of(table, found[i])
+            when = urgency(table, own, other, x)
+            if (
+                when == math.inf
+                or ball_of(table, found[i]).alerts >= MOST_APPROACHES
+                or _find(table, slot, found[i]) >= 0
+            ):
+                continue
+            at = count
+            while at and (when, other.serial) < (times[at - 1], estimate_of(table, chosen[at - 1]).serial):
+                chosen[at], times[at] = chosen[at - 1], times[at - 1]
+                at -= 1
+            chosen[at], times[at], count = found[i], when, min(count + 1, _MOST_WEIGHED)
     for i in range(count):
         if ball_of(table, slot).alerts < MOST_APPROACHES:
             weigh_approach(table, own, estimate_of(table, chosen[i]), False, risk)
@@ -263,11 +268,23 @@ def forget_tracks(address: Address, first: int, slots: Integers) -> int:
     return len(slots)
 
 
-@entry(None, int)
-def index_all(address: Address) -> None:
-    """Into an empty index."""
+@entry(int, int, int, _INTEGERS, _INTEGERS)
+def clear_alerts(address: Address, first: int, slots: Integers, others: Integers) -> int:
+    """Until there is no room for changes. Returns the next place in `slots`."""
     table = table_at(address)
-    for slot in range(table.slots):
+    for i in range(first, len(slots)):
+        if not _has_room(table):
+            return i
+        _clear(table, slots[i], _find(table, slots[i], others[i]))
+    return len(slots)
+
+
+@entry(None, int, _INTEGERS)
+def index_all(address: Address, slots: Integers) -> None:
+    """Every slot, in the order of their reviews, into an empty index."""
+    table = table_at(address)
+    for i in range(len(slots)):
+        slot = slots[i]
         ball, estimate = ball_of(table, slot), estimate_of(table, slot)
         ball.radius, ball.reviewed = 0.0, estimate.t if estimate.lasts else math.nan
         if estimate.lasts and table.distance:

@@ -24,6 +24,7 @@ def hand_over(old: Profile, new: Profile, results: Results) -> None:
         if len(new.pins):
             inspection.prepare_refinement(new)
     new.attributes.take_over(old.attributes)
+    new.aliases = old.aliases
     if new.monitor:
         new.monitor = AlertMonitor(new.monitor.rules, new.storage)
     if old.monitor:

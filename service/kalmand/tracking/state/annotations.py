@@ -1,4 +1,4 @@
-"""Attributes and alerts as plain records, and back. A state without them has no such records."""
+"""Attributes, merged ids and alerts as plain records, and back. A state without them has no such records."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -38,6 +38,8 @@ def export_annotations(profile: Profile) -> Iterator[Message]:
     """After all its tracks, which they name by id."""
     for shelf in _SHELVES:
         yield from export_labels("attributes", shelf, getattr(profile.attributes, shelf))
+    if profile.aliases:
+        yield {"kind": "aliases", "id": list(profile.aliases), "into": list(profile.aliases.values())}
     if monitor := profile.monitor:
         monitor.make_room()
         slots = profile.storage.by_age()
@@ -61,6 +63,10 @@ def _fields(records: Any) -> Message:
 
 def restore_attributes(profile: Profile, record: Message) -> None:
     restore_labels({shelf: getattr(profile.attributes, shelf) for shelf in _SHELVES}[record["of"]], record)
+
+
+def restore_aliases(profile: Profile, record: Message) -> None:
+    profile.aliases = dict(zip(record["id"], record["into"], strict=True))
 
 
 def restore_alerts(profile: Profile, record: Message) -> None:

@@ -125,5 +125,6 @@ _RESTORERS = {
     "scanner": _restore_scanner,
     "alignment": _restore_alignment,
     "attributes": annotations.restore_attributes,
+    "aliases": annotations.restore_aliases,
     "alerts": annotations.restore_alerts,
 }

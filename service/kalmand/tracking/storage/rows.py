@@ -113,6 +113,12 @@ class Storage:
         self._cache.forget(slot)
         self._free.append(slot)
 
+    def swap_ids(self, first: str, second: str) -> None:
+        self.slots[first], self.slots[second], self._by_age = self.slots[second], self.slots[first], None
+        for identity in (first, second):
+            self.ids[self.slots[identity]] = identity
+            self._cache.forget(self.slots[identity])
+
     def by_age(self) -> NDArray[np.int64]:
         """All the slots in use, oldest track first. Not to be asked between a `claim` and the birth of its track."""
         if self._by_age is None:
