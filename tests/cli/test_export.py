@@ -1,6 +1,7 @@
 """The installed `kalmand export`, between a daemon and loopback sockets."""
 
 import socket
+import ssl
 from contextlib import contextmanager
 from xml.etree import ElementTree
 
@@ -9,10 +10,11 @@ import pynmea2
 import pytest
 
 from kalmand_clients import Control, Publisher
+from tests.certificates import Certificates
 from tests.clients.radar import pcap, tshark
-from tests.clients.sentences import NOON
+from tests.clients.sentences import NOON, gga, rmc, sbs
 from tests.programs import running
-from tests.support import KALMAND, DaemonProcess, free_ports, wait_until
+from tests.support import KALMAND, DaemonProcess, free_ports, run_command, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -76,6 +78,43 @@ def test_a_plotter_gets_every_track_then_the_news(daemon):
         assert next(target for target in targets if target.status == "L").target_number == buoy.target_number
 
 
+def test_a_tak_server_gets_every_track_over_tls_at_each_connection(daemon, tmp_path):
+    files = Certificates(tmp_path, "takserver")
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(30)
+        words = "cot", f"tls://127.0.0.1:{server.getsockname()[1]}", *files.client_flags, "--results", daemon.results
+        words = KALMAND, "export", *words, "--control", daemon.control
+        with running(*words) as export, pytest.raises((ssl.SSLError, ConnectionError)):
+            try:
+                files.server_context().wrap_socket(server.accept()[0], server_side=True)
+            finally:
+                assert export.wait(30) == 1 and "--tls-name" in export.stderr.read()
+        with running(*words, "--tls-name", "takserver", "--interval", 0.05):
+            for _ in range(2):
+                connection = files.server_context().wrap_socket(server.accept()[0], server_side=True)
+                connection.settimeout(30)
+                with connection, connection.makefile("rb") as lines:
+                    assert ElementTree.fromstring(next(lines)).get("uid") == "kalmand.geo.4ca2d6"
+
+
+def test_heights_keep_their_kind_from_a_feed_or_a_log_to_a_plain_server(daemon, tmp_path):
+    (log := tmp_path / "gps.nmea").write_text("\n".join(line(t) for t in range(3) for line in (gga, rmc)))
+    (feed := tmp_path / "air.sbs").write_text("\n".join(map(sbs, range(3))))
+    with socket.create_server(("127.0.0.1", 0)) as server, Control(daemon.control) as control:
+        server.settimeout(30)
+        with exporting(daemon, "cot", f"tcp://127.0.0.1:{server.getsockname()[1]}", "--connect"):
+            run_command("replay", log, "--speed", "max", "--to", daemon.measurements)
+            run_command("feed", "sbs", feed, "--to", daemon.measurements)
+            heights = {}
+            with server.accept()[0] as connection, connection.makefile("rb") as lines:
+                connection.settimeout(30)
+                while not {"gps", "abc123"} <= heights.keys():
+                    event = ElementTree.fromstring(next(lines))
+                    heights.setdefault(event.get("uid").rpartition(".")[2], float(event.find("point").get("hae")))
+        control.drop("gps"), control.drop("abc123")
+    assert (heights["gps"], heights["abc123"]) == (50 + 47, 9999999)
+
+
 @pytest.mark.soak
 def test_it_follows_a_daemon_that_restarts(serve):
     daemon, (port,) = serve("--filter", "kalman"), free_ports(1)
@@ -86,7 +125,7 @@ def test_it_follows_a_daemon_that_restarts(serve):
         assert next(events).get("uid") == "kalmand.geo.van"
         daemon.kill()
         daemon.start()
-        wait_until(lambda: (event := next(events)).get("stale") == event.get("time"))
+        wait_until(lambda: next(events).get("type") == "t-x-d-d")
         with Publisher(daemon.measurements, acknowledged=True) as publisher:
             publisher.send(id="bus", t=NOON, lat=50, lon=-1)
         assert next(events).get("uid") == "kalmand.geo.bus"

@@ -79,6 +79,17 @@ def test_asterix_over_multicast(daemon):
     assert [row["state"][key] for key in ("lat", "lon", "alt")] == pytest.approx([45.5, 15.5, 7620], abs=1e-4)
 
 
+def test_asterix_over_tcp(daemon):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        source = f"tcp://127.0.0.1:{server.getsockname()[1]}"
+        with feeding(daemon, "asterix", source) as estimate:
+            for data in (radar.squitter(0, 10, 10)[:9], radar.squitter(0, 53.4, -6.2)):  # the first is cut off
+                with server.accept()[0] as connection:
+                    connection.sendall(data)
+            row = estimate()
+    assert (row["id"], row["state"]["lat"]) == ("4ca2d6", pytest.approx(53.4))
+
+
 def test_a_replayed_capture_reaches_a_configured_radar(serve, tmp_path):
     (path := tmp_path / "radar.pcap").write_bytes(radar.pcap(radar.turning(6, site=None)))
     (config := tmp_path / "c.toml").write_text('[sensors.25-7]\nprofile = "geo"\ntype = "radar"\nsite = [45, 15, 700]')

@@ -86,7 +86,7 @@ def test_my_ais_or_adsb_receiver(daemon, start):
         sender.sendto(f"{ship(0)}\n{ais(type=24, partno=0, shipname='DAWN')}".encode(), ("127.0.0.1", port))
         with receiver.accept()[0] as connection:
             connection.sendall(f"{CALLSIGN}\r\n{sbs(0)}\r\n".encode())
-            expected = ("235070762", {"name": "DAWN"}), ("abc123", {"callsign": "BAW12"})
+            expected = ("235070762", {"name": "DAWN"}), ("abc123", {"callsign": "BAW12", "alt_reference": "pressure"})
             wait_until(lambda: all(track in named(daemon) for track in expected))
 
     def page():

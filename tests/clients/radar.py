@@ -40,16 +40,16 @@ def letters(text):
     return int("".join(f"{ord(letter) & 63:06b}" for letter in text.ljust(8)), 2).to_bytes(6)
 
 
-def plot(t, distance, azimuth, height=None, address=None, callsign=None, *, sic=7, flags=0, garbled=False):
+def plot(t, distance, azimuth, height=None, address=None, callsign=None, *, sic=7, flags=0, garbled=False, more=()):
     polar = _number(distance / 1852 * 256, 2) + _number(azimuth / 360 * 65536, 2)
     items = {1: bytes([25, sic]), 2: _clock(t), 3: bytes([0x20 | flags]), 4: polar}
     items |= {} if height is None else {6: _number(round(height / 7.62) % 0x4000 + 0x4000 * garbled, 2)}
     items |= {8: _number(address, 3)} if address else {}
-    return record(items | ({9: letters(callsign)} if callsign else {}))
+    return record(items | ({9: letters(callsign)} if callsign else {}) | dict(more))
 
 
-def north(t, site=SITE, *, sic=7):
-    items = {1: bytes([25, sic]), 2: b"\1", 3: _clock(t)}
+def north(t, site=SITE, *, sic=7, more=()):
+    items = {1: bytes([25, sic]), 2: b"\1", 3: _clock(t)} | dict(more)
     if site:
         items[11] = _number(site[2], 2) + b"".join(_number(angle / 180 * 2**23, 3) for angle in site[:2])
     return block(34, record(items))
@@ -59,12 +59,13 @@ def sector(t, azimuth):
     return block(34, record({1: bytes([25, 7]), 2: b"\2", 3: _clock(t), 4: _number(azimuth / 360 * 256, 1)}))
 
 
-def squitter(t, lat, lon, descriptor=b"\0"):
+def squitter(t, lat, lon, descriptor=b"\0", *, more=(), without=()):
     """Of 4ca2d6, EIN12, at flight level 350 and 450 knots to the east, with NACp 9."""
     place = b"".join(_number(angle / 180 * 2**30, 4) for angle in (lat, lon))
     items = {1: bytes([25, 9]), 2: descriptor, 7: place, 11: b"\x4c\xa2\xd6", 12: _clock(t), 17: bytes([1, 9 << 1])}
     velocity = _number(450 / 3600 * 2**14, 2) + _number(2**14, 2)
-    return block(21, record(items | {21: _number(1400, 2), 26: velocity, 29: letters("EIN12")}))
+    items |= {21: _number(1400, 2), 26: velocity, 28: _clock(t), 29: letters("EIN12")} | dict(more)
+    return block(21, record({place: item for place, item in items.items() if place not in without}))
 
 
 def seen(lat, lon, height, site=SITE):

@@ -36,7 +36,14 @@ def test_ttm_counts_from_where_the_ship_is_by_then(line, metres):
     assert (report.id, report.t, report.attributes) == ("RA-07", NOON + 5, {"name": "BUOY"})
 
 
-def test_one_look_is_one_report_and_a_reused_number_is_a_new_id():
+def test_ths_gives_the_heading_unless_it_is_void():
+    (report,) = targets([rmc(0), sealed("$HETHS,350.0,A"), ttm(0, 1, "55.0,R")])
+    assert GEOD.inv(-1, 50, report.lon, report.lat)[::2] == pytest.approx((45, 1852), abs=0.01)
+    with pytest.raises(LeftOut, match="heading"):
+        targets([rmc(0), sealed("$HETHS,350.0,V"), ttm(0, 1, "55.0,R")])
+
+
+def test_one_scan_is_one_report_and_a_reused_number_is_a_new_id():
     reports = targets([tll(0), ttm(0), tll(3), ttm(6, status="L"), tll(9)], Place(50, -1))
     assert [(report.id, report.t - NOON) for report in reports] == [("RA-07", 0), ("RA-07", 3), ("RA-07/2", 9)]
     assert reports[0][2:4] == (50.5, -1.25)

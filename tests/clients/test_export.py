@@ -95,7 +95,7 @@ def test_pynmea2_reads_an_encounter():
     """Both make 10 knots. The other lies 2 miles north and 1 east of us, and comes straight south."""
     lon, lat, _ = GEOD.fwd(-179.999, -33.9, np.degrees(np.arctan2(1, 2)), 1852 * 5**0.5)
     states = [-33.9, -179.999, 0, 0, 10 * KNOT, 0], [lat, lon, 0, -1e-9, -10 * KNOT, 0]
-    tll, ttm = sentences(Nmea(None, "T0", 100, print), picture(*states, attributes=[{}, {"name": MARKUP}]))
+    ttm, tll = sentences(Nmea(None, "T0", 100, print), picture(*states, attributes=[{}, {"name": MARKUP}]))
     assert [tll.latitude, tll.longitude] == pytest.approx([lat, lon], abs=1e-6)
     assert (tll.target_name, str(tll.timestamp), tll.target_status) == ('<b>"A&</b> of a very', "12:00:00+00:00", "T")
     numbers = [ttm.distance, ttm.bearing, ttm.speed, ttm.cog, ttm.dist_cpa, ttm.time_cpa]
@@ -108,7 +108,7 @@ def test_the_nearest_get_the_numbers_and_the_displaced_are_lost():
     encode = Nmea(Place(50, 0), None, 2, (told := []).append)
 
     def targets():
-        return [(each.name, each.target_number, each.status) for each in sentences(encode, tracks)[1::2]]
+        return [(each.name, each.target_number, each.status) for each in sentences(encode, tracks)[::2]]
 
     assert targets() == [("T1", 0, "T"), ("T2", 1, "T")] and "--max-targets" in told[0]
     tracks.apply("estimate", "geo", estimates([[50, 0, 0, 0, 0, 0]]))
@@ -127,13 +127,93 @@ def test_cursor_on_target_keeps_text_as_text():
     tracks = picture(*states, ids=[MARKUP, "4ca2d6", "235070762"], attributes=[{"name": MARKUP}, {}, {}])
     encode = CursorOnTarget(None, 1.0)
     events = [ElementTree.fromstring(each) for each in sent(encode, tracks, 5)]
-    assert [event.get("type") for event in events] == ["a-u-G", "a-u-A", "a-u-S"]
+    assert [event.get("type") for event in events] == ["a-u", "a-u-A", "a-u-S"]
     assert events[0].find("detail/contact").get("callsign") == '<b>"Å&,*$!\\r\\n\\x00\\uffff</b> of a very long name'
     assert list(map(float, events[0].find("point").attrib.values())) == [50, -1, 9999999, 5, 9999999]
     assert events[0].find("detail/track").attrib == {"course": "143.1", "speed": "5.00"}
-    assert [events[0].get(key)[11:] for key in ("start", "time", "stale")] == [f"12:00:{s:02}.000Z" for s in (0, 5, 35)]
+    assert [events[0].get(key)[11:] for key in ("start", "time", "stale")] == [f"12:00:{s:02}.000Z" for s in (5, 5, 35)]
     tracks.restore({"profiles": {}})
-    assert all(event.get("stale") == event.get("time") for event in map(ElementTree.fromstring, sent(encode, tracks)))
+    ended = list(map(ElementTree.fromstring, sent(encode, tracks)))
+    assert {event.get("uid") for event in events} == {event.find("detail/link").get("uid") for event in ended[1::2]}
+    for last, deletion in zip(ended[::2], ended[1::2], strict=True):
+        assert last.get("stale") == last.get("time") and last.get("uid") == deletion.get("uid")
+        assert deletion.get("type") == "t-x-d-d" and deletion.find("detail/__forcedelete") is not None
+
+
+def event_of(tracks):
+    (event,) = map(ElementTree.fromstring, sent(CursorOnTarget(None, 1.0), tracks))
+    return event
+
+
+@pytest.mark.parametrize(
+    ("id", "attributes", "speed", "kind"),
+    [
+        ("111232506", {}, 0, "a-u-A"),
+        ("235070762", {"domain": "air"}, 0, "a-u-A"),
+        ("235070762", {"class": "search and rescue"}, 0, "a-u-S"),
+        ("RA-07", {"domain": "sea"}, 0, "a-u-S"),
+        ("T7", {"class": "Fishing boat"}, 0, "a-u-S"),
+        ("drone_3", {}, 0, "a-u-A"),
+        ("T7", {"alt_reference": "pressure"}, 0, "a-u-A"),
+        ("T7", {}, 200, "a-u-A"),
+        ("van", {}, 20, "a-u-G"),
+        ("van", {"cot_type": "a-f-G-E-V"}, 20, "a-f-G-E-V"),
+        ("T7", {"cot_type": "\0"}, 20, "a-u"),
+    ],
+)
+def test_cursor_on_target_claims_a_domain_only_with_a_reason(id, attributes, speed, kind):
+    event = event_of(picture([50, 1, 0, -1e-6, speed + 1, 0], ids=[id], attributes=[attributes]))
+    assert (event.get("type"), event.find("detail/track").get("course")) == (kind, "0.0")
+
+
+def aloft(attributes):
+    return picture([50, 1, 3048, 0, 0, 0], ids=["4ca2d6"], attributes=[attributes], cov=np.eye(6)[np.newaxis])
+
+
+def test_each_kind_of_height_goes_out_in_its_own_field(tmp_path):
+    kinds = [{}, *({"alt_reference": kind} for kind in ("ellipsoid", "pressure", "msl", "unknown"))]
+    kinds.append({"alt_reference": "msl", "geoid_separation": -30.48, "callsign": "EIN12"})
+    heights = [float(event_of(aloft(kind)).find("point").get("hae")) for kind in kinds]
+    assert heights == [3048, 3048, 9999999, 9999999, 9999999, 3017.5]
+    blocks = [block for kind in kinds for block in sent(Cat062((1, 2), print), aloft(kind))]
+    (path := tmp_path / "out.pcap").write_bytes(pcap(enumerate(blocks)))
+    records = tshark(path)
+    assert [float(each.get("062_130_VALUE", 0)) for each in records] == [10_000, 10_000, 0, 0, 0, 9900]
+    assert [float(each.get("062_135_CTB", 0)) for each in records] == [0, 0, 100, 0, 0, 0]
+    assert [int(each["062_080_MRH"], 0) for each in records] == [1, 1, 0, 0, 0, 1]
+    assert records[-1]["062_380_ID_VALUE"].strip() == "EIN12" and "062_245_CHR" not in records[-1]
+
+
+def test_a_height_that_blends_two_kinds_is_unknown():
+    tracks = aloft({"alt_reference": "pressure"})
+    tracks.apply("attributes", "geo", {"id": ["4ca2d6"], "attributes": [{"alt_reference": "ellipsoid"}]})
+    (track,) = tracks.placed()
+    assert track.height("ellipsoid") is None
+    track.t += 61
+    assert track.height("ellipsoid") == 3048
+
+
+def test_a_new_track_waits_for_its_attributes():
+    tracks = Tracks(print)
+    tracks.apply("estimate", "geo", estimates([[0] * 6]), hold_until=1)
+    assert not tracks.take_due(0.9, everything=True) and len(tracks.take_due(1)) == 1
+
+
+def test_a_target_at_rest_has_a_closest_approach_and_its_name_in_letters():
+    tracks = picture([50.1, 0, 0, 0, 0, 0], [50.1, 0, 0, 0, -0.01, 0], attributes=[{"name": "Ærø"}, {"name": "Нева"}])
+    still, last, slow, _ = sentences(Nmea(Place(50, 0), None, 9, (told := []).append), tracks)
+    assert (still.name, float(still.dist_cpa), float(still.time_cpa)) == ("Aero", 6.01, 0)
+    assert (slow.name, float(slow.dist_cpa), float(slow.time_cpa)) == ("Neva", 5.68, 999)
+    assert last.sentence_type == "TLL" and "--no-ttm" in told[0]
+    (only,) = sentences(Nmea(Place(50, 0), None, 9, print, ttm=False), picture([50.1, 0, 0, 0, 0, 0]))
+    assert only.sentence_type == "TLL"
+
+
+def test_multicast_gets_its_time_to_live():
+    with open_outlet("udp://239.255.48.1:6969", "127.0.0.1", print, ttl=7) as outlet:  # nothing is sent
+        assert outlet._socket.getsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL) == 7
+    with pytest.raises(KalmandError, match="multicast"), open_outlet("udp://127.0.0.1:6969", None, print, ttl=7):
+        pass
 
 
 def test_a_client_that_stops_reading_is_dropped_and_holds_up_no_other():

@@ -14,7 +14,7 @@ from kalmand_clients.feeds.gps import GpsDecoder
 from kalmand_clients.feeds.report import BadLine
 from kalmand_clients.feeds.sbs import SbsDecoder
 from kalmand_clients.feeds.sources import read_lines
-from tests.clients.sentences import ais, sealed
+from tests.clients.sentences import ais, sbs, sealed
 
 KNOT = 1852 / 3600
 
@@ -63,6 +63,20 @@ def test_sbs_joins_velocity_to_the_next_position():
     assert first.id == "4ca2d6"
     assert first[1:] == pytest.approx((1710417600.5, 51.5, -1.25, 11277.6, 400 * KNOT, 90, -3.048), rel=1e-14)
     assert math.isnan(second.speed)
+
+
+@pytest.mark.parametrize(
+    ("flags", "sigma"), [("0,0", math.nan), ("-1,-1", math.nan), ("1,1", math.nan), ("5,350", 350), ("4,", 200)]
+)
+def test_multilateration_in_the_form_of_adsb_has_its_error(flags, sigma):
+    (report,) = decode(SbsDecoder(), [SBS[0], SBS[1].replace(",0,0,0,0", f",{flags},0,0")])
+    assert report.sigma[0] == pytest.approx(sigma, nan_ok=True) and math.isnan(report.speed) != math.isnan(sigma)
+
+
+def test_a_second_kind_of_height_is_not_used_unless_it_can_be_joined_to_the_first():
+    reports = decode(SbsDecoder(), [sbs(0), sbs(20, alt="10500H"), sbs(50, alt="10500H"), sbs(1000, alt="10500H")])
+    assert [report.alt for report in reports] == pytest.approx([3048, math.nan, math.nan, 3200.4], nan_ok=True)
+    assert [report.implied.get("alt_reference") for report in reports] == ["pressure", None, None, "ellipsoid"]
 
 
 def test_gps_gives_one_report_a_fix():

@@ -16,6 +16,7 @@ Encoder = Callable[[list[Track], Tracks, float], list[bytes]]
 """From the tracks that are due, all tracks and the Unix time, to messages."""
 
 _POLL, _SNAPSHOT_INTERVAL, _SILENCE = 0.1, 5.0, 5.0
+_ATTRIBUTES_DELAY = 0.1
 
 
 def topics(profile: str | None) -> list[str]:
@@ -45,7 +46,7 @@ def serve(
         if result := results.receive(min(max(send_at - time.monotonic(), 0), _POLL)):
             heard, is_away = time.monotonic(), False
             is_stale |= result.restarted or result.missed > 0
-            tracks.apply(result.kind, result.profile, result.message)
+            tracks.apply(result.kind, result.profile, result.message, heard + _ATTRIBUTES_DELAY)
         elif time.monotonic() - heard > _SILENCE and not is_away:
             tell(f"{results.silence()} Its tracks are ended until it is back.")
             tracks.restore({"profiles": {}})

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kalmand_clients.feeds.earth import Place
+from kalmand_clients.feeds.heights import ELLIPSOID, MSL, REFERENCE, SEPARATION
 from kalmand_clients.notices import Notify
 from kalmand_protocols import Message
 from kalmand_protocols.columns import Floats
@@ -17,9 +18,11 @@ REFRESH = 10.0
 """A track with no news is sent again this often, since displays drop what is silent."""
 _STATES = ["lat", "lon", "alt", "v_east", "v_north", "v_up"]
 _UNKNOWN_ALTITUDE = 5000.0**2
+_SETTLING = 60.0
+"""For this long after its kind has changed, a filtered height is a blend of two kinds."""
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(slots=True, weakref_slot=True, eq=False)
 class Track:
     profile: str
     id: str
@@ -31,6 +34,8 @@ class Track:
     is_coasting: bool = False
     has_ended: bool = False
     due: float = -math.inf
+    held_until: float = -math.inf
+    height_mixed_until: float = -math.inf
 
     @property
     def place(self) -> Place:
@@ -39,7 +44,18 @@ class Track:
 
     @property
     def has_altitude(self) -> bool:
-        return bool(self.cov[2, 2] < _UNKNOWN_ALTITUDE)
+        return bool(self.cov[2, 2] < _UNKNOWN_ALTITUDE) and self.t >= self.height_mixed_until
+
+    def height(self, kind: str) -> float | None:
+        """None unless it has this kind, or one that can be converted to it."""
+        own, separation = self.attributes.get(REFERENCE, ELLIPSOID), self.attributes.get(SEPARATION)
+        if (own, kind) == (MSL, ELLIPSOID) and isinstance(separation, int | float) and abs(separation) < 200:
+            return float(self.state[2] + separation) if self.has_altitude else None
+        return float(self.state[2]) if self.has_altitude and own == kind else None
+
+    def sigma(self, *states: str) -> float:
+        """The root of the sum of these states' variances."""
+        return math.sqrt(max(sum(self.cov[at, at] for at in map(_STATES.index, states)), 0.0))
 
     @property
     def speed(self) -> float:
@@ -66,17 +82,18 @@ class Tracks:
 
     def take_due(self, now: float, *, everything: bool = False) -> list[Track]:
         """Those that have ended come first."""
-        due = [track for track in self.placed() if everything or track.due <= now]
+        due = [track for track in self.placed() if (everything or track.due <= now) and track.held_until <= now]
         for track in due:
             track.due = now + REFRESH
         ended, self._ended = self._ended, []
         return ended + due
 
-    def apply(self, kind: str, profile: str, columns: Message) -> None:
+    def apply(self, kind: str, profile: str, columns: Message, hold_until: float = -math.inf) -> None:
+        """A new track is not due before `hold_until`, so that its attributes, which come apart, can join it."""
         if profile in self._skipped:
             return
         if kind == "estimate":
-            self._estimate(profile, columns)
+            self._estimate(profile, columns, hold_until)
         elif kind == "attributes":
             self._describe(profile, columns)
         elif kind == "event":
@@ -102,7 +119,7 @@ class Tracks:
         track.due = -math.inf
         return track
 
-    def _estimate(self, profile: str, columns: Message) -> None:
+    def _estimate(self, profile: str, columns: Message, hold_until: float) -> None:
         if not columns["id"]:
             return
         if list(columns["names"][:6]) != _STATES:
@@ -120,13 +137,18 @@ class Tracks:
         is_finite = np.isfinite(state).all(1) & np.isfinite(cov).all((1, 2)) & np.isfinite(t)
         for id, row in {columns["id"][row]: row for row in np.flatnonzero(is_finite).tolist()}.items():
             track = self._track(profile, id)
+            if math.isnan(track.t):
+                track.held_until = hold_until
             track.t, track.state, track.cov = float(t[row]), state[row].copy(), cov[row].copy()
             track.is_coasting = coasting is not None and bool(coasting[row])
 
     def _describe(self, profile: str, columns: Message) -> None:
         for id, attributes in zip(columns["id"], columns["attributes"], strict=True):
             if attributes:
-                self._track(profile, id).attributes |= attributes
+                track = self._track(profile, id)
+                before, track.attributes = track.attributes.get(REFERENCE), track.attributes | attributes
+                if before not in (None, track.attributes.get(REFERENCE)) and not math.isnan(track.t):
+                    track.height_mixed_until = track.t + _SETTLING
 
     def _end(self, keys: Iterable[tuple[str, str]]) -> None:
         for key in keys:

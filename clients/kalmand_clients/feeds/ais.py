@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 from pyais.exceptions import AISBaseException
 from pyais.messages import AISSentence
 
+from kalmand_clients.feeds.heights import MSL, PRESSURE, REFERENCE
 from kalmand_clients.feeds.report import (
     AIS_SIGMA,
+    DOMAIN,
     NAN,
     NOTHING,
     Attributes,
@@ -42,14 +44,15 @@ _CLASSES = {30: "fishing", 31: "towing", 32: "towing", 33: "dredger", 34: "divin
 _CLASSES |= {37: "pleasure craft", 50: "pilot", 51: "search and rescue", 52: "tug", 53: "port tender"}
 _CLASSES |= {54: "anti-pollution", 55: "law enforcement", 58: "medical"}
 _CLASS_GROUPS = {2: "wing in ground", 4: "high-speed craft", 6: "passenger", 7: "cargo", 8: "tanker", 9: "other"}
-_NO_ALTITUDE = 4095
+_AIRCRAFT, _EXTENDED = 9, 19
+_NO_ALTITUDE, _BAROMETRIC = 4095, 0x80
 _MOST_UNFINISHED, _MOST_SHIPS = 256, 200_000
 _NO_SECOND, _INOPERATIVE = 60, 63
 _LONG_RANGE, _LONG_RANGE_SIGMA = 27, 100.0  # its positions are cut to 185 m
 _RECKONED_SIGMA = 100.0
 _USUAL_DELAY = 15.0
 """A report's second is looked for from 45 s before its receipt to 15 s after, since clocks differ too."""
-_ECHO = 5.0
+_REPEAT_WINDOW = 5.0
 
 
 class _Heard(NamedTuple):
@@ -172,7 +175,13 @@ class AisDecoder(Decoder):
         sigma = (
             _LONG_RANGE_SIGMA if message.msg_type == _LONG_RANGE else _RECKONED_SIGMA if second > _NO_SECOND else sigma
         )
-        return [report.within(sigma, sigma).having(self._news.pop(message.mmsi, NOTHING))]
+        attributes = self._news.pop(message.mmsi, NOTHING)
+        if message.msg_type == _EXTENDED:
+            attributes = {**attributes, **_described(message)}
+        elif message.msg_type == _AIRCRAFT:
+            kind = PRESSURE if (message.reserved_1 or 0) & _BAROMETRIC else MSL
+            report.implied = {DOMAIN: "air"} | ({REFERENCE: kind} if alt < _NO_ALTITUDE else {})
+        return [report.within(sigma, sigma).having(attributes)]
 
     def _own_time(self, mmsi: int, second: int, place: tuple[float, float], received: float) -> float:
         """A report that two receivers heard gets one time, and so is a duplicate."""
@@ -182,7 +191,7 @@ class AisDecoder(Decoder):
             # Two places at one second: this transponder always writes the same.
             stuck = second >= _NO_SECOND or last.stuck or (t == last.t and place != last.place)
             if stuck:
-                t = last.t if place == last.place and abs(received - last.t) < _ECHO else received
+                t = last.t if place == last.place and abs(received - last.t) < _REPEAT_WINDOW else received
         remember(self._heard, mmsi, _Heard(second, place, t, stuck), _MOST_SHIPS)
         return t
 

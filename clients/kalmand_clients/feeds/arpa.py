@@ -10,6 +10,7 @@ from kalmand_clients.feeds.earth import Place, offset, sighted
 from kalmand_clients.feeds.gps import SENTENCE, GpsDecoder, reading, second_of_day
 from kalmand_clients.feeds.report import (
     DAY,
+    DOMAIN,
     NAN,
     NOTHING,
     BadLine,
@@ -26,7 +27,13 @@ _KINDS = re.compile(r"(TTM|TLL|HDT|THS),")
 _STATUS_FIELDS = {"TTM": 11, "TLL": 7}
 _DISTANCE_UNITS = {"N": NAUTICAL_MILE, "K": 1000.0, "S": MILE}
 _LEAST_SIGMA, _BEARING_SIGMA = 30.0, math.radians(0.5)
-_FIX_LIFE, _SAME_LOOK, _FARTHEST, _MOST_TARGETS = 10.0, 0.5, 1e6, 10_000
+_FIX_LIFE, _SAME_SCAN, _FARTHEST, _MOST_TARGETS = 10.0, 0.5, 1e6, 10_000
+
+
+class THS(pynmea2.TalkerSentence):  # type: ignore[misc]
+    """pynmea2 lacks this sentence, and learns of it by this definition."""
+
+    fields = (("True heading", "heading"), ("Mode", "mode"))
 
 
 class ArpaDecoder(Decoder):
@@ -52,7 +59,7 @@ class ArpaDecoder(Decoder):
                 if found[1] in _STATUS_FIELDS:
                     reports += self._target(found[1], sentence, now)
                 else:
-                    self._heading = NAN if sentence.data[1] == "V" else float(sentence.data[0] or "nan")
+                    self._heading = NAN if sentence.data[1] in ("V", "S") else float(sentence.data[0] or "nan")
         return reports
 
     def flush(self) -> list[Report]:
@@ -65,7 +72,7 @@ class ArpaDecoder(Decoder):
             remember(self._targets, number, (count, NAN), _MOST_TARGETS)
             return []
         t = self._time(sentence, now)
-        if abs(t - last) < _SAME_LOOK:  # a radar may send both sentences
+        if abs(t - last) < _SAME_SCAN:  # a radar may send both sentences
             return []
         own = self._own_place(t)
         if kind == "TTM":
@@ -79,6 +86,7 @@ class ArpaDecoder(Decoder):
         sigma = max(_LEAST_SIGMA, _BEARING_SIGMA * math.hypot(*offset(own, place)) if own else 0.0)
         name = sentence.data[10 if kind == "TTM" else 5].strip()
         report = Report(number if count == 1 else f"{number}/{count}", t, place.lat, place.lon)
+        report.implied = {DOMAIN: "sea"}
         return [(report.within(sigma, sigma) if self._accuracy else report).having({"name": name} if name else NOTHING)]
 
     def _time(self, sentence: Any, now: float | None) -> float:

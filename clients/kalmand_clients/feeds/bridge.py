@@ -24,13 +24,13 @@ class Relay:
     def __init__(self, publisher: Publisher, tell: Notify) -> None:
         self.reports = self.dropped = 0
         self._publisher = publisher
-        self._tell = tell
+        self.tell = tell
         self._last_complaint = -math.inf
 
     def complain(self, text: str) -> None:
         if time.monotonic() - self._last_complaint >= _COMPLAINT_INTERVAL:
             self._last_complaint = time.monotonic()
-            self._tell(text)
+            self.tell(text)
 
     def arrivals(self, source: Iterable[Arrival], patience: float) -> Iterable[tuple[float, Arrival]]:
         """What a source gives, with the time at which it came, even while `send` waits. See `backlog.patience_of`."""
@@ -56,7 +56,7 @@ class Relay:
                     if stop.is_set():
                         raise
                     if not told:
-                        self._tell(f"{error} Waiting for it.")
+                        self.tell(f"{error} Waiting for it.")
                     told = True
             self.reports += len(part)
 
@@ -103,7 +103,7 @@ class Bridge(Relay):
         values = np.array([report[1:] for report in reports])
         t = np.full(len(reports), now) if self._receipt_time else values[:, 0]
         batch = Batch([report.id for report in reports], t, None, geodetic=True)
-        batch.attributes = attribute_columns([report.attributes for report in reports])
+        batch.attributes = attribute_columns([{**report.attributes, **report.implied} for report in reports])
         if reports[0].is_static:
             return batch
         batch.z, sigma = values[:, 1:4], np.array([report.sigma for report in reports])

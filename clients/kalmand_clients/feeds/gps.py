@@ -9,6 +9,7 @@ from typing import Any
 
 import pynmea2
 
+from kalmand_clients.feeds.heights import MSL, REFERENCE, SEPARATION
 from kalmand_clients.feeds.report import (
     DAY,
     NAN,
@@ -102,7 +103,7 @@ class GpsDecoder(Decoder):
     @property
     def latest(self) -> Report | None:
         """The newest fix, whole or not, timed by its second of the day."""
-        values = {key: value for key, value in self._fix.items() if key != "sigma"}
+        values = {key: value for key, value in self._fix.items() if key not in ("sigma", SEPARATION)}
         return Report(self._track, self._second, **values) if values else None
 
     def _begin(self, second: float) -> list[Report]:
@@ -117,8 +118,10 @@ class GpsDecoder(Decoder):
         self._sent = True
         self.reference = self._second if self.reference is None else nearest(self._second, DAY, self.reference)
         values = dict(self._fix)
-        level = values.pop("sigma", NAN)
+        level, separation = values.pop("sigma", NAN), values.pop(SEPARATION, None)
         report, (then, east, north, up) = Report(self._track, self.reference, **values), self._errors
+        if "alt" in values:
+            report.implied = {REFERENCE: MSL} | ({} if separation is None else {SEPARATION: separation})
         if not self._accuracy:
             return [report]
         if abs(self._second - then) <= _ERROR_LIFE:
@@ -175,6 +178,8 @@ def _values(kind: str, mode: str, sentence: Any) -> dict[str, float]:
     if kind in ("GGA", "GNS"):
         if sentence.altitude not in (None, ""):
             values["alt"] = float(sentence.altitude)
+            if separation := "".join(sentence.data[10:11] if kind == "GGA" else sentence.data[9:10]).strip():
+                values[SEPARATION] = float(separation)
         if 0 < (hdop := float("".join(sentence.data[7:8]) or 0)) < 1e6:
             values["sigma"] = hdop * _SIGMA_A_HDOP.get(mode, SIGMA_A_HDOP)
     if kind == "RMC" and sentence.spd_over_grnd is not None and sentence.true_course is not None:

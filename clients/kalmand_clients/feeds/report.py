@@ -15,6 +15,8 @@ SIGMA_A_HDOP = 3.0
 VERTICAL_FACTOR = 2.0
 AIS_SIGMA = (10.0, 4.0)
 """By the accuracy flag, which is set for a position within 10 m."""
+DOMAIN = "domain"
+"""The attribute that says where a target moves: `air`, `sea` or `ground`."""
 _DISORDER = 300.0
 
 
@@ -43,11 +45,17 @@ class Report(_Values):
     sigma = (NAN, NAN, NAN)
     """East, north and up, where the source says how good the position is."""
     attributes = NOTHING
+    implied = NOTHING
+    """Attributes that follow from the format, such as the kind of height. Only the exports need them."""
     is_static = False
     """It has attributes, and no position."""
 
     def having(self, attributes: Attributes) -> Self:
         self.attributes = attributes
+        return self
+
+    def implying(self, attributes: Attributes) -> Self:
+        self.implied = attributes
         return self
 
     def within(self, east: float, north: float, up: float = NAN) -> Self:

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 
+from kalmand_clients.feeds.heights import ELLIPSOID, PRESSURE, REFERENCE, OneKindEach
 from kalmand_clients.feeds.report import NAN, BadLine, Decoder, Report, checked_position, remember, running_on
 from kalmand_clients.notices import Notify
 from kalmand_clients.units import FOOT, KNOT
@@ -14,8 +15,7 @@ _CALLSIGN = re.compile(r"[A-Za-z0-9 -]{1,10}")
 _OTHER_KINDS = ("SEL", "ID", "AIR", "STA", "CLK")
 _VELOCITY_LIFE = 2.0
 _MOST_AIRCRAFT = 20_000
-_HEIGHT_LIFE, _HEIGHTS_TOGETHER = 30.0, 5.0
-_MLAT_ERROR = 24
+_ALERT, _EMERGENCY, _MLAT_ERROR = 18, 19, 24
 MLAT_SIGMA = 200.0
 """Of a multilaterated position that states no error."""
 
@@ -26,24 +26,6 @@ class _Aircraft:
     """When it was reported; speed, course and climb."""
     callsign: str = ""
     """If one was heard since the last position."""
-    is_gnss: bool | None = None
-    height: float = NAN
-    height_time: float = -math.inf
-    offset: float = 0.0
-
-    def level(self, height: float, is_gnss: bool, t: float) -> float:
-        """GNSS and barometric heights differ by hundreds of metres, so each aircraft keeps to its first kind.
-
-        When that has ceased, the other kind goes on from it.
-        """
-        if math.isnan(height):
-            return NAN
-        if self.is_gnss in (None, is_gnss):
-            self.is_gnss, self.height, self.height_time = is_gnss, height, t
-            return height
-        if abs(t - self.height_time) <= _HEIGHTS_TOGETHER and not math.isnan(self.height):
-            self.offset, self.height = self.height - height, NAN
-        return height + self.offset if t - self.height_time > _HEIGHT_LIFE else NAN
 
 
 class SbsDecoder(Decoder):
@@ -53,6 +35,7 @@ class SbsDecoder(Decoder):
         self._zone = zone
         self._tell = tell
         self._aircraft: dict[str, _Aircraft] = {}
+        self._heights = OneKindEach()
         self._last = NAN
 
     def decode(self, line: str, now: float | None = None) -> list[Report]:
@@ -65,26 +48,25 @@ class SbsDecoder(Decoder):
         try:
             alt, speed, course, lat, lon, climb = (_number(field) for field in fields[11:17])
             t = self._time(fields[6], fields[7], now)
-            error = _number("".join(fields[_MLAT_ERROR : _MLAT_ERROR + 1])) if fields[0] == "MLAT" else NAN
+            error = _multilateration_error(fields)
         except (ValueError, OverflowError):
             raise BadLine("a number or the time cannot be read") from None
         aircraft = self._aircraft.get(address) or _Aircraft()
         remember(self._aircraft, address, aircraft, _MOST_AIRCRAFT)
         if _CALLSIGN.fullmatch(callsign := fields[10].rstrip("@_ ")):
             aircraft.callsign = callsign
-        if fields[0] == "MLAT":  # its velocity is only a fit to these same positions
-            error = error if 0 < error < 1e9 else MLAT_SIGMA
-        elif not math.isnan(speed + course):
+        if math.isnan(error) and not math.isnan(speed + course):  # MLAT's velocity is only a fit to its positions
             aircraft.velocity = t, speed * KNOT, course, climb * FOOT / 60
         if math.isnan(lat) and math.isnan(lon):
             return []
         place = checked_position(lat, lon)
         (then, *velocity), aircraft.velocity = aircraft.velocity, (NAN, NAN, NAN, NAN)
-        height = aircraft.level(alt * FOOT, fields[11].endswith("H"), t)
-        report = Report(address, t, *place, height, *(velocity if abs(t - then) <= _VELOCITY_LIFE else ()))
+        height, kind = self._heights.height(address, t, {ELLIPSOID if "H" in fields[11] else PRESSURE: alt * FOOT})
+        is_measured = abs(t - then) <= _VELOCITY_LIFE and math.isnan(error)
+        report = Report(address, t, *place, height, *(velocity if is_measured else ()))
         if aircraft.callsign:
             report.attributes, aircraft.callsign = {"callsign": aircraft.callsign}, ""
-        return [report.within(error, error)]
+        return [report.within(error, error).implying({REFERENCE: kind} if kind else {})]
 
     def _time(self, date: str, time: str, now: float | None) -> float:
         if not date and not time and now is not None:
@@ -108,6 +90,22 @@ class SbsDecoder(Decoder):
                 f"warning: in {self._zone}, the feed's times are {round(ahead / 900) / 4:+g} h from this machine's; "
                 "--timezone names the receiver's zone, and --receipt-time does without"
             )
+
+
+def _multilateration_error(fields: list[str]) -> float:
+    """NaN for a position that the aircraft reported itself.
+
+    mlat-server and readsb write theirs as MSG, with the number of receivers and the error in place of two flags.
+    """
+    receivers, error = (
+        float(text) if (text := "".join(fields[at : at + 1])).replace(".", "", 1).isdecimal() else 0.0
+        for at in (_ALERT, _EMERGENCY)
+    )
+    if fields[0] == "MLAT" and (stated := _number("".join(fields[_MLAT_ERROR : _MLAT_ERROR + 1]))) > 0:
+        return stated if stated < 1e9 else MLAT_SIGMA
+    if 1 < error < 1e9:
+        return error
+    return MLAT_SIGMA if fields[0] == "MLAT" or receivers > 1 else NAN
 
 
 def _number(field: str) -> float:

@@ -8,21 +8,52 @@ import stat
 import sys
 import termios
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
 from urllib.parse import urlsplit
 
 from kalmand_clients.notices import Notify
 from kalmand_protocols import KalmandError
 
-_LONGEST_LINE = 4096
+Piece = TypeVar("Piece", list[str], bytes)
+
 _IDLE = 0.5
-_FIRST_RETRY, _LONGEST_RETRY = 0.25, 30.0
-_GPSD_PORT, _GPSD_GREETING, _GPSD_REQUEST = 2947, '{"class":"VERSION"', b'?WATCH={"enable":true,"nmea":true};\n'
+FIRST_RETRY, LONGEST_RETRY = 0.25, 30.0
+_GPSD_PORT, _GPSD_GREETING = 2947, b'{"class":"VERSION"'
 _KEEPALIVE = {"TCP_KEEPIDLE": 30, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 3}
 
 
+@dataclass(frozen=True)
+class LineFormat:
+    encoding: str = "ascii"
+    longest: int = 4096
+    """Only the end of a longer line is kept."""
+    gpsd_request: bytes = b'?WATCH={"enable":true,"nmea":true};\n'
+    datagram_is_line: bool = False
+
+    def decoded(self, lines: list[bytes]) -> list[str]:
+        return [line[-self.longest :].decode(self.encoding, "replace") for line in lines if line.strip()]
+
+    def lines(self, pieces: Iterable[bytes]) -> Iterator[list[str]]:
+        partial = b""
+        for data in pieces:
+            *whole, partial = (partial[-self.longest :] + data).replace(b"\r", b"\n").split(b"\n")
+            if (lines := self.decoded(whole)) or not data:
+                yield lines
+        yield []
+
+
+SENTENCES = LineFormat()
+
+
 def read_lines(
-    source: str, stop: threading.Event, tell: Notify, baud: int | None = None, interface: str | None = None
+    source: str,
+    stop: threading.Event,
+    tell: Notify,
+    baud: int | None = None,
+    interface: str | None = None,
+    form: LineFormat = SENTENCES,
 ) -> Iterator[list[str]]:
     """The lines that have come, as they come; an empty list when the source has been quiet for a moment.
 
@@ -31,20 +62,27 @@ def read_lines(
     if baud is not None and not (baud > 0 and hasattr(termios, f"B{baud}")):
         raise KalmandError(f"{baud} is not a serial speed; the usual ones are 4800, 9600, 38400 and 115200")
     if source == "-":
-        return _lines(sys.stdin.fileno(), stop, ends_cleanly=True)
+        return _to_the_end(sys.stdin.fileno(), stop, form)
     if os.path.exists(source) or ":" not in source:
-        device = stat.S_ISCHR(os.stat(source).st_mode)
-        return (
-            _retrying(source, lambda: _open_device(source, baud), stop, tell) if device else _file_lines(source, stop)
-        )
+        if stat.S_ISCHR(os.stat(source).st_mode):
+            return _retrying(source, lambda: _open_device(source, baud), form.lines, stop, tell)
+        return _file_lines(source, stop, form)
     scheme, address = split_address(source)
     if scheme not in ("tcp", "udp", "gpsd"):
         raise KalmandError(
             f"{source!r} is not a source; give tcp://HOST:PORT, udp://HOST:PORT, gpsd://HOST, a path, or -"
         )
     if scheme == "udp":
-        return (_decoded(data.splitlines()) for data in read_datagrams(source, stop, tell, interface))
-    return _retrying(source, lambda: _connect(address), stop, tell)
+        datagrams = read_datagrams(source, stop, tell, interface)
+        return (form.decoded([data] if form.datagram_is_line else data.splitlines()) for data in datagrams)
+    return _retrying(source, lambda: connect(address).detach(), form.lines, stop, tell, form.gpsd_request)
+
+
+def read_stream(
+    source: str, stop: threading.Event, tell: Notify, cut: Callable[[Iterable[bytes]], Iterator[bytes]]
+) -> Iterator[bytes]:
+    """What `cut` makes of each connection to a TCP server, which is tried again until `stop`."""
+    return _retrying(source, lambda: connect(split_address(source)[1]).detach(), cut, stop, tell)
 
 
 def split_address(text: str) -> tuple[str, tuple[str, int]]:
@@ -75,27 +113,31 @@ def multicast_interface(host: str, interface: str | None) -> bytes | None:
         raise KalmandError("a multicast group and --interface are IPv4 addresses, such as 239.1.1.1") from None
 
 
-def _decoded(lines: list[bytes]) -> list[str]:
-    return [line[-_LONGEST_LINE:].decode("ascii", "replace") for line in lines if line.strip()]
-
-
-def _lines(descriptor: int, stop: threading.Event, *, ends_cleanly: bool = False) -> Iterator[list[str]]:
-    partial = b""
+def _pieces(descriptor: int, stop: threading.Event, gpsd_request: bytes = b"") -> Iterator[bytes]:
+    """An empty one is a moment of silence."""
     while not stop.is_set():
         if not select.select([descriptor], [], [], _IDLE)[0]:
-            yield []
+            yield b""
         elif data := os.read(descriptor, 1 << 16):
-            *whole, partial = (partial[-_LONGEST_LINE:] + data).replace(b"\r", b"\n").split(b"\n")
-            if lines := _decoded(whole):
-                yield lines
+            if gpsd_request and data.startswith(_GPSD_GREETING):
+                os.write(descriptor, gpsd_request)  # gpsd is silent until asked
+            yield data
         else:
-            yield _decoded([partial] if ends_cleanly else [])
             return
 
 
-def _file_lines(path: str, stop: threading.Event) -> Iterator[list[str]]:
+def _to_the_end(descriptor: int, stop: threading.Event, form: LineFormat) -> Iterator[list[str]]:
+    def pieces() -> Iterator[bytes]:
+        yield from _pieces(descriptor, stop)
+        if not stop.is_set():  # the last line may lack its end, but one that a signal has cut short is no line
+            yield b"\n"
+
+    return form.lines(pieces())
+
+
+def _file_lines(path: str, stop: threading.Event, form: LineFormat) -> Iterator[list[str]]:
     with open(path, "rb", buffering=0) as file:
-        yield from _lines(file.fileno(), stop, ends_cleanly=True)
+        yield from _to_the_end(file.fileno(), stop, form)
 
 
 def _open_device(path: str, baud: int | None) -> int:
@@ -123,29 +165,34 @@ def _is_our_terminal(descriptor: int) -> bool:
     return True
 
 
-def _connect(address: tuple[str, int]) -> int:
+def connect(address: tuple[str, int]) -> socket.socket:
     connection = socket.create_connection(address, timeout=10)
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
     for name, value in _KEEPALIVE.items():
         if hasattr(socket, name):
             connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
     connection.settimeout(None)
-    return connection.detach()
+    return connection
 
 
-def _retrying(source: str, connect: Callable[[], int], stop: threading.Event, tell: Notify) -> Iterator[list[str]]:
-    pause = _FIRST_RETRY
+def _retrying(
+    source: str,
+    open_source: Callable[[], int],
+    cut: Callable[[Iterable[bytes]], Iterator[Piece]],
+    stop: threading.Event,
+    tell: Notify,
+    gpsd_request: bytes = b"",
+) -> Iterator[Piece]:
+    pause = FIRST_RETRY
     while not stop.is_set():
         reason = "closed by the other side"
         try:
-            descriptor = connect()
+            descriptor = open_source()
             try:
                 tell(f"{source}: connected")
-                for lines in _lines(descriptor, stop):
-                    pause = _FIRST_RETRY if lines else pause
-                    if lines and lines[0].startswith(_GPSD_GREETING) and stat.S_ISSOCK(os.fstat(descriptor).st_mode):
-                        os.write(descriptor, _GPSD_REQUEST)  # gpsd is silent until asked
-                    yield lines
+                for piece in cut(_pieces(descriptor, stop, gpsd_request)):
+                    pause = FIRST_RETRY if piece else pause
+                    yield piece
             finally:
                 os.close(descriptor)
         except OSError as error:
@@ -153,14 +200,12 @@ def _retrying(source: str, connect: Callable[[], int], stop: threading.Event, te
         if not stop.is_set():
             tell(f"{source}: {reason}; trying again in {pause:g} s")
         stop.wait(pause)
-        pause = min(2 * pause, _LONGEST_RETRY)
+        pause = min(2 * pause, LONGEST_RETRY)
 
 
 def read_datagrams(source: str, stop: threading.Event, tell: Notify, interface: str | None = None) -> Iterator[bytes]:
     """What comes to a UDP port or a multicast group; nothing when it has been quiet for a moment."""
-    scheme, address = split_address(source)
-    if scheme != "udp":
-        raise KalmandError(f"{source!r} is not udp://HOST:PORT or udp://GROUP:PORT; `kalmand replay` sends a file")
+    address = split_address(source)[1]
     return _datagrams(source, address, multicast_interface(address[0], interface), stop, tell)
 
 

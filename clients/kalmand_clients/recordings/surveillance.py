@@ -10,6 +10,7 @@ import numpy as np
 from kalmand_clients.feeds.asterix.blocks import has_its_length, split_datagram, split_stream, starts_as_asterix
 from kalmand_clients.feeds.asterix.decoder import AsterixDecoder
 from kalmand_clients.feeds.earth import Place
+from kalmand_clients.feeds.heights import REFERENCE
 from kalmand_clients.notices import Complaints, Notify
 from kalmand_clients.recordings.chunk import Chunk
 from kalmand_clients.recordings.formats.packets import MAGICS, read_payloads
@@ -27,8 +28,8 @@ class Surveillance:
     def __init__(
         self, source: Source, options: ReadOptions, resources: ExitStack, advance: Callable[[int], None]
     ) -> None:
-        for name in set(options.keep) - {"callsign"}:
-            raise source.error(f"there is no {name!r} to keep; ASTERIX gives only callsign")
+        for name in set(options.keep) - {"callsign", REFERENCE}:
+            raise source.error(f"there is no {name!r} to keep; ASTERIX gives only callsign and {REFERENCE}")
         self.rows = 0
         self._source, self._options = source, options
         self._spool = resources.enter_context(tempfile.SpooledTemporaryFile(1 << 22))  # noqa: SIM115
@@ -61,9 +62,13 @@ class Surveillance:
 
     def _decoder(self) -> AsterixDecoder:
         options = self._options
-        velocity = options.velocity is not False
         return AsterixDecoder(
-            options.radars, lambda _: None, sensor=options.sensor, velocity=velocity, accuracy=options.accuracy
+            options.radars,
+            lambda _: None,
+            sensor=options.sensor,
+            velocity=options.velocity is not False,
+            accuracy=options.accuracy,
+            alt_reference=bool(options.alt_reference) or REFERENCE in options.keep,
         )
 
     def _first_sites(self) -> dict[str, Place]:

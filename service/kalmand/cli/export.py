@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from kalmand.cli.client_flags import add_connection_arguments, keys_from_arguments, positive, until_signalled
 from kalmand.cli.radar_flags import place
+from kalmand.cli.tls_flags import add_tls_arguments, tls_from_arguments
 from kalmand_protocols import KalmandError
 
 if TYPE_CHECKING:
@@ -28,6 +29,12 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _hops(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,3}", text) or int(text) > 255:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0 to 255")
+    return int(text)
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("format", choices=DESTINATIONS, help="ASTERIX CAT062, NMEA TTM and TLL, or Cursor-on-Target")
@@ -36,18 +43,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "destination",
         metavar="DESTINATION",
         nargs="?",
-        help=f"tcp://HOST:PORT to listen, udp://HOST:PORT to send, or - (default: {usual})",
+        help=f"tcp://HOST:PORT to listen, tls://HOST:PORT to connect, udp://HOST:PORT to send, or - (default: {usual})",
     )
     add("--profile", metavar="NAME", help="only this profile (default: every geodetic one)")
     add("--interval", type=positive, default=1.0, metavar="S", help="between a track's messages (default: 1)")
     add("--interface", metavar="ADDRESS", help="this machine's address on a multicast group's network")
+    add("--ttl", type=_hops, metavar="N", help="of multicast datagrams (default: 1, which passes no router)")
+    add("--connect", action="store_true", help="connect to a tcp:// destination, such as a TAK Server, and not listen")
+    add("--tls-name", metavar="NAME", help="the name in a tls:// server's certificate, if that is not its host's")
     add("--duration", type=positive, metavar="S", help="stop after this long")
     add("--source", type=_source, default=(0, 1), metavar="SAC-SIC", help="for asterix (default: 0-1)")
     whence = parser.add_mutually_exclusive_group().add_argument
     whence("--origin", type=place, metavar="LAT,LON", help="for nmea: whence TTM's distances and bearings count")
     whence("--own", metavar="ID", help="for nmea: they count from this track, which is not sent")
+    add("--no-ttm", action="store_true", help="for nmea: send only TLL, as a plotter away from the origin needs")
     add("--max-targets", type=_count, default=100, metavar="N", help="for nmea: the nearest are sent (default: 100)")
-    add("--type", metavar="TYPE", help="for cot, such as a-n-S (default: unknown air, sea or ground, by the id)")
+    add("--type", metavar="TYPE", help="for cot, such as a-n-S (default: air, sea or ground, by what is known)")
+    add_tls_arguments(parser)
     add_connection_arguments(parser, "results", "control")
 
 
@@ -56,7 +68,7 @@ def _encoder(args: argparse.Namespace) -> "Encoder":
     from kalmand_clients.notices import notify
 
     if args.format == "nmea":
-        return nmea.Nmea(args.origin, args.own, args.max_targets, notify)
+        return nmea.Nmea(args.origin, args.own, args.max_targets, notify, ttm=not args.no_ttm)
     return cot.CursorOnTarget(args.type, args.interval) if args.format == "cot" else cat062.Cat062(args.source, notify)
 
 
@@ -73,7 +85,15 @@ def run(args: argparse.Namespace) -> int:
         Subscriber(args.results, topics(args.profile), keys=keys, timeout=args.timeout) as results,
         Control(args.control, keys=keys, timeout=args.timeout) as control,
         until_signalled(args.duration) as stop,
-        open_outlet(args.destination or DESTINATIONS[args.format], args.interface, notify) as outlet,
+        open_outlet(
+            args.destination or DESTINATIONS[args.format],
+            args.interface,
+            notify,
+            ttl=args.ttl,
+            connects=args.connect,
+            tls=tls_from_arguments(args),
+            tls_name=args.tls_name,
+        ) as outlet,
     ):
         serve(results, control, outlet, encode, stop, notify, profile=args.profile, interval=args.interval)
     return 0

@@ -79,12 +79,11 @@ def _lines(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publis
 def _asterix(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publisher"], str]:
     from kalmand_clients.feeds.asterix.blocks import category
     from kalmand_clients.feeds.asterix.decoder import AsterixDecoder
-    from kalmand_clients.feeds.asterix.live import relay_datagrams
+    from kalmand_clients.feeds.asterix.live import read_blocks, relay_datagrams
     from kalmand_clients.feeds.bridge import Relay
-    from kalmand_clients.feeds.sources import read_datagrams
     from kalmand_clients.notices import notify
 
-    datagrams = read_datagrams(args.source, stop, notify, args.interface)
+    datagrams = read_blocks(args.source, stop, notify, args.interface)
     category(48)  # the library takes a second or two to load, or is missing
     settings = {"velocity": args.velocity, "accuracy": args.accuracy, "receipt_time": args.receipt_time}
     decoder = AsterixDecoder(radars_from_arguments(args), notify, sensor=args.sensor, **settings)

@@ -104,7 +104,18 @@ def test_a_live_static_report_is_a_batch_without_positions():
         assert {key: next(filter(None, column)) for key, column in static.attributes.items()} == DAWN
         assert fixes.attributes == {key: [value, None] for key, value in DAWN.items()}  # its track may be new
     (fixes,) = bridged(SbsDecoder(), [CALLSIGN, sbs(1), sbs(2)])
-    assert fixes.attributes == {"callsign": ["BAW12", None]}
+    assert fixes.attributes == {"callsign": ["BAW12", None], "alt_reference": ["pressure"] * 2}
+
+
+def test_an_extended_class_b_report_names_its_ship(load):
+    batch = load([ship(0), ship(1, type=19, shipname="DAWN", ship_type=36, to_bow=9, to_stern=3)]).batch
+    assert batch.attributes == {"name": ["DAWN"] * 2, "class": ["sailing"] * 2, "length": [12] * 2}
+
+
+@pytest.mark.parametrize(("flags", "kind"), [(0, "msl"), (0x80, "pressure")])
+def test_a_rescue_aircraft_says_what_it_is(flags, kind):
+    (fixes,) = bridged(AisDecoder(), [ship(0, type=9, alt=300, reserved_1=flags)])
+    assert fixes.attributes == {"domain": ["air"], "alt_reference": [kind]}
 
 
 def test_a_static_report_says_nothing_that_it_does_not_know():

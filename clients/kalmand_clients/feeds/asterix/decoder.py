@@ -9,16 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kalmand_clients.feeds.asterix.blocks import has_its_length, parse
+from kalmand_clients.feeds.asterix.blocks import has_its_length, is_early_adsb, parse, source_of
 from kalmand_clients.feeds.asterix.radars import HEIGHT_SIGMA, located, measured
 from kalmand_clients.feeds.asterix.records import READERS, Plot, Service, Squitter
-from kalmand_clients.feeds.asterix.turns import Scan, Turns
+from kalmand_clients.feeds.asterix.scans import Scan, ScanAssembler
+from kalmand_clients.feeds.asterix.squitters import Squitters
 from kalmand_clients.feeds.earth import Place, Radar
+from kalmand_clients.feeds.heights import MSL, PRESSURE, REFERENCE, OneKindEach
 from kalmand_clients.feeds.report import DAY, NAN, BadLine, LeftOut, attribute_columns, nearest, remember
 from kalmand_clients.notices import Notify
 from kalmand_protocols import NOT_GIVEN, Batch
 
 _MOST_WAITING, _MOST_AIRCRAFT, _MOST_SOURCES, _HEIGHT_LIFE = 5000, 20_000, 256, 30.0
+_ADSB = 21
 _NO_NOISE = np.full((3, 3), NOT_GIVEN)
 
 
@@ -27,6 +30,7 @@ class _Row(NamedTuple):
     z: Sequence[float]
     noise: Any
     """A covariance; with a site, sigmas."""
+    alt_reference: str | None
     velocity: tuple[float, float, float] = (NAN, NAN, NAN)
     site: Sequence[float] | None = None
     """Given if `z` is polar, and NaN outside a geodetic profile."""
@@ -47,6 +51,7 @@ class AsterixDecoder:
         velocity: bool = True,
         accuracy: bool = True,
         receipt_time: bool = False,
+        alt_reference: bool = True,
     ) -> None:
         self.records = self.damaged = 0
         self.left_out: Counter[str] = Counter()
@@ -54,7 +59,12 @@ class AsterixDecoder:
         """As CAT034 gave them."""
         self._radars, self._tell, self._sensor = radars, tell, sensor
         self._velocity, self._accuracy, self._receipt_time = velocity, accuracy, receipt_time
-        self._turns: dict[str, Turns] = defaultdict(Turns)
+        self._tells_reference = alt_reference
+        self._assemblers: dict[str, ScanAssembler] = defaultdict(ScanAssembler)
+        self._squitters, self._kinds = Squitters(), OneKindEach()
+        self._unfit: set[str] = set()
+        self._height_finders: set[str] = set()
+        self._early_sources: set[bytes] = set()
         self._waiting: dict[str, deque[Plot | Service]] = {}
         self._heights: dict[str, tuple[float, float]] = {}
         self._recent: deque[float] = deque(maxlen=9)
@@ -67,18 +77,44 @@ class AsterixDecoder:
             self.left_out[f"blocks of CAT{block[0]:03}, which is not read"] += 1
             return None
         records, is_whole = parse(block) if block[0] in READERS else ([], False)
+        if block[0] == _ADSB and self._is_early_edition(block, is_whole):
+            self.left_out["blocks of CAT021 that are not edition 2 but 0.2x; set the station to edition 2"] += 1
+            return None
         problem = None if is_whole else "a record is damaged or cut short"
         self.damaged += not is_whole
         for record in records:
             self.records += 1
             try:
-                if (said := READERS[block[0]](record)) is not None:
+                if (said := READERS[block[0]](record)) is not None and self._is_fit(said):
                     self._accept(said._replace(sensor=self._sensor or said.sensor, t=self._dated(said.t, now)))
             except LeftOut as reason:
                 self.left_out[str(reason)] += 1
             except BadLine as error:
                 self.damaged, problem = self.damaged + 1, str(error)
         return problem
+
+    def _is_early_edition(self, block: bytes, parses_as_current: bool) -> bool:
+        """A few such blocks fit edition 2 by chance, so a source that has sent one stays under suspicion."""
+        source = source_of(block)
+        if parses_as_current and source not in self._early_sources:
+            return False
+        is_early = is_early_adsb(block)
+        (self._early_sources.add if is_early else self._early_sources.discard)(source)
+        return is_early
+
+    def _is_fit(self, said: Plot | Service | Squitter) -> bool:
+        """A radar that declares NOGO says nothing of targets, nor of their absence, until it withdraws that."""
+        if isinstance(said, Service) and said.is_operational is not None:
+            (self._unfit.discard if said.is_operational else self._unfit.add)(said.sensor)
+        if said.sensor not in self._unfit:
+            return True
+        if assembler := self._assemblers.get(sensor := self._sensor or said.sensor):
+            self._add_scans(sensor, assembler.flush())
+        if isinstance(said, Plot):
+            raise LeftOut(f"plots of radar {said.sensor}, which declares itself unfit for use (NOGO)")
+        if isinstance(said, Service) and said.site:
+            self.sites[sensor] = said.site
+        return False
 
     def take(self) -> list[Batch]:
         self._end_rows()
@@ -87,8 +123,8 @@ class AsterixDecoder:
 
     def flush(self) -> list[Batch]:
         """At the end, or in a long silence: with the turns that are not over."""
-        for sensor, turns in self._turns.items():
-            self._add_scans(sensor, turns.flush())
+        for sensor, assembler in self._assemblers.items():
+            self._add_scans(sensor, assembler.flush())
         for sensor, waiting in self._waiting.items():
             while waiting:
                 self._give_up(sensor, waiting.pop())
@@ -111,19 +147,21 @@ class AsterixDecoder:
 
     def _accept(self, said: Plot | Service | Squitter) -> None:
         if isinstance(said, Squitter):
-            noise = np.diag([said.sigma, said.sigma, HEIGHT_SIGMA]) ** 2 if said.sigma > 0 else _NO_NOISE
-            self._rows.append(_Row(said, said.place, noise, said.velocity))
+            if (whole := self._squitters.completed(said)) and whole.place:
+                noise = np.diag([whole.sigma, whole.sigma, HEIGHT_SIGMA]) ** 2 if whole.sigma > 0 else _NO_NOISE
+                height, kind = self._kinds.height(whole.address, whole.t, whole.heights)
+                self._rows.append(_Row(whole, (*whole.place, height), noise, kind, whole.velocity))
             return
-        if said.sensor not in self._turns and len(self._turns) >= _MOST_SOURCES:
+        if said.sensor not in self._assemblers and len(self._assemblers) >= _MOST_SOURCES:
             raise LeftOut(f"records of radars beyond the first {_MOST_SOURCES}")
-        turns = self._turns[sensor := said.sensor]
+        assembler = self._assemblers[sensor := said.sensor]
         if isinstance(said, Service) and said.site:
             self.sites[sensor] = said.site
         if self._site(sensor) is None and (isinstance(said, Plot) or sensor in self._waiting):
             self._wait(said)
             return
         for each in (*self._waiting.pop(sensor, ()), said):
-            scans = turns.service(each) if isinstance(each, Service) else turns.plot(each)
+            scans = assembler.service(each) if isinstance(each, Service) else assembler.plot(each)
             if scans is None:
                 self.left_out["plots that came after their antenna turn had gone"] += 1
             self._add_scans(sensor, scans or [])
@@ -142,15 +180,29 @@ class AsterixDecoder:
         if isinstance(said, Plot):
             self.left_out[f"plots of radar {sensor}, which has no site in CAT034; {_advice(sensor)}"] += 1
 
+    def _height(self, plot: Plot) -> tuple[float, str | None]:
+        if plot.address:
+            return self._kinds.height(plot.address, plot.t, plot.heights)
+        # These may join any track, so a radar keeps to one kind: its own measurement, if it makes one.
+        if math.isfinite(plot.heights[MSL]):
+            self._height_finders.add(plot.sensor)
+        kind = MSL if plot.sensor in self._height_finders else PRESSURE
+        return plot.heights[kind], kind if math.isfinite(plot.heights[kind]) else None
+
     def _row(self, plot: Plot) -> _Row:
         radar, site = self._radars.get(plot.sensor, Radar()), self._site(plot.sensor)
         assert site is not None
+        height, kind = self._height(plot)
+        # Any kind serves to turn a slant range into a distance over the ground.
+        rough = next(filter(math.isfinite, (height, *plot.heights.values())), NAN)
         if radar.measures:
-            return _Row(plot, *measured(plot, site, radar), site=(NAN, NAN, NAN) if radar.axes else site)
-        if plot.address and math.isfinite(plot.height):
-            remember(self._heights, plot.address, (plot.t, plot.height), _MOST_AIRCRAFT)
-        then, height = self._heights.get(plot.address, (NAN, NAN))
-        return _Row(plot, *located(plot, site, height if abs(plot.t - then) <= _HEIGHT_LIFE else NAN))
+            return _Row(plot, *measured(plot, site, radar, height), kind, site=(NAN, NAN, NAN) if radar.axes else site)
+        if plot.address and math.isfinite(rough):
+            remember(self._heights, plot.address, (plot.t, rough), _MOST_AIRCRAFT)
+        elif plot.address in self._heights and abs(plot.t - self._heights[plot.address][0]) <= _HEIGHT_LIFE:
+            rough = self._heights[plot.address][1]
+        place, noise = located(plot, site, rough)
+        return _Row(plot, place if kind else place._replace(alt=NAN), noise, kind)
 
     def _end_rows(self) -> None:
         for _, run in groupby(self._rows, lambda row: (row.site is None, len(row.z))):
@@ -177,8 +229,8 @@ class AsterixDecoder:
             sites = np.array([row.site for row in rows])
             batch.sigma = noise if self._accuracy and (noise > 0).any() else None
             batch.site = sites if np.isfinite(sites).any() else None
-        callsigns = (row.said.callsign for row in rows)
-        batch.attributes = attribute_columns([{"callsign": callsign} if callsign else {} for callsign in callsigns])
+        said = ({"callsign": row.said.callsign, REFERENCE: self._tells_reference and row.alt_reference} for row in rows)
+        batch.attributes = attribute_columns([{key: value for key, value in each.items() if value} for each in said])
         return batch
 
 

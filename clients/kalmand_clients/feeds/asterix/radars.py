@@ -16,9 +16,8 @@ _USUAL_HEIGHT, _USUAL_RISE = 3000.0, math.sin(math.radians(10))
 _STEEPEST = 0.1
 
 
-def located(plot: Plot, site: Place, recent_height: float) -> tuple[Place, Floats]:
-    """The position, and its covariance east, north and up. With no height at all, the slant range is taken as level."""
-    height = plot.height if math.isfinite(plot.height) else recent_height
+def located(plot: Plot, site: Place, height: float) -> tuple[Place, Floats]:
+    """The position, and its covariance east, north and up. With no height, the slant range is taken as level."""
     is_known = abs(height - site.alt) <= plot.range + 3 * HEIGHT_SIGMA
     place, elevation = sighted(site, plot.range, plot.azimuth, height if is_known else site.alt)
     sin, cos = math.sin(math.radians(elevation)), max(math.cos(math.radians(elevation)), _STEEPEST)
@@ -30,17 +29,17 @@ def located(plot: Plot, site: Place, recent_height: float) -> tuple[Place, Float
     angle = math.atan2(*offset(place, site)[:2])  # north is not the same there as at the site
     east, north = math.sin(angle), math.cos(angle)
     axes = np.array([[east * along, north * across, 0], [north * along, -east * across, 0], [0, 0, HEIGHT_SIGMA]])
-    return place._replace(alt=plot.height if is_known else NAN), axes @ axes.T
+    return place._replace(alt=height if is_known else NAN), axes @ axes.T
 
 
-def measured(plot: Plot, site: Place, radar: Radar) -> tuple[list[float], list[float]]:
+def measured(plot: Plot, site: Place, radar: Radar, height: float) -> tuple[list[float], list[float]]:
     """`z` and `sigma`. The flight level becomes an elevation, and the rest of the noise is the sensor's own."""
-    rise, distance, elevation, spread = plot.height - site.alt, plot.range, NAN, NOT_GIVEN
+    rise, distance, elevation, spread = height - site.alt, plot.range, NAN, NOT_GIVEN
     if abs(rise) < distance:
         level = math.sqrt(distance**2 - rise**2)
         spread = math.degrees(HEIGHT_SIGMA / max(level, HEIGHT_SIGMA))
         if radar.axes is None:
-            elevation = sighted(site, distance, plot.azimuth, plot.height)[1]
+            elevation = sighted(site, distance, plot.azimuth, height)[1]
         else:
             elevation, distance = math.degrees(math.atan2(rise, level)), level if radar.axes == 2 else distance
     values = {"range": distance, "azimuth": plot.azimuth, "elevation": elevation}

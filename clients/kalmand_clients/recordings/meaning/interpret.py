@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kalmand_clients.feeds.heights import REFERENCE, SEPARATION
+from kalmand_clients.feeds.report import DOMAIN
 from kalmand_clients.notices import Notify
 from kalmand_clients.recordings.attributes import Attributes
 from kalmand_clients.recordings.cells.numbers import MISSING
@@ -70,7 +71,7 @@ class Interpreter:
         if stated := self._stated_reference or ("alt" not in options.columns and first.alt_reference):
             kinds[0] = stated
         self._heights = Heights(*kinds) if "alt" in columns else None
-        self._tells_reference = bool(options.alt_reference) or REFERENCE in options.keep
+        self._unwanted = set() if options.alt_reference else {REFERENCE, SEPARATION, DOMAIN} - set(options.keep)
         self._complain, self._tell = complain, tell
         self._told_of_rounding = False
         self._fixed, self._options = first.fixed, options
@@ -129,12 +130,11 @@ class Interpreter:
 
     def _settle_heights(self, block: Block, ids: Any, values: dict[str, Floats]) -> Block:
         """Leaves one height in `values`. The block's attributes say what it is measured from, if that is wanted."""
-        said = {name: cells for name, cells in block.attributes.items() if name not in (REFERENCE, SEPARATION)}
+        said = block.attributes
         if self._heights:
             values["alt"], kinds = self._heights.merged(ids, values["alt"], values.pop("other_alt", None))
-            if self._tells_reference:
-                said = {REFERENCE: kinds} | block.attributes | ({REFERENCE: kinds} if self._stated_reference else {})
-        return replace(block, attributes=said)
+            said = said | {REFERENCE: kinds} if self._stated_reference else {REFERENCE: kinds} | said
+        return replace(block, attributes={name: cells for name, cells in said.items() if name not in self._unwanted})
 
     def _check_ids(self, texts: dict[str, Any]) -> dict[int, str]:
         if "id" not in texts:

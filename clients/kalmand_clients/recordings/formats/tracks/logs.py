@@ -10,7 +10,8 @@ from kalmand_clients.feeds.ais import AisDecoder
 from kalmand_clients.feeds.arpa import ArpaDecoder
 from kalmand_clients.feeds.earth import Radar
 from kalmand_clients.feeds.gps import GpsDecoder
-from kalmand_clients.feeds.report import Attributes, BadLine, Decoder, LeftOut, Report
+from kalmand_clients.feeds.heights import REFERENCE, SEPARATION
+from kalmand_clients.feeds.report import DOMAIN, Attributes, BadLine, Decoder, LeftOut, Report
 from kalmand_clients.feeds.sbs import SbsDecoder
 from kalmand_clients.notices import Complaints
 from kalmand_clients.recordings.formats.block import Block, blocks_of
@@ -21,7 +22,8 @@ _NAMES = ("id", "time (s)", "lat", "lon", "alt (m)", "speed (m/s)", "course", "c
 _SIGMAS = ("sigma_east", "sigma_north", "sigma_up")
 _OF_AIRCRAFT = {"callsign": "string"}
 _OF_SHIPS = {"name": "string", "callsign": "string", "class": "string", "length": "int64", "width": "int64"}
-_STATIC = re.compile(r"^.*VD[MO],(?:[2-9]|1,1,[^,]*,[^,]*,[5H]).*", re.MULTILINE)
+_IMPLIED = {REFERENCE: "string", SEPARATION: "float64", DOMAIN: "string"}
+_STATIC = re.compile(r"^.*VD[MO],(?:[2-9]|1,1,[^,]*,[^,]*,[5CH]).*", re.MULTILINE)
 """Lines that may be part of an AIS static report."""
 
 
@@ -101,9 +103,12 @@ def _blocks(
             if report.attributes:
                 known[report.id] = {**known.get(report.id, {}), **report.attributes}
             if not report.is_static:
-                yield number, (*_row(report), *map(known.get(report.id, {}).get, keys))
+                yield (
+                    number,
+                    (*_row(report), *map(known.get(report.id, {}).get, keys), *map(report.implied.get, _IMPLIED)),
+                )
 
-    yield from blocks_of(_NAMES + _SIGMAS, rows(), attributes=keys)
+    yield from blocks_of(_NAMES + _SIGMAS, rows(), attributes=keys | _IMPLIED)
     for cause, count in left_out.items():
         source.tell(f"{count:,} left out: {cause}")
 

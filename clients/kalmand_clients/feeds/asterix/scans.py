@@ -19,7 +19,7 @@ _MOST_PLOTS = 20_000
 Scan = tuple[float, list[Plot]]
 
 
-class Turns:
+class ScanAssembler:
     def __init__(self) -> None:
         self._plots: dict[tuple[float, ...], Plot] = {}
         self._ends: list[float] = []
