@@ -13,6 +13,7 @@ NAMES = [
     "harbour",
     "alerts",
     "picture",
+    "archive",
     "auto",
     "nonlinear",
     "filters",

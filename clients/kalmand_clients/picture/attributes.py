@@ -28,8 +28,7 @@ class Attributes:
 
     def name(self, track: str) -> str:
         """Empty for a track that has only its id."""
-        name, callsign, _ = self.caption(track)
-        return name or callsign
+        return name_in(self.of(track))
 
     def update(self, ids: Sequence[str], maps: Sequence[Message | None]) -> None:
         """Each map is all that the track has."""
@@ -58,6 +57,11 @@ class Attributes:
         for track in strays & self._strays:
             self.remove(track)
         self._strays = strays - self._strays
+
+
+def name_in(values: Message) -> str:
+    name, callsign, _ = _caption(values)
+    return name or callsign
 
 
 def _caption(values: Message) -> Caption:

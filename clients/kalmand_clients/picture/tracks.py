@@ -37,6 +37,18 @@ def motion_of(columns: Message) -> Floats:
     return motion
 
 
+def frame_of(names: Sequence[str]) -> str:
+    """How a profile with these states is drawn."""
+    return "geo" if "lat" in names else "plane" if "x" in names and "y" in names else "line"
+
+
+def position_covariance(columns: Message) -> Floats:
+    """Rows of the variance in x, the covariance, and the variance in y. On a line all three are the variance."""
+    names, frame = list(columns["names"]), frame_of(columns["names"])
+    x, y = (names.index("x"), names.index("y")) if frame == "plane" else (0, int(frame == "geo"))
+    return columns["cov"][:, [x, x, y], [x, y, y]]  # type: ignore[no-any-return]
+
+
 class Tracks:
     def __init__(self) -> None:
         self.names: list[str] = []
@@ -54,7 +66,7 @@ class Tracks:
 
     @property
     def frame(self) -> str:
-        return "geo" if "lat" in self.names else "plane" if "y" in self.names else "line"
+        return frame_of(self.names)
 
     @property
     def are_fading(self) -> bool:
@@ -63,15 +75,12 @@ class Tracks:
 
     def update(self, columns: Message) -> Floats:
         """Take in estimates, and return their rows."""
-        ids, cov = columns["id"], columns["cov"]
+        ids = columns["id"]
         self.names = columns["names"]
         slots = np.array([self.slots[name] if name in self.slots else self._add(name) for name in ids], np.intp)
         rows = self.rows[slots]
         rows[:, 0], rows[:, 1], rows[:, 2:8] = keys_of(ids), columns["t"], motion_of(columns)
-        x, y = (
-            (self.names.index("x"), self.names.index("y")) if self.frame == "plane" else (0, int(self.frame == "geo"))
-        )
-        rows[:, 8:11] = cov[:, [x, x, y], [x, y, y]]
+        rows[:, 8:11] = position_covariance(columns)
         rows[:, COLUMN["coasting"]] = 0
         for field in (*FLAGS, "existence"):
             if field in columns:

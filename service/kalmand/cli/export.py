@@ -3,6 +3,7 @@
 import argparse
 import re
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from kalmand.cli.client_flags import add_connection_arguments, keys_from_arguments, positive, until_signalled
@@ -37,7 +38,11 @@ def _hops(text: str) -> int:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("format", choices=DESTINATIONS, help="ASTERIX CAT062, NMEA TTM and TLL, or Cursor-on-Target")
+    add(
+        "format",
+        choices=[*DESTINATIONS, "parquet"],
+        help="ASTERIX CAT062, NMEA TTM and TLL, Cursor-on-Target, or an archive",
+    )
     usual = ", ".join(f"{address} for {name}" for name, address in DESTINATIONS.items())
     add(
         "destination",
@@ -60,6 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--max-targets", type=_count, default=100, metavar="N", help="for nmea: the nearest are sent (default: 100)")
     add("--type", metavar="TYPE", help="for cot, such as a-n-S (default: air, sea or ground, by what is known)")
     add_tls_arguments(parser)
+    add("--keep-days", type=positive, metavar="N", help="for parquet: delete older hours (default: keep all)")
     add_connection_arguments(parser, "results", "control")
 
 
@@ -72,7 +78,27 @@ def _encoder(args: argparse.Namespace) -> "Encoder":
     return cot.CursorOnTarget(args.type, args.interval) if args.format == "cot" else cat062.Cat062(args.source, notify)
 
 
+def _archive(args: argparse.Namespace) -> int:
+    from kalmand_clients import Control, Subscriber
+    from kalmand_clients.archive.recording import QUEUE, Recorder, topics
+    from kalmand_clients.notices import notify
+
+    if args.destination in (None, "-") or "://" in args.destination:
+        raise KalmandError("an archive is a folder on this machine: kalmand export parquet DIR")
+    recorder, keys = Recorder(Path(args.destination), notify, args.keep_days), keys_from_arguments(args)
+    with (
+        Subscriber(args.results, topics(args.profile), keys=keys, timeout=args.timeout, queue=QUEUE) as results,
+        Control(args.control, keys=keys, timeout=args.timeout) as control,
+        until_signalled(args.duration) as stop,
+    ):
+        recorder.record(results, control, stop, args.profile)
+    notify(f"archived {recorder.rows:,} rows")
+    return 0
+
+
 def run(args: argparse.Namespace) -> int:
+    if args.format == "parquet":
+        return _archive(args)
     from kalmand_clients import Control, Subscriber
     from kalmand_clients.export.outlets import open_outlet
     from kalmand_clients.export.serving import serve, topics

@@ -20,7 +20,7 @@ COMMANDS = {
     "console": "serve the web console",
     "simulate": "make maneuvering targets, with their truth",
     "feed": "bridge a live AIS, ADS-B, GPS or radar feed to the daemon",
-    "export": "serve the tracks as ASTERIX, NMEA or Cursor-on-Target",
+    "export": "serve the tracks as ASTERIX, NMEA or Cursor-on-Target, or keep them as Parquet",
     "record": "save what the daemon receives",
     "tune": "fit noise levels and model parameters to a recording",
     "compare": "score several filters on one recording",
