@@ -13,10 +13,11 @@ import pyarrow.dataset as ds
 from kalmand_clients.archive import layout
 from kalmand_clients.archive.layout import HOUR, hours_in, parts_in
 from kalmand_clients.archive.tables import CARTESIAN, GEODETIC, schema_of
+from kalmand_clients.picture.tracks import frame_of
 from kalmand_protocols import KalmandError, Message
 from kalmand_protocols.columns import Floats
 
-PAST_SECONDS, RECENT_SECONDS = 31 * 24 * HOUR, 600.0
+_PAST_HOURS, RECENT_SECONDS = 31 * 24, 600.0
 _MOST_RECENT_ROWS, _FILES_AT_ONCE, _ATTEMPTS = 500_000, 4, 5
 _MADE_BY_SCANS = re.compile(r"T[0-9]+")
 
@@ -25,22 +26,31 @@ class Archive:
     def __init__(self, root: Path) -> None:
         layout.check_format(root)
         self.root = root
+        self._frames: dict[str, str] = {}
 
     def profiles(self) -> dict[str, Message]:
-        """Each with the `first` and `last` time of its estimates, the `hours` that have any, and its states' `names`."""
+        """Each with the `first` and `last` time of its estimates, and the `hours` that have any."""
         found = {}
         for profile in layout.profiles_in(self.root):
             if hours := list(hours_in(self.root, "estimates", profile)):
-                first, last = (self._read("estimates", profile, [hour], ["t"], None) for hour in (hours[0], hours[-1]))
-                named = self._read("estimates", profile, hours[-1:], ["names"], None, most=1)
-                if len(first) and len(last) and len(named):
-                    span = {"first": pc.min(first["t"]).as_py(), "last": pc.max(last["t"]).as_py()}
-                    found[profile] = span | {"hours": hours, "names": named["names"][0].as_py().split()}
+                last = self._read("estimates", profile, hours[-1:], ["t"], None, _MOST_RECENT_ROWS)["t"]
+                first = self._read("estimates", profile, hours[:1], ["t"], None, _MOST_RECENT_ROWS, oldest=True)["t"]
+                if len(first) and len(last):
+                    found[profile] = {"first": pc.min(first).as_py(), "last": pc.max(last).as_py(), "hours": hours}
         return found
+
+    def frame(self, profile: str) -> str:
+        if profile not in self._frames:
+            names = self._read("estimates", profile, hours_in(self.root, "estimates", profile), ["names"], None, 1)
+            if not len(names):
+                raise KalmandError(f"the archive has nothing of the profile {profile[:80]!r}")
+            self._frames[profile] = frame_of(names["names"][0].as_py().split())
+        return self._frames[profile]
 
     def past(self, profile: str, identity: str, until: float) -> Floats:
         """Rows of t, x, y in order of time, where x and y may be longitude and latitude."""
-        start, is_its = until - PAST_SECONDS, pc.field("id") == identity
+        hours = [hour for hour in hours_in(self.root, "estimates", profile) if hour * HOUR <= until][-_PAST_HOURS:]
+        start, is_its = HOUR * min(hours, default=0.0), pc.field("id") == identity
         if _MADE_BY_SCANS.fullmatch(identity):  # another run of the daemon gave this id to another target
             starts = self._between("events", profile, start, until, ["t"], is_its & (pc.field("kind") == "started"))
             start = pc.max(starts["t"]).as_py() if len(starts) else start
@@ -50,13 +60,25 @@ class Archive:
 
     def recent(self, profile: str, t: float) -> Message:
         """The estimates up to `t` of the tracks that had not ended by then, by id and time."""
-        wanted = ["id", "name", "t", *GEODETIC, *CARTESIAN, "var_x", "cov_xy", "var_y", "maneuver", "existence"]
+        wanted = [
+            "id",
+            "name",
+            "t",
+            *GEODETIC,
+            *CARTESIAN,
+            "speed",
+            "var_x",
+            "cov_xy",
+            "var_y",
+            "maneuver",
+            "existence",
+        ]
         rows = self._between("estimates", profile, t - RECENT_SECONDS, t, wanted, None, _MOST_RECENT_ROWS)
         ends = self._between("events", profile, t - RECENT_SECONDS, t, ["id", "t"], pc.field("kind") == "ended")
         ends = ends.filter(pc.field("t") < t).group_by("id").aggregate([("t", "max")])
         rows = rows.join(ends, "id").filter(pc.field("t_max").is_null() | (pc.field("t") > pc.field("t_max")))
         rows = rows.sort_by([("id", "ascending"), ("t", "ascending")])
-        numbers = {key: rows[key].cast(pa.float64()).to_numpy() for key in ("t", *wanted[-5:])}
+        numbers = {key: rows[key].cast(pa.float64()).to_numpy() for key in ("t", *wanted[-6:])}
         return {
             "id": rows["id"].combine_chunks(),
             "name": rows["name"],
@@ -100,12 +122,14 @@ class Archive:
         columns: list[str],
         condition: Any,
         most: int | None = None,
+        oldest: bool = False,
     ) -> Any:
-        """With `most`, the newest files alone are read, until they have given that many rows."""
+        """With `most`, the newest files alone, or the `oldest`, are read, until they have given that many rows."""
         schema = schema_of(table, True)
         for attempt in reversed(range(_ATTEMPTS)):
             folders = [folder for hour, folder in hours_in(self.root, table, profile).items() if hour in hours]
             files, found = [str(part.path) for folder in folders for part in parts_in(folder)[0]], list[Any]()
+            files = files[::-1] if oldest else files
             try:
                 while files and sum(map(len, found)) < (most or 1):
                     files, some = (files[:-_FILES_AT_ONCE], files[-_FILES_AT_ONCE:]) if most else ([], files)

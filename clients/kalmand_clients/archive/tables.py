@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from kalmand_clients.archive.layout import FORMAT, as_date
-from kalmand_clients.picture.tracks import frame_of, motion_of, position_covariance
+from kalmand_clients.picture.tracks import frame_of, is_acquiring, motion_of, position_covariance
 from kalmand_protocols import Message
 from kalmand_protocols.columns import Floats
 
@@ -100,11 +100,12 @@ def _state_columns(columns: Message) -> Message:
     names, motion, state = list(columns["names"]), motion_of(columns), columns["state"]
     named = GEODETIC if frame_of(names) == "geo" else CARTESIAN
     others = state[:, [at for at, name in enumerate(names) if name not in named]]
+    east, north = np.where(is_acquiring(columns)[:, np.newaxis], np.nan, motion[:, 3:5]).T
     return {
         **dict(zip(named, motion.T, strict=True)),
         **dict(zip(("var_x", "cov_xy", "var_y"), position_covariance(columns).T, strict=True)),
-        "speed": np.hypot(motion[:, 3], motion[:, 4]),
-        "course": np.degrees(np.arctan2(motion[:, 3], motion[:, 4])) % 360,
+        "speed": np.hypot(east, north),
+        "course": np.degrees(np.arctan2(east, north)) % 360,
         "names": pa.repeat(" ".join(names), len(state)),
         "other_states": _lists(others, _NUMBER),
         "cov": _lists(columns["cov"].reshape(len(state), -1), _SINGLE),

@@ -1,4 +1,4 @@
-"""The page's files, and a WebSocket for each browser. Nothing here can change the daemon's state."""
+"""The page's files, and a WebSocket for each browser."""
 
 import asyncio
 import json
@@ -9,17 +9,22 @@ from contextlib import asynccontextmanager, suppress
 from dataclasses import asdict, dataclass
 from importlib.resources import files
 from importlib.resources.abc import Traversable
+from pathlib import Path
+from typing import TYPE_CHECKING
+from urllib.parse import unquote_plus
 
-from aiohttp import WSCloseCode, WSMsgType, web
+from aiohttp import WSCloseCode, web
 from aiohttp.typedefs import Handler
 
 from kalmand_clients.console.access import Access
+from kalmand_clients.console.browser import Browser
 from kalmand_clients.console.coast import Coast
-from kalmand_clients.console.viewer import Viewer
 from kalmand_clients.picture import Follower
 from kalmand_protocols import KalmandError, Message
 
-_FRAME_INTERVAL = 0.1
+if TYPE_CHECKING:
+    from kalmand_clients.console.playback import Playback
+
 _MOST_BROWSERS = 64
 _TYPES = {
     "html": "text/html",
@@ -51,10 +56,17 @@ def _contents(folder: Traversable, prefix: str = "") -> Iterator[tuple[str, byte
 
 
 class _Console:
-    def __init__(self, follower: Follower, access: Access, tiles: Tiles | None, maps: Sequence[Message]) -> None:
+    def __init__(
+        self,
+        follower: Follower,
+        access: Access,
+        tiles: Tiles | None,
+        maps: Sequence[Message],
+        playback: "Playback | None",
+    ) -> None:
         self._follower = follower
         self._access = access
-        self._tiles = tiles
+        self._tiles, self._playback = tiles, playback
         self._browsers: set[web.WebSocketResponse] = set()
         self._files = dict(_contents(files(__package__).joinpath("static")))
         self._coast = Coast.installed()
@@ -76,12 +88,25 @@ class _Console:
         application.router.add_get("/ws", self._socket)
         application.router.add_get("/healthz", self._health)
         application.router.add_get("/coast", self._shores)
+        application.router.add_get("/archive.json", self._archived)
+        application.router.add_post("/sign-in", self._sign_in)
         application.router.add_get("/{name:.*}", self._file)
         application.on_shutdown.append(self._close_sockets)
         return application
 
     async def _health(self, request: web.Request) -> web.Response:
         return web.Response(text="ok\n")
+
+    async def _sign_in(self, request: web.Request) -> web.Response:
+        self._access.sign_in(
+            request, unquote_plus((await request.read()).decode(errors="replace").removeprefix("token="))
+        )
+
+    async def _archived(self, request: web.Request) -> web.Response:
+        try:
+            return web.json_response(await self._playback.profiles() if self._playback else {})
+        except KalmandError as error:
+            raise web.HTTPServiceUnavailable(text=f"{error}\n") from None
 
     async def _shores(self, request: web.Request) -> web.Response:
         if self._coast is None:
@@ -113,46 +138,13 @@ class _Console:
         browser = web.WebSocketResponse(heartbeat=30, max_msg_size=1 << 16, compress=False)
         await browser.prepare(request)
         self._browsers.add(browser)
-        viewer, wanted = Viewer(self._follower.picture), asyncio.Event()
-        sending = asyncio.create_task(self._send_frames(browser, viewer, wanted))
+        offers = {"control": self._access.allow_control, "archive": self._playback is not None}
+        greeting = {"tiles": self._tiles and asdict(self._tiles)} | {key: True for key in offers if offers[key]}
         try:
-            async for message in browser:
-                try:
-                    wish = json.loads(message.data) if message.type is WSMsgType.TEXT else None
-                except (ValueError, RecursionError):
-                    wish = None
-                if not isinstance(wish, dict):
-                    await browser.close(code=WSCloseCode.UNSUPPORTED_DATA)
-                    break
-                await self._grant(wish, viewer)
-                if "ready" in wish:
-                    wanted.set()
+            await Browser(browser, self._follower, self._playback, self._access.allow_control).serve(greeting)
         finally:
-            sending.cancel()
             self._browsers.discard(browser)
         return browser
-
-    async def _grant(self, wish: Message, viewer: Viewer) -> None:
-        if isinstance(wish.get("profile"), str):
-            viewer.profile_name = wish["profile"]
-        if "select" in wish:
-            picture, history = self._follower.picture, None
-            name = wish["select"] if isinstance(wish["select"], str) else None
-            profile = picture.profiles.get(viewer.profile_name or "")
-            if name and profile and name in profile.tracks.slots and picture.connected and not picture.problem:
-                with suppress(KalmandError):
-                    history = await self._follower.control.history(name, viewer.profile_name)
-            viewer.select(name, history)
-
-    async def _send_frames(self, browser: web.WebSocketResponse, viewer: Viewer, wanted: asyncio.Event) -> None:
-        with suppress(ConnectionError):
-            await browser.send_json({"tiles": self._tiles and asdict(self._tiles)})
-            while True:
-                await wanted.wait()
-                if (frame := viewer.frame()) is not None:
-                    wanted.clear()
-                    await browser.send_bytes(frame)
-                await asyncio.sleep(_FRAME_INTERVAL)
 
     async def _close_sockets(self, application: web.Application) -> None:
         closing = asyncio.gather(*(browser.close(code=WSCloseCode.GOING_AWAY) for browser in list(self._browsers)))
@@ -162,10 +154,22 @@ class _Console:
 
 @asynccontextmanager
 async def serving(
-    follower: Follower, access: Access, port: int, tiles: Tiles | None = None, maps: Sequence[Message] = ()
+    follower: Follower,
+    access: Access,
+    port: int,
+    tiles: Tiles | None = None,
+    maps: Sequence[Message] = (),
+    archive: Path | None = None,
 ) -> AsyncIterator[str]:
     """Serves the follower's picture while the block runs, and gives the page's address. Port 0 takes a free one."""
-    runner = web.AppRunner(_Console(follower, access, tiles, maps).application(), access_log=None, shutdown_timeout=1)
+    playback = None
+    if archive is not None:
+        from kalmand_clients.console.playback import Playback  # only now, as PyArrow is slow to load
+
+        playback = Playback(archive)
+    runner = web.AppRunner(
+        _Console(follower, access, tiles, maps, playback).application(), access_log=None, shutdown_timeout=1
+    )
     await runner.setup()
     try:
         host = f"[{access.bind}]" if ":" in access.bind else access.bind

@@ -4,9 +4,7 @@ A frame is a little-endian u32, that many bytes of JSON, and tables of float64 w
 Nothing is queued for a browser: a frame is made when it asks, from whatever has changed since its last one.
 """
 
-import heapq
 import json
-import math
 import struct
 from itertools import islice
 
@@ -18,11 +16,14 @@ from kalmand_clients.picture.picture import MOST_MODES, Profile
 from kalmand_clients.picture.tracks import FIELDS, keys_of
 from kalmand_clients.watch import json_safe
 from kalmand_protocols import STATUS_NAMES, Message, Status
+from kalmand_protocols.alerts import most_urgent
 from kalmand_protocols.columns import Floats
 
+Tables = dict[str, Floats]
+
 _CHART_ROWS = 240
-_PATH_ROWS = 60_000
-_EVENT_ROWS = 100
+PATH_ROWS = 60_000
+_EVENT_ROWS = 300
 _ALERT_ROWS = 100
 _FIRST_DETECTIONS = 500
 
@@ -84,18 +85,26 @@ class Selection:
         }
 
 
-def _urgency(alert: Message) -> tuple[bool, float]:
-    """What is still to happen comes first: vessels can lie in a zone for days."""
-    return not alert["time_to"] > 0, math.inf if math.isnan(alert["time_to"]) else alert["time_to"]
+def encode_frame(header: Message, tables: Tables) -> bytes:
+    # Names are passed over, as they are many and have no NaN.
+    header = {key: value if key in ("ids", "captions") else json_safe(value) for key, value in header.items()}
+    text = json.dumps(header | {"tables": {name: table.shape for name, table in tables.items()}}, separators=(",", ":"))
+    padded = text.encode() + b" " * (-(len(text) + 4) % 8)  # typed arrays must be aligned
+    return b"".join([struct.pack("<I", len(padded)), padded, *(t.astype("<f8").tobytes() for t in tables.values())])
 
 
 class Viewer:
     def __init__(self, picture: Picture) -> None:
         self.profile_name: str | None = None
         self._picture = picture
-        self._event_count = 0
+        self._event_count, self._replays = 0, picture.replays
+        self.start_afresh()
+
+    def start_afresh(self) -> None:
+        """The next frame has everything."""
         self._status: Message | None = None
         self._alert_version: int | None = None
+        self._shown: str | None = None
         self._start(None)
 
     def _start(self, profile: Profile | None) -> None:
@@ -112,16 +121,19 @@ class Viewer:
     def frame(self) -> bytes | None:
         """None when the browser is up to date."""
         picture = self._picture
-        if self.profile_name not in picture.profiles and picture.profiles:
-            self.profile_name = max(picture.profiles, key=lambda name: len(picture.profiles[name].tracks))
+        placed = {name: each for name, each in picture.profiles.items() if each.tracks.names}  # not verdicts alone
+        if self.profile_name is None and placed:  # once, so that a restart of the daemon leaves the page where it is
+            self.profile_name = max(placed, key=lambda name: len(placed[name].tracks))
         header: Message = {}
-        profile = picture.profiles.get(self.profile_name or "")
-        if profile is not None and not profile.tracks.names:  # it has had verdicts, but no estimate yet
-            profile = self.profile_name = None
-        if profile is not self._profile or self._status is None:
+        profile = placed.get(self.profile_name or "")
+        if profile is not self._profile or self._status is None or self._shown != self.profile_name:
             self._start(profile)
-            header["reset"] = {"profile": profile and self.profile_name, "frame": profile and profile.tracks.frame}
-            header["reset"]["fields"] = FIELDS
+            self._shown = self.profile_name
+            header["reset"] = {
+                "profile": self.profile_name,
+                "frame": profile and profile.tracks.frame,
+                "fields": FIELDS,
+            }
         if (status := self._current_status()) != self._status:
             header["status"] = self._status = status
         if picture.alert_version != self._alert_version:
@@ -130,19 +142,15 @@ class Viewer:
         if zones is not self._zones and zones != self._zones:
             header["zones"] = shapes_of(zones) if zones else []
         self._zones = zones
+        if picture.replays != self._replays:
+            header["replayed"], self._replays, self._event_count = True, picture.replays, 0
         if fresh := min(picture.event_count - self._event_count, _EVENT_ROWS):
             header["events"] = list(islice(reversed(picture.events), fresh))[::-1]
             self._event_count = picture.event_count
         if self._selection is not None and (detail := self._selection.update()):
             header["detail"] = detail
-        header = json_safe(header)
         tables = self._changes(profile, header) if profile else {}
-        if not header and not tables:
-            return None
-        header["tables"] = {name: table.shape for name, table in tables.items()}
-        text = json.dumps(header, separators=(",", ":")).encode()
-        text += b" " * (-(len(text) + 4) % 8)  # typed arrays must be aligned
-        return b"".join([struct.pack("<I", len(text)), text, *(t.astype("<f8").tobytes() for t in tables.values())])
+        return encode_frame(header, tables) if header or tables else None
 
     def _current_status(self) -> Message:
         picture = self._picture
@@ -158,6 +166,7 @@ class Viewer:
             "stats": picture.stats,
             "profiles": profiles,
             "sensors": self._sensors(),
+            "silence": picture.feed.describe()["silence"] if picture.feed.count else 0,
         }
 
     def _sensors(self) -> list[Message]:
@@ -174,13 +183,13 @@ class Viewer:
     def _alerts(self) -> Message:
         """The most urgent, of every profile."""
         picture, rows = self._picture, []
-        for alert in heapq.nsmallest(_ALERT_ROWS, picture.alerts.values(), _urgency):
+        for alert in most_urgent(list(picture.alerts.values()), _ALERT_ROWS):
             profile = picture.profiles.get(alert["profile"])
-            name, other = (profile.attributes.name(alert[key]) if profile else "" for key in ("id", "other"))
+            name, other = (profile.attributes.last_name(alert[key]) if profile else "" for key in ("id", "other"))
             rows.append(alert | {"name": name, "other_name": other})
         return {"count": len(picture.alerts) + picture.unlisted_alerts, "rows": rows}
 
-    def _changes(self, profile: Profile, header: Message) -> dict[str, Floats]:
+    def _changes(self, profile: Profile, header: Message) -> Tables:
         tracks = profile.tracks
         keys = np.nan_to_num(tracks.rows[:, 0], nan=-1)
         known = np.concatenate([self._keys, np.full(len(keys) - len(self._keys), -1)])
@@ -195,7 +204,7 @@ class Viewer:
         self._caption_version = attributes.version
         tables = {"removed": known[(known >= 0) & (known != keys), np.newaxis], "tracks": tracks.rows[changed]}
         for name, log in (*profile.paths.items(), ("detections", profile.detections)):
-            tables[name] = log.since(self._places.get(name, 0), _PATH_ROWS)
+            tables[name] = log.since(self._places.get(name, 0), PATH_ROWS)
             self._places[name] = log.end
         self._keys, self._version = keys, tracks.version
         return {name: table for name, table in tables.items() if len(table)}

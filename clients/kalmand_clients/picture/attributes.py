@@ -8,6 +8,7 @@ Caption = tuple[str, str, str]
 """The attributes by which people know a track, as text."""
 
 _CAPTION = ("name", "callsign", "class")
+_MOST_LAST_NAMES = 2000
 _NO_CAPTION = ("", "", "")
 
 
@@ -17,6 +18,7 @@ class Attributes:
         self._values: dict[str, Message] = {}
         self._captioned: dict[str, int] = {}  # the version at which each caption changed, oldest first
         self._strays: set[str] = set()
+        self._last_names: dict[str, str] = {}  # of tracks that have ended, oldest first
 
     def of(self, track: str) -> Message:
         return self._values.get(track, {})
@@ -29,6 +31,10 @@ class Attributes:
     def name(self, track: str) -> str:
         """Empty for a track that has only its id."""
         return name_in(self.of(track))
+
+    def last_name(self, track: str) -> str:
+        """Also of a track that has lately ended."""
+        return self.name(track) or self._last_names.get(track, "")
 
     def update(self, ids: Sequence[str], maps: Sequence[Message | None]) -> None:
         """Each map is all that the track has."""
@@ -48,7 +54,10 @@ class Attributes:
             yield track
 
     def remove(self, track: str) -> None:
-        self._values.pop(track, None)
+        if name := name_in(self._values.pop(track, {})):
+            self._last_names[track] = name
+            if len(self._last_names) > _MOST_LAST_NAMES:
+                del self._last_names[next(iter(self._last_names))]
         self._captioned.pop(track, None)
 
     def prune(self, tracks: Collection[str]) -> None:

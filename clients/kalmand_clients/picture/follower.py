@@ -13,7 +13,7 @@ from kalmand_clients.subscriber import AsyncSubscriber, Result
 _SILENCE = 4.0
 """Statistics come every second, so a daemon that says nothing for this long is away."""
 _SNAPSHOT_INTERVAL = 5.0
-_STATUS_INTERVAL = 1.5
+_STATUS_INTERVAL = 0.5
 
 
 class Follower:
@@ -41,7 +41,7 @@ class Follower:
                 if self._stale and heard >= self._snapshot_due:
                     await self._catch_up()
                 elif self.picture.history and result.kind == "stats" and heard >= self._status_due:
-                    await self._refresh()
+                    await self.refresh()
             elif not self.subscriber.connected or time.monotonic() - heard > _SILENCE:
                 self.picture.connected = False
                 self.picture.problem = str(self.subscriber.silence())
@@ -58,6 +58,7 @@ class Follower:
         if result.kind == "stats":
             self._stale |= sum(len(profile.tracks) for profile in picture.profiles.values()) > result["tracks"]
             self._stale |= not picture.profiles.keys() <= picture.settings.get("profiles", {}).keys()
+            self._stale |= picture.withheld > 0
             self._stale |= any(profile.tracks.are_fading for profile in picture.profiles.values())
 
     async def _catch_up(self) -> None:
@@ -74,8 +75,8 @@ class Follower:
             self._status_due = time.monotonic() + pause
         self._snapshot_due = time.monotonic() + pause
 
-    async def _refresh(self) -> None:
-        """No topic carries the zones, or the sensors' noise and offsets."""
+    async def refresh(self) -> None:
+        """No topic carries the zones, the alerts as they are now, or the sensors' noise and offsets."""
         started = time.monotonic()
         try:
             self.picture.take_status(await self.control.status())

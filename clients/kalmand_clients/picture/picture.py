@@ -1,19 +1,24 @@
 """Results folded into tracks, recent history, alerts and events. No I/O."""
 
 from collections import deque
+from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from kalmand_clients.picture.attributes import Attributes
 from kalmand_clients.picture.log import Log
-from kalmand_clients.picture.sensors import Sensors
+from kalmand_clients.picture.sensors import Sensor, Sensors
 from kalmand_clients.picture.tracks import Tracks, keys_of, motion_of
 from kalmand_clients.subscriber import Result
 from kalmand_protocols import STATUS_NAMES, Message, Status
 
 MOST_MODES = 8
 _LOG_ROWS = 200_000
+_TRACKS_GOING_BACK, _SECONDS_GOING_BACK = 3, 30
+"""So many tracks that go back in time, within so long, show that a recording is being played again."""
+_AHEAD = 30.0
 _STATUS_CODES = {name: code for code, name in enumerate(STATUS_NAMES)}
 
 
@@ -23,6 +28,8 @@ class Profile:
         self.attributes = Attributes()
         self.sensors = Sensors()
         self._history = history
+        self.is_replayed = False
+        """Its time has gone back, so the daemon may still hold tracks from the future."""
         capacity = _LOG_ROWS if history else 1
         # Rows of key, t, x, y.
         self.paths = {name: Log(4, capacity) for name in ("trail", "smoothed", "rejected")}
@@ -79,7 +86,7 @@ class Profile:
         last = {event["id"]: event["kind"] for event in events if event["kind"] in ("started", "ended")}
         for event in events:
             name, kind = event["id"], event["kind"]
-            event["name"], event["other_name"] = map(self.attributes.name, (name, event.get("other", "")))
+            event["name"], event["other_name"] = map(self._name_in(kind), (name, event.get("other", "")))
             self.sensors.event(kind, event.get("sensor", ""))
             if self._history and name in self.tracks.slots:
                 self.events.setdefault(name, deque(maxlen=40)).append(event)
@@ -88,6 +95,9 @@ class Profile:
         for name, kind in last.items():
             if kind == "ended":
                 self.remove(name)
+
+    def _name_in(self, kind: str) -> Callable[[str], str]:
+        return self.attributes.name if kind == "started" else self.attributes.last_name
 
     def remove(self, name: str) -> None:
         self.tracks.remove(name)
@@ -109,12 +119,19 @@ class Picture:
         self.unlisted_alerts = 0
         """How many more are active than `status` had room for."""
         self.alert_version = 0
-        self.events: deque[Message] = deque(maxlen=200)
+        self.events: deque[Message] = deque(maxlen=1000)
         self.event_count = 0
         self.connected = False
         self.problem = ""
         """Why the picture may be incomplete, for the user."""
         self.missed = 0
+        self.replays = 0
+        """How often the data's time has gone back."""
+        self.withheld = 0
+        """Tracks of the last snapshot that are left over from an earlier replay, and are not shown."""
+        self.feed = Sensor(0)
+        """All measurements, as if of one sensor."""
+        self._seconds = 0
 
     def profile(self, name: str) -> Profile:
         if name not in self.profiles:
@@ -125,12 +142,10 @@ class Picture:
         self.missed += result.missed
         if result.restarted:
             self.profiles.clear()
+            self.feed = Sensor(0)
             self._set_alerts([])
         if result.kind == "stats":
-            self.stats = result.message
-            for profile in self.profiles.values():
-                profile.sensors.tick()
-                profile.attributes.prune(profile.tracks.slots)
+            self._tick(result.message)
         elif not result.message.get("id"):
             return
         elif result.kind in ("event", "alert"):
@@ -141,7 +156,29 @@ class Picture:
             self.events.extend(events)
             self.event_count += len(events)
         elif handler := _HANDLERS.get(result.kind):
-            handler(self.profile(result.profile), result.message)
+            handler(profile := self.profile(result.profile), result.message)
+            if len(profile.tracks.gone_back) >= min(_TRACKS_GOING_BACK, max(len(profile.tracks), 1)):
+                self._begin_again(result)
+
+    def _tick(self, stats: Message) -> None:
+        self.stats, self._seconds = stats, self._seconds + 1
+        self.feed.count = sum(stats.get("counts", {}).values())
+        self.feed.tick()
+        for profile in self.profiles.values():
+            profile.sensors.tick()
+            profile.attributes.prune(profile.tracks.slots)
+            if self._seconds % _SECONDS_GOING_BACK == 0:
+                profile.tracks.gone_back.clear()
+
+    def _begin_again(self, estimates: Result) -> None:
+        """Of the first replay only the names are kept, which the daemon does not publish twice."""
+        old = self.profiles.pop(name := estimates.profile)
+        new = self.profile(name)
+        new.attributes, new.is_replayed = old.attributes, True
+        new.estimate(estimates.message)
+        self.events = deque((event for event in self.events if event["profile"] != name), self.events.maxlen)
+        self._set_alerts([alert for alert in self.alerts.values() if alert["profile"] != name])
+        self.replays, self.withheld = self.replays + 1, max(len(old.tracks) - len(new.tracks), 1)
 
     def _take_alerts(self, rows: list[Message]) -> None:
         self.alert_version += 1
@@ -158,12 +195,23 @@ class Picture:
 
     def take_status(self, status: Message) -> None:
         self.settings = status
-        self._set_alerts(status.get("active_alerts", []), status.get("active_alert_count", 0))
+        listed = status.get("active_alerts", [])
+        shown = [alert for alert in listed if alert["t"] <= self._horizon(alert["profile"])]
+        self._set_alerts(shown, status.get("active_alert_count", 0) - len(listed) + len(shown))
+
+    def _horizon(self, name: str) -> float:
+        """What is later than this is left over from an earlier replay."""
+        now = self.settings.get("profiles", {}).get(name, {}).get("now")
+        return now + _AHEAD if now is not None and name in self.profiles and self.profiles[name].is_replayed else np.inf
 
     def restore(self, snapshot: Message) -> None:
         """Make the tracks those of a snapshot."""
+        self.withheld = 0
         for name in self.profiles.keys() | snapshot["profiles"].keys():
             columns = snapshot["profiles"].get(name, {"id": []})
+            if columns["id"] and (is_ahead := columns["t"] > self._horizon(name)).any():
+                self.withheld += int(is_ahead.sum())
+                columns = _rows_where(columns, ~is_ahead)
             if name in self.profiles:
                 for gone in self.profiles[name].tracks.slots.keys() - set(columns["id"]):
                     self.profiles[name].remove(gone)
@@ -171,6 +219,11 @@ class Picture:
                 self.profile(name).tracks.update(columns)
                 if "attributes" in columns:
                     self.profiles[name].described(columns)
+
+
+def _rows_where(columns: Message, is_kept: Any) -> Message:
+    arrays = {key: column[is_kept] for key, column in columns.items() if isinstance(column, np.ndarray)}
+    return columns | arrays | {key: list(compress(columns[key], is_kept)) for key in ("id", "attributes")}
 
 
 def _alert_key(row: Message) -> tuple[str, ...]:

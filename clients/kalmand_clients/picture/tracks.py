@@ -10,11 +10,12 @@ from kalmand_protocols import Message
 from kalmand_protocols.columns import Floats
 
 FLAGS = ("maneuver", "coasting", "white")
-FIELDS = ("key", "t", "x", "y", "z", "vx", "vy", "vz", "pxx", "pxy", "pyy", "nis", *FLAGS, "existence")
+FIELDS = ("key", "t", "x", "y", "z", "vx", "vy", "vz", "pxx", "pxy", "pyy", "nis", *FLAGS, "existence", "acquiring")
 """x, y and z are longitude, latitude and altitude in a geodetic profile. NaN is absent or not yet known."""
 COLUMN = {name: at for at, name in enumerate(FIELDS)}
+_FAR_BACK = 5.0
 _MOTION = (("x", "lon"), ("y", "lat"), ("z", "alt"), ("vx", "v_east"), ("vy", "v_north"), ("vz", "v_up"))
-_UNKNOWN_ALTITUDE = 5000.0**2
+_UNKNOWN_ALTITUDE, _UNKNOWN_SPEED = 5000.0**2, 10.0**2
 
 
 def keys_of(ids: Sequence[str]) -> Floats:
@@ -35,6 +36,13 @@ def motion_of(columns: Message) -> Floats:
         up = names.index("alt")
         motion[columns["cov"][:, up, up] > _UNKNOWN_ALTITUDE, 2::3] = np.nan
     return motion
+
+
+def is_acquiring(columns: Message, rates: Sequence[str] = ("vx", "vy", "v_east", "v_north")) -> NDArray[np.bool_]:
+    """Whether a velocity is still the guess that a track starts with: its error is large, and larger than itself."""
+    places = [at for at, name in enumerate(columns["names"]) if name in rates]
+    variance = columns["cov"][:, places, places].sum(axis=1)
+    return variance > np.maximum(_UNKNOWN_SPEED * len(places), np.square(columns["state"][:, places]).sum(axis=1))  # type: ignore[no-any-return]
 
 
 def frame_of(names: Sequence[str]) -> str:
@@ -59,6 +67,10 @@ class Tracks:
         self.changed = np.empty(0, np.int64)
         """The `version` at which each row last changed."""
         self.version = 0
+        self.gone_back: set[str] = set()
+        """The tracks whose time has lately gone back, as when a recording is played again."""
+        self._reached = np.empty(0)
+        """The latest time that two estimates in a row have vouched for, as one may have a wrong stamp."""
         self._free: list[int] = []
 
     def __len__(self) -> int:
@@ -79,7 +91,10 @@ class Tracks:
         self.names = columns["names"]
         slots = np.array([self.slots[name] if name in self.slots else self._add(name) for name in ids], np.intp)
         rows = self.rows[slots]
+        self._note_times(slots, rows[:, 1], columns["t"])
         rows[:, 0], rows[:, 1], rows[:, 2:8] = keys_of(ids), columns["t"], motion_of(columns)
+        rows[:, COLUMN["acquiring"]] = is_new = is_acquiring(columns)
+        rows[is_new, 5:7] = rows[is_acquiring(columns, ("vz", "v_up")), 7] = np.nan
         rows[:, 8:11] = position_covariance(columns)
         rows[:, COLUMN["coasting"]] = 0
         for field in (*FLAGS, "existence"):
@@ -98,14 +113,24 @@ class Tracks:
 
     def remove(self, name: str) -> None:
         if (slot := self.slots.pop(name, None)) is not None:
-            self.rows[slot] = np.nan
+            self.rows[slot] = self._reached[slot] = np.nan
             self._free.append(slot)
+
+    def _note_times(self, slots: NDArray[np.intp], before: Floats, t: Floats) -> None:
+        order = np.argsort(slots, kind="stable")
+        slots, before, t = slots[order], before[order], t[order]
+        before[1:] = np.where(slots[1:] == slots[:-1], t[:-1], before[1:])
+        has_gone_back = t < self._reached[slots] - _FAR_BACK
+        self.gone_back.update(self.ids[slot] for slot in np.unique(slots[has_gone_back]).tolist())
+        self._reached[slots[has_gone_back]] = np.nan
+        np.fmax.at(self._reached, slots, np.minimum(before, t))
 
     def _add(self, name: str) -> int:
         if not self._free:
             size, more = len(self.rows), max(len(self.rows), 64)
             self.rows = np.concatenate([self.rows, np.full((more, len(FIELDS)), np.nan)])
             self.changed = np.concatenate([self.changed, np.zeros(more, np.int64)])
+            self._reached = np.concatenate([self._reached, np.full(more, np.nan)])
             self.ids += [""] * more
             self._free = list(reversed(range(size, size + more)))
         slot = self.slots[name] = self._free.pop()

@@ -7,11 +7,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kalmand_clients.feeds.heights import REFERENCE
+from kalmand_clients.recordings.cells.numbers import is_text
 from kalmand_clients.recordings.formats.block import Block
 from kalmand_clients.recordings.meaning.roles import is_called
 from kalmand_clients.recordings.meaning.values import trimmed, unguarded
 from kalmand_protocols import KalmandError
 
+_NAMES = ("name", "callsign")
 _PREFIX = "attribute "
 # A leading zero or a sixteenth digit would be lost in a number, so such a column stays text.
 _WHOLE = r"-?(0|[1-9]\d{0,14})"
@@ -20,14 +22,18 @@ _WHOLE = r"-?(0|[1-9]\d{0,14})"
 class Attributes:
     """A kept column is stored as text. It is given as numbers or booleans if all its cells, in the whole file, are."""
 
-    def __init__(self, first: Block, keep: Sequence[str], decimal: str) -> None:
+    def __init__(self, first: Block, keep: Sequence[str], decimal: str, keep_names: bool) -> None:
         own = {*first.attributes, *({REFERENCE} - first.cells.keys())}
         self._columns = {name: _column_named(name, first) for name in keep if name not in own}
+        for name in _NAMES if keep_names else ():
+            texts = [column for column, cells in first.cells.items() if is_called(column, name) and is_text(cells)]
+            if texts and name not in own:
+                self._columns.setdefault(name, texts[0])
         marks = decimal + "," * first.semicolons
         real = rf"{_WHOLE}([{marks}]\d*)?([eE][-+]?\d\d?)?"
         patterns = {"int64": _WHOLE, "float64": real, "bool": "(?i:true|false)"}
-        self._types = {name: dict(patterns) for name in self._columns}
-        self._given = set(keep)
+        self._types = {name: dict(patterns) if name in keep else {} for name in self._columns}
+        self._given = {*keep, *self._columns}
 
     def stored(self, block: Block) -> dict[str, Any]:
         columns = dict(block.attributes)

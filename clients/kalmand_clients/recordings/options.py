@@ -64,6 +64,8 @@ class ReadOptions:
     """Of a file with several lists of positions, the one to read."""
     alt_reference: str | None = None
     """What heights are measured from. It becomes an attribute; `auto` takes it from the format or the column's name."""
+    keep_names: bool = False
+    """Also keep the columns `name` and `callsign`, if there are such."""
 
     def __post_init__(self) -> None:
         for key in ("keep", "positions"):

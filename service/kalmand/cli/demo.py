@@ -42,6 +42,7 @@ from kalmand_protocols import (
     KalmandError,
 )
 
+_SOCKETS = ("measurements", "results", "control")
 _HEAD_START = 90
 """Simulated seconds that are sent at once, so that the first picture has trails and maneuvers."""
 
@@ -54,6 +55,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="N")
     add("--duration", type=positive, metavar="S", help="stop this long after the start (default: at Ctrl-C)")
     add("--http", type=address, metavar="HOST:PORT", help=f"the console (default: {CONSOLE_ADDRESS}, or a free port)")
+    for name in _SOCKETS:
+        add(f"--{name}", metavar="EP", help=f"the daemon's {name} socket (default: the usual port, or a free one)")
+    add(
+        "--metrics",
+        type=address,
+        metavar="HOST:PORT",
+        help=f"the daemon's HTTP (default: {METRICS_ADDRESS}, or a free port)",
+    )
     add("--free-ports", action="store_true", help="leave the usual ports alone, even if they are not in use")
     add_filter_arguments(parser)
     add_connection_arguments(parser, timeout=False)
@@ -75,21 +84,24 @@ def run(args: argparse.Namespace) -> int:
             chunks, args.config = coast(args.targets, args.seed, scenario.start), stack.enter_context(_coast_config())
         stop = stack.enter_context(until_signalled())
         *ports, metrics_port, console_port = _bound([0] * 5) if args.free_ports else _ports()
-        measurements, results, control = (f"tcp://127.0.0.1:{port}" for port in ports)
+        measurements, results, control = (
+            getattr(args, name) or f"tcp://127.0.0.1:{port}" for name, port in zip(_SOCKETS, ports, strict=True)
+        )
+        metrics = "{}:{}".format(*args.metrics or ("127.0.0.1", metrics_port))
         host, console_port = args.http or ("127.0.0.1", console_port)
         outputs = ["--results", results, "--control", control]
-        inputs = ["--measurements", measurements, "--http", f"127.0.0.1:{metrics_port}"]
+        inputs = ["--measurements", measurements, "--http", metrics]
         daemon = stack.enter_context(_child("serve", *inputs, *outputs, *_daemon_flags(args)))
         curve = ["--key", args.key, "--server-key", args.server_key] if keys else []
         console = stack.enter_context(_child("console", "--http", f"{host}:{console_port}", *outputs, *curve))
-        while not _is_ready(metrics_port):
+        while not _is_ready(metrics):
             _check(daemon, console)
             if stop.wait(0.1):
                 return 0
         assert console.stdout is not None
         console_line = console.stdout.readline().strip()
         _check(daemon, console)
-        print(f"{console_line}\nMetrics: http://127.0.0.1:{metrics_port}/metrics")
+        print(f"{console_line}\nMetrics: http://{metrics}/metrics")
         print(f"Daemon:  measurements {measurements}, results {results}, control {control}")
         print("Ctrl-C stops the demo.\n", flush=True)
 
@@ -150,8 +162,8 @@ def _child(command: str, *words: str) -> Iterator[subprocess.Popen[str]]:
                 process.kill()
 
 
-def _is_ready(port: int) -> bool:
-    connection = HTTPConnection("127.0.0.1", port, timeout=2)
+def _is_ready(metrics: str) -> bool:
+    connection = HTTPConnection(*address(metrics), timeout=2)
     try:
         connection.request("GET", "/readyz")
         return connection.getresponse().status == 200

@@ -114,6 +114,7 @@ def open_from_arguments(args: argparse.Namespace, *, progress: bool | None = Non
         records=args.records,
         # Only a daemon's tracks are exported, and so need to carry their kind of height.
         alt_reference=args.alt_reference or ("auto" if getattr(args, "command", "") in ("replay", "demo") else None),
+        keep_names=getattr(args, "command", "") in ("replay", "demo"),
     )
     if config is not None:
         from kalmand.recorded.settings import options_for

@@ -178,7 +178,7 @@ def test_a_past_and_an_earlier_picture(writer):
     assert archive.past("plane", "a", 3 * HOUR)[:, 1].tolist() == [0, 10, 2 * HOUR]
     assert [archive.past("plane", "T1", until)[:, 0].tolist() for until in (99, 3 * HOUR)] == [[0, 10], [2 * HOUR]]
     assert [archive.recent("plane", t)["id"].to_pylist() for t in (5, 20, HOUR)] == [["T1", "a"], ["a", "a"], []]
-    assert archive.profiles()["plane"] | {"names": 0} == {"first": 0, "last": 2 * HOUR, "hours": [0, 2], "names": 0}
+    assert archive.profiles()["plane"] == {"first": 0, "last": 2 * HOUR, "hours": [0, 2]}
 
 
 def test_the_first_format_opens_and_a_later_one_is_refused(tmp_path):

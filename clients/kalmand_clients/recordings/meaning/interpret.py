@@ -57,7 +57,7 @@ class Interpreter:
     def __init__(self, first: Block, options: ReadOptions, complain: Notify, tell: Notify) -> None:
         self.layout, sample = judge_layout(first, options, tell)
         self.forms = Forms(self.layout, options, tell)
-        self.attributes = Attributes(first, options.keep, self.layout.decimal)
+        self.attributes = Attributes(first, options.keep, self.layout.decimal, options.keep_names)
         columns = self.layout.columns
         self._times: dict[str, TimeParser] = {
             role: TimeParser(role, columns[role].name, columns[role].unit, self.layout.decimal, options)
