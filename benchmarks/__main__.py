@@ -18,6 +18,7 @@ NAMES = [
     "nonlinear",
     "filters",
     "files",
+    "bridges",
     "console",
     "cluster",
 ]

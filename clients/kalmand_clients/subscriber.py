@@ -57,7 +57,7 @@ class Result:
         return (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
 
 
-def _mistake_in_topic(topic: str | bytes) -> str | None:
+def mistake_in_topic(topic: str | bytes) -> str | None:
     name = topic if isinstance(topic, str) else topic.decode(errors="replace")
     if name.endswith("*"):
         return f"no topic begins with {name!r}; topics are prefixes, so leave out the '*'"
@@ -87,7 +87,7 @@ class _Receiver:
         # Subscriptions made after `connect` travel in order, so the answer to the last one vouches for the rest.
         for topic in (*([topics] if isinstance(topics, str) else topics), self._sync):
             self._link.socket.subscribe(topic)
-            if mistake := _mistake_in_topic(topic):
+            if mistake := mistake_in_topic(topic):
                 warnings.warn(mistake, stacklevel=2)
         self._synced = self._restarted = False
         self._sequence: dict[str, int] = {}

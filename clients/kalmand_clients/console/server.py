@@ -1,4 +1,4 @@
-"""The page's files, and a WebSocket for each browser."""
+"""The page's files, and a WebSocket for each browser. The routes under /api are in `api`."""
 
 import asyncio
 import json
@@ -17,10 +17,11 @@ from aiohttp import WSCloseCode, web
 from aiohttp.typedefs import Handler
 
 from kalmand_clients.console.access import Access
+from kalmand_clients.console.api import add_api
 from kalmand_clients.console.browser import Browser
 from kalmand_clients.console.coast import Coast
 from kalmand_clients.picture import Follower
-from kalmand_protocols import KalmandError, Message
+from kalmand_protocols import MEASUREMENTS_ENDPOINT, KalmandError, Message
 
 if TYPE_CHECKING:
     from kalmand_clients.console.playback import Playback
@@ -77,7 +78,7 @@ class _Console:
             f"default-src 'self'; img-src {images}; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
         )
 
-    def application(self) -> web.Application:
+    def application(self, measurements: str) -> web.Application:
         @web.middleware
         async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
             if request.path != "/healthz":
@@ -90,6 +91,7 @@ class _Console:
         application.router.add_get("/coast", self._shores)
         application.router.add_get("/archive.json", self._archived)
         application.router.add_post("/sign-in", self._sign_in)
+        add_api(application, self._follower, measurements if self._access.allow_control else None)
         application.router.add_get("/{name:.*}", self._file)
         application.on_shutdown.append(self._close_sockets)
         return application
@@ -160,6 +162,7 @@ async def serving(
     tiles: Tiles | None = None,
     maps: Sequence[Message] = (),
     archive: Path | None = None,
+    measurements: str = MEASUREMENTS_ENDPOINT,
 ) -> AsyncIterator[str]:
     """Serves the follower's picture while the block runs, and gives the page's address. Port 0 takes a free one."""
     playback = None
@@ -168,7 +171,7 @@ async def serving(
 
         playback = Playback(archive)
     runner = web.AppRunner(
-        _Console(follower, access, tiles, maps, playback).application(), access_log=None, shutdown_timeout=1
+        _Console(follower, access, tiles, maps, playback).application(measurements), access_log=None, shutdown_timeout=1
     )
     await runner.setup()
     try:

@@ -43,6 +43,10 @@ class Backlog(Generic[Arrival]):
         self._error: Exception | None = None
 
     def __iter__(self) -> Iterator[tuple[float, Arrival]]:
+        return (oldest for (oldest,) in self.gathered(0))
+
+    def gathered(self, most_bytes: int) -> Iterator[list[tuple[float, Arrival]]]:
+        """The oldest arrival, with as many of those that wait behind it as fit."""
         threading.Thread(target=self._read, name="kalmand feed", daemon=True).start()
         try:
             while True:
@@ -50,7 +54,10 @@ class Backlog(Generic[Arrival]):
                     self._changed.wait_for(lambda: self._waiting or self._is_over)
                     if not self._waiting:
                         break
-                    oldest = self._take()
+                    least = self._bytes - most_bytes
+                    oldest = [self._take()]
+                    while self._waiting and self._bytes > least:
+                        oldest.append(self._take())
                 yield oldest
         finally:
             self._end()

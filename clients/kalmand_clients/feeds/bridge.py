@@ -32,7 +32,7 @@ class Relay:
             self._last_complaint = time.monotonic()
             self.tell(text)
 
-    def arrivals(self, source: Iterable[Arrival], patience: float) -> Iterable[tuple[float, Arrival]]:
+    def arrivals(self, source: Iterable[Arrival], patience: float) -> Backlog[Arrival]:
         """What a source gives, with the time at which it came, even while `send` waits. See `backlog.patience_of`."""
         return Backlog(source, patience, self._count_dropped)
 

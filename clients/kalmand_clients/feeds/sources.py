@@ -30,7 +30,12 @@ class LineFormat:
     longest: int = 4096
     """Only the end of a longer line is kept."""
     gpsd_request: bytes = b'?WATCH={"enable":true,"nmea":true};\n'
-    datagram_is_line: bool = False
+    may_be_indented: bool = False
+    """As JSON may. A datagram whose first line is left open is then one text."""
+
+    def of_datagram(self, data: bytes) -> list[str]:
+        is_one = self.may_be_indented and data.partition(b"\n")[0].rstrip().endswith((b"{", b"[", b","))
+        return self.decoded([data] if is_one else data.splitlines())
 
     def decoded(self, lines: list[bytes]) -> list[str]:
         return [line[-self.longest :].decode(self.encoding, "replace") for line in lines if line.strip()]
@@ -74,7 +79,7 @@ def read_lines(
         )
     if scheme == "udp":
         datagrams = read_datagrams(source, stop, tell, interface)
-        return (form.decoded([data] if form.datagram_is_line else data.splitlines()) for data in datagrams)
+        return map(form.of_datagram, datagrams)
     return _retrying(source, lambda: connect(address).detach(), form.lines, stop, tell, form.gpsd_request)
 
 

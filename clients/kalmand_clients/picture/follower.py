@@ -20,7 +20,7 @@ class Follower:
     def __init__(self, picture: Picture, results: str, control: str, keys: Keys | None = None) -> None:
         kinds = ["estimate", "gate", "whiteness", "event", "attributes", "stats"]
         kinds += ["smoothed", "alert"] if picture.history else []
-        self.picture = picture
+        self.picture, self.results, self.keys = picture, results, keys
         self.subscriber = AsyncSubscriber(results, [f"{kind}/" for kind in kinds], keys=keys, queue=1000)
         self.control = AsyncControl(control, keys=keys, timeout=3.0)
         self._stale = True

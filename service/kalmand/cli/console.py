@@ -28,12 +28,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--token-file", metavar="FILE", help="holds the token that is needed beyond loopback; or KALMAND_CONSOLE_TOKEN")
     add("--allow-host", action="append", default=[], metavar="NAME", help="a name by which browsers reach the console")
-    add("--allow-control", action="store_true", help="let those who have the token change the tracks")
+    add("--allow-control", action="store_true", help="let those who have the token change tracks and POST measurements")
     add("--archive", type=Path, metavar="DIR", help="what `export parquet` keeps, for tracks' pasts and for playback")
     add("--map", action="append", default=[], type=Path, metavar="FILE", help="GeoJSON to draw; may be repeated")
     add("--tiles", metavar="URL", help="map tiles, as https://HOST/{z}/{x}/{y}.png (default: none are fetched)")
     add("--tiles-credit", default="", metavar="TEXT", help="the attribution that the tiles' source asks for")
-    add_connection_arguments(parser, "results", "control", timeout=False)
+    add_connection_arguments(parser, "to", "results", "control", timeout=False)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -55,7 +55,7 @@ async def _serve(args: argparse.Namespace, stop: threading.Event) -> None:
     maps = [read_map(path) for path in args.map]
     async with (
         Follower(Picture(history=True), args.results, args.control, keys_from_arguments(args)) as follower,
-        serving(follower, access, port, tiles, maps, args.archive) as url,
+        serving(follower, access, port, tiles, maps, args.archive, args.to) as url,
     ):
         print(f"Console: {url}{'?token=YOUR_TOKEN' if token else ''}", flush=True)
         while follower.running and not stop.is_set():

@@ -10,6 +10,7 @@ from kalmand.cli.client_flags import add_connection_arguments, keys_from_argumen
 from kalmand.cli.radar_flags import place
 from kalmand.cli.tls_flags import add_tls_arguments, tls_from_arguments
 from kalmand_protocols import KalmandError
+from kalmand_protocols.vocabulary import RESULT_KINDS
 
 if TYPE_CHECKING:
     from kalmand_clients.export.serving import Encoder
@@ -36,19 +37,27 @@ def _hops(text: str) -> int:
     return int(text)
 
 
+def _kinds(text: str) -> list[str]:
+    known = (*RESULT_KINDS, "picture", "stats")
+    if not set(kinds := [kind.strip(" /") for kind in text.split(",")]) <= set(known):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of {', '.join(known)}")
+    return kinds
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "format",
-        choices=[*DESTINATIONS, "parquet"],
-        help="ASTERIX CAT062, NMEA TTM and TLL, Cursor-on-Target, or an archive",
+        choices=[*DESTINATIONS, "mqtt", "parquet"],
+        help="ASTERIX CAT062, NMEA TTM and TLL, Cursor-on-Target, JSON on an MQTT broker, or an archive",
     )
     usual = ", ".join(f"{address} for {name}" for name, address in DESTINATIONS.items())
     add(
         "destination",
         metavar="DESTINATION",
         nargs="?",
-        help=f"tcp://HOST:PORT to listen, tls://HOST:PORT to connect, udp://HOST:PORT to send, or - (default: {usual})",
+        help=f"tcp://HOST:PORT to listen, tls://HOST:PORT to connect, udp://HOST:PORT to send, or - (default: {usual})"
+        "; for mqtt, mqtt[s]://[USER@]HOST[:PORT][/TOPIC]",
     )
     add("--profile", metavar="NAME", help="only this profile (default: every geodetic one)")
     add("--interval", type=positive, default=1.0, metavar="S", help="between a track's messages (default: 1)")
@@ -64,6 +73,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--no-ttm", action="store_true", help="for nmea: send only TLL, as a plotter away from the origin needs")
     add("--max-targets", type=_count, default=100, metavar="N", help="for nmea: the nearest are sent (default: 100)")
     add("--type", metavar="TYPE", help="for cot, such as a-n-S (default: air, sea or ground, by what is known)")
+    add("--publish", type=_kinds, default="estimate,alert", metavar="KINDS", help="for mqtt (default: %(default)s)")
+    add("--retain", action="store_true", help="for mqtt: the broker keeps each track's latest state for newcomers")
     add_tls_arguments(parser)
     add("--keep-days", type=positive, metavar="N", help="for parquet: delete older hours (default: keep all)")
     add_connection_arguments(parser, "results", "control")
@@ -96,9 +107,28 @@ def _archive(args: argparse.Namespace) -> int:
     return 0
 
 
+def _publish(args: argparse.Namespace) -> int:
+    from kalmand_clients import Control, Subscriber
+    from kalmand_clients.bridges.mqtt_broker import Broker
+    from kalmand_clients.bridges.mqtt_export import Publications, export
+    from kalmand_clients.notices import notify
+
+    broker, keys = Broker.of(args.destination or "mqtt://", tls_from_arguments(args)), keys_from_arguments(args)
+    publications = Publications(broker.topic, args.publish, retain=args.retain)
+    with (
+        Subscriber(
+            args.results, publications.topics(args.profile), keys=keys, timeout=args.timeout, queue=1000
+        ) as results,
+        Control(args.control, keys=keys, timeout=args.timeout) as control,
+        until_signalled(args.duration) as stop,
+    ):
+        notify(export(results, control, broker, publications, stop, notify, args.profile))
+    return 0
+
+
 def run(args: argparse.Namespace) -> int:
-    if args.format == "parquet":
-        return _archive(args)
+    if args.format in ("mqtt", "parquet"):
+        return (_publish if args.format == "mqtt" else _archive)(args)
     from kalmand_clients import Control, Subscriber
     from kalmand_clients.export.outlets import open_outlet
     from kalmand_clients.export.serving import serve, topics

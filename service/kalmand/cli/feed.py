@@ -1,4 +1,4 @@
-"""`kalmand feed`: bridge a live AIS, ADS-B, GPS or radar feed to the daemon."""
+"""`kalmand feed`: bridge a live feed of AIS, ADS-B, GPS, radar, JSON or MQTT to the daemon."""
 
 import argparse
 import threading
@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 from kalmand.cli.client_flags import add_connection_arguments, keys_from_arguments, until_signalled
 from kalmand.cli.radar_flags import add_radar_arguments, radars_from_arguments
+from kalmand.cli.recording_flags import add_column_arguments, column_options
+from kalmand.cli.tls_flags import add_tls_arguments, tls_from_arguments
 
 if TYPE_CHECKING:
     from kalmand_clients import Publisher
@@ -14,23 +16,33 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    kinds = "AIVDM; BaseStation (port 30003); NMEA 0183 from a GPS or a marine radar; or CAT048, CAT034 and CAT021"
-    add("kind", choices=("ais", "sbs", "nmea", "asterix"), help=kinds)
+    kinds = "AIVDM; BaseStation (port 30003); NMEA 0183 from a GPS or a marine radar; CAT048, CAT034 and CAT021"
+    add(
+        "kind",
+        choices=("ais", "sbs", "nmea", "asterix", "json", "mqtt"),
+        help=f"{kinds}; lines of JSON; or JSON from an MQTT broker",
+    )
     add(
         "source",
         metavar="SOURCE",
-        help="tcp://HOST:PORT to connect, udp://HOST:PORT to listen or join, gpsd://HOST, a pipe, a device, or -",
+        help="tcp://HOST:PORT to connect, udp://HOST:PORT to listen or join, gpsd://HOST, a pipe, a device, or -; "
+        "for mqtt, mqtt[s]://[USER@]HOST[:PORT][/TOPIC], where a level of TOPIC may be {id}",
     )
     add("--sensor", metavar="NAME", help="the sensor's name (default: the kind, or ASTERIX's SAC-SIC)")
-    add("--id", default="gps", help="the track's id, for nmea (default: gps)")
+    add("--id", dest="id_column", metavar="ID", help="for nmea, the track's id (default: gps); for JSON, its column")
     add("--baud", type=int, metavar="N", help="a serial port's speed, such as 4800 (default: as it is set)")
     switch = argparse.BooleanOptionalAction
-    add("--velocity", action=switch, default=True, help="send speed and course as measurements too")
+    add(
+        "--velocity", action=switch, help="measure speed and course too (default: yes; in JSON, if the positions agree)"
+    )
     add("--accuracy", action=switch, default=True, help="send a σ from HDOP, GST or the AIS accuracy flag")
     add("--timezone", metavar="ZONE", help="the zone of times that name none, as BaseStation's (default: UTC)")
     add("--receipt-time", action="store_true", help="time reports by this machine's clock, not by the feed's")
     add("--interface", metavar="ADDRESS", help="this machine's address on a multicast group's network")
+    add("--client-id", metavar="NAME", help="for mqtt: the broker then keeps messages while this feed is stopped")
     add_radar_arguments(parser, config=True)
+    add_column_arguments(parser.add_argument_group("reading JSON (found out from the rows by default)").add_argument)
+    add_tls_arguments(parser)
     add_connection_arguments(parser, "to", timeout=False)
 
 
@@ -39,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
     from kalmand_clients.notices import notify
 
     with until_signalled() as stop:
-        relay = (_asterix if args.kind == "asterix" else _lines)(args, stop)
+        relay = {"asterix": _asterix, "json": _json, "mqtt": _json}.get(args.kind, _lines)(args, stop)
         keys = keys_from_arguments(args)
         with Publisher(args.to, args.sensor or args.kind, keys=keys, timeout=3.0, acknowledged=True) as publisher:
             summary = relay(publisher)
@@ -60,7 +72,7 @@ def _lines(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publis
     from kalmand_clients.recordings.options import time_zone
 
     zone, site = time_zone(args.timezone), radars_from_arguments(args).get("", Radar()).site
-    gps = GpsDecoder(args.id, accuracy=args.accuracy)
+    gps = GpsDecoder(args.id_column or "gps", accuracy=args.accuracy)
     decoder = {
         "ais": AisDecoder(zone, accuracy=args.accuracy),
         "sbs": SbsDecoder(zone, None if args.receipt_time else notify),
@@ -69,9 +81,39 @@ def _lines(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publis
     lines = read_lines(args.source, stop, notify, args.baud, args.interface)
 
     def relay(publisher: "Publisher") -> str:
-        bridge = Bridge(decoder, publisher, notify, velocity=args.velocity, receipt_time=args.receipt_time)
+        bridge = Bridge(decoder, publisher, notify, velocity=args.velocity is not False, receipt_time=args.receipt_time)
         bridge.run(lines, stop, patience_of(args.source))
         return f"{bridge.lines:,} lines, {bridge.bad_lines:,} bad; {bridge.summary}"
+
+    return relay
+
+
+def _json(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publisher"], str]:
+    from kalmand_clients.bridges.json_feed import JSON_LINES, JsonBridge
+    from kalmand_clients.bridges.json_rows import JsonRows
+    from kalmand_clients.feeds.backlog import patience_of
+    from kalmand_clients.feeds.sources import read_lines
+    from kalmand_clients.notices import notify
+
+    options = column_options(args)
+    if args.config:
+        from kalmand.config import Config
+        from kalmand.recorded.settings import options_for
+
+        options = options_for(Config.load(args.config), options, args.accuracy)
+    rows = JsonRows(options, receipt_time=args.receipt_time)
+    if args.kind == "mqtt":
+        from kalmand_clients.bridges.mqtt_broker import Broker
+        from kalmand_clients.bridges.mqtt_feed import read_messages
+
+        source = read_messages(Broker.of(args.source, tls_from_arguments(args)), args.client_id, stop, notify)
+    else:
+        source = read_lines(args.source, stop, notify, args.baud, args.interface, JSON_LINES)
+
+    def relay(publisher: "Publisher") -> str:
+        bridge = JsonBridge(rows, publisher, notify)
+        bridge.run(source, stop, patience_of(args.source))
+        return bridge.summary
 
     return relay
 
@@ -85,7 +127,7 @@ def _asterix(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publ
 
     datagrams = read_blocks(args.source, stop, notify, args.interface)
     category(48)  # the library takes a second or two to load, or is missing
-    settings = {"velocity": args.velocity, "accuracy": args.accuracy, "receipt_time": args.receipt_time}
+    settings = {"velocity": args.velocity is not False, "accuracy": args.accuracy, "receipt_time": args.receipt_time}
     decoder = AsterixDecoder(radars_from_arguments(args), notify, sensor=args.sensor, **settings)
 
     def relay(publisher: "Publisher") -> str:

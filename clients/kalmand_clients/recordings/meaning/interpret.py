@@ -77,6 +77,8 @@ class Interpreter:
         self._fixed, self._options = first.fixed, options
         self.scans = options.scans
         self.rows = self.bad_rows = 0
+        self.reasons: dict[int, str] = {}
+        """Why each bad row of the latest block is bad."""
 
     def _cells(self, block: Block, role: str) -> Any:
         columns = self.layout.columns
@@ -110,6 +112,7 @@ class Interpreter:
         self._check_numbers(block, cells, values, np.where(bad | vacant, -1, forms), reasons)
         bad[list(reasons)] = True
         bad &= ~vacant
+        self.reasons = {row: reasons.get(row, "its sensor is not configured") for row in np.flatnonzero(bad).tolist()}
         for form in self.forms.roles:
             values[form[0]][bad] = np.nan
         for role in values:

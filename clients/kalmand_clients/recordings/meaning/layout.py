@@ -27,7 +27,7 @@ from kalmand_protocols import KalmandError
 
 Roles = tuple[str, ...]
 
-_LONE_VALUES = {"z", "y", "value", "measurement", "measured", "position", "pos", "range", "distance", "alt", "altitude"}
+LONE_VALUES = {"z", "y", "value", "measurement", "measured", "position", "pos", "range", "distance", "alt", "altitude"}
 _CALENDAR = ("year yr yyyy", "month mon mo", "day dd dy", "hour hr hh hours", "minute min mn minutes", "second sec ss")
 # Only sources that count in feet and knots (traffic, readsb, Flightradar24) use these names.
 _AVIATION_MARKS = (
@@ -287,7 +287,7 @@ class _Chooser:
         taken = {name for column in self.columns.values() for name in (column.name, *column.parts)}
         rest = [name for name in self.names if name not in taken and not key_of(name).startswith(("true", "sigma"))]
         rest = [name for name in rest if key_of(name) not in INPUTS] or rest
-        lone = [self.named("x", rest[0])] if len(rest) == 1 else [self.find("x", [k]) for k in sorted(_LONE_VALUES)]
+        lone = [self.named("x", rest[0])] if len(rest) == 1 else [self.find("x", [k]) for k in sorted(LONE_VALUES)]
         if len(found := [column for column in lone if column]) == 1:
             self.columns["x"] = found[0]._replace(reason="a guess, which --x overrides" * (len(rest) > 1))
             return ("x",)

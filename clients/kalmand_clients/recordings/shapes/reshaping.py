@@ -72,7 +72,7 @@ class Reshaper:
         options = replace(options, frame_rate=options.frame_rate or _stated_rate(first, options))
         self._wide, self.options = _planned(list(first.cells), options, first.labelled)
         self.targets_a_row = max(len(self._wide.targets), 1)
-        self._keep_blank, self._rows = keep_blank, 0
+        self._keep_blank, self.rows = keep_blank, 0
         self._projection: Projection | None = None
         if self._wide.targets:
             labels = self._wide.labels
@@ -83,7 +83,7 @@ class Reshaper:
             raise NoLayout("--positions needs columns such as a_x, a_y, b_x, b_y, and there are none")
         if (crs := options.crs or _stated_crs(first)) and crs.lower() != "none":
             self._project(crs, self(first), tell)
-            self._rows = 0
+            self.rows = 0
 
     def _project(self, crs: str, first: Block, tell: Notify) -> None:
         try:
@@ -101,7 +101,7 @@ class Reshaper:
 
     def __call__(self, block: Block) -> Block:
         if self.options.columns.get("time") == _FRAME:
-            frames = pa.array(np.arange(self._rows, self._rows + len(block.lines)))
-            block, self._rows = replace(block, cells=block.cells | {_FRAME: frames}), self._rows + len(frames)
+            frames = pa.array(np.arange(self.rows, self.rows + len(block.lines)))
+            block, self.rows = replace(block, cells=block.cells | {_FRAME: frames}), self.rows + len(frames)
         block = self._wide.narrowed(block, self._keep_blank)
         return self._projection.placed(block) if self._projection else block

@@ -12,7 +12,7 @@ import pyarrow as pa
 from kalmand_clients.notices import Complaints, flag
 from kalmand_clients.recordings.formats.block import BLOCK_ROWS, Block
 from kalmand_clients.recordings.formats.json.lists import Lists
-from kalmand_clients.recordings.formats.json.records import Flat, Found, records_in
+from kalmand_clients.recordings.formats.json.records import Flat, Found, is_other_message, records_in
 from kalmand_clients.recordings.options import ReadOptions
 from kalmand_clients.recordings.source import Source
 from kalmand_protocols import KalmandError
@@ -35,15 +35,23 @@ _LONGEST_RECORD = 1 << 20
 
 
 def read_lines(source: Source, options: ReadOptions, complaints: Complaints) -> Iterator[Block]:
+    others: set[int] = set()
+
     def values() -> Iterator[Value]:
         for number, line in source.lines():
-            if not line.startswith(("//", "#")):
-                try:
-                    yield number, "", decode_line(line)
-                except (ValueError, RecursionError):
-                    yield number, "", None
+            try:
+                if line.startswith(("//", "#")):
+                    continue
+                if is_other_message(value := decode_line(line)):
+                    others.add(number)
+                else:
+                    yield number, "", value
+            except (ValueError, RecursionError):
+                yield number, "", None
 
-    return _blocks(source, values, options)
+    yield from _blocks(source, values, options)
+    if others:
+        source.tell(f"{len(others):,} messages that are not fixes are left out")
 
 
 def decode_line(line: str) -> Any:

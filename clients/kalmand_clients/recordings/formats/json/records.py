@@ -18,6 +18,16 @@ _GEOJSON_AXES = ("lon", "lat", "alt (m)")
 _ORDERS = dict.fromkeys(("latlon", "latlng", "latlong", "latitudelongitude"), ("lat", "lon", "alt"))
 _ORDERS |= dict.fromkeys(("lonlat", "lnglat", "longlat", "longitudelatitude"), ("lon", "lat", "alt"))
 _PAIRS, _TIMES = (frozenset(ROLES[role][1].split()) for role in ("latlon", "time"))
+_GPSD_OTHERS = frozenset(("VERSION", "DEVICES", "DEVICE", "WATCH", "SKY", "GST", "ATT", "PPS", "TOFF"))
+
+
+def is_other_message(value: Any) -> bool:
+    """OwnTracks and gpsd send more than fixes, and some of the rest have a `lat` too: a waypoint's, or an error."""
+    if type(value) is not dict:
+        return False
+    if type(kind := value.get("_type")) is str and ("tst" in value or "waypoints" in value):
+        return kind != "location"
+    return type(kind := value.get("class")) is str and kind in _GPSD_OTHERS and "id" not in value
 
 
 class Found(NamedTuple):
