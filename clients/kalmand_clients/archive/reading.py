@@ -86,6 +86,12 @@ class Archive:
             **numbers,
         }
 
+    def events(self, profile: str, t: float, most: int) -> list[Message]:
+        """The last before `t`, oldest first."""
+        wanted = ["id", "name", "t", "kind", "since", "count", "sensor", "other"]
+        rows = self._between("events", profile, t - RECENT_SECONDS, t, wanted, None, _MOST_RECENT_ROWS).sort_by("t")
+        return rows.slice(max(len(rows) - most, 0)).to_pylist()  # type: ignore[no-any-return]
+
     def alerts(self, profile: str, t: float) -> list[Message]:
         """Those raised in the hour before `t`, and not cleared by then, as they were raised."""
         wanted = ["id", "name", "t", "kind", "other", "active", "time_to", "distance", "probability"]

@@ -15,7 +15,7 @@ from kalmand_clients.picture.tracks import COLUMN, FIELDS, keys_of
 from kalmand_protocols import KalmandError, Message
 from kalmand_protocols.alerts import most_urgent
 
-_TRAIL_POINTS, _PAST_POINTS, _ALERT_ROWS = 200, 20_000, 100
+_TRAIL_POINTS, _PAST_POINTS, _ALERT_ROWS, _EVENT_ROWS = 200, 20_000, 100, 300
 _INTERVALS_TO_COAST = 3.0
 
 
@@ -76,6 +76,7 @@ def _earlier_picture(archive: Archive, profile: str, t: float) -> tuple[Message,
         "at": t,
         "ids": {str(int(key)): identity for key, identity in zip(keys.tolist(), ids, strict=True)},
         "captions": [(identity, name, "", "") for identity, name in names.items() if name],
+        "earlier_events": [event | {"profile": profile} for event in archive.events(profile, t, _EVENT_ROWS)],
         "alerts": {"count": len(alerts), "rows": most_urgent(alerts, _ALERT_ROWS)},
     }
     return header, {"tracks": tracks, "trail": trail}

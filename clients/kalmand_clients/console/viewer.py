@@ -97,11 +97,12 @@ class Viewer:
     def __init__(self, picture: Picture) -> None:
         self.profile_name: str | None = None
         self._picture = picture
-        self._event_count, self._replays = 0, picture.replays
+        self._replays = picture.replays
         self.start_afresh()
 
     def start_afresh(self) -> None:
         """The next frame has everything."""
+        self._event_count = 0
         self._status: Message | None = None
         self._alert_version: int | None = None
         self._shown: str | None = None
@@ -139,7 +140,7 @@ class Viewer:
         if picture.alert_version != self._alert_version:
             header["alerts"], self._alert_version = self._alerts(), picture.alert_version
         zones = picture.settings.get("zones", {}).get(self.profile_name) if profile else None
-        if zones is not self._zones and zones != self._zones:
+        if "reset" in header or (zones is not self._zones and zones != self._zones):
             header["zones"] = shapes_of(zones) if zones else []
         self._zones = zones
         if picture.replays != self._replays:

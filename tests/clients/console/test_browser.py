@@ -73,6 +73,7 @@ def test_a_late_joiner_markup_and_a_restart(serve, open_console):
         expect(page.locator("#detail-state")).to_have_text("ended")
         assert page.locator("main img").count() == 0 and page.title() == "kalmand console"
 
+        page.locator("#plan-canvas").hover()
         publisher.send(id="before", t=31, z=[1, 2])
         expect(listed(page)).to_have_text(["before"])
         daemon.kill()

@@ -79,9 +79,23 @@ async def test_token(console):
         assert await status(session, f"/?token={TOKEN}") == await status(session, "/main.js") == 200
 
 
+@pytest.mark.parametrize(
+    ("allow_control", "op", "text"), [(False, "drop", "--allow-control"), (True, "reload", "can only")]
+)
+async def test_a_browser_can_ask_only_for_what_the_console_allows(console, allow_control, op, text):
+    async with (
+        console(token=TOKEN, allow_control=allow_control) as (_, session),
+        session.ws_connect("/ws", headers={"Authorization": f"Bearer {TOKEN}"}) as browser,
+    ):
+        assert (await browser.receive_json()).get("control", False) == allow_control
+        await browser.send_json({"act": {"op": op, "id": "a"}})
+        assert text in (await browser.receive_json())["acted"]["error"]
+
+
 def test_unsafe_settings_are_refused():
     for settings in (
         {"bind": "0.0.0.0"},
+        {"bind": "127.0.0.1", "allow_control": True},
         {"bind": "::1", "hosts": ["a.example"]},
         {"bind": "0.0.0.0", "token": "short"},
     ):

@@ -47,10 +47,10 @@ def test_names_an_approach_and_a_zone(serve, open_console, tmp_path):
         alerts = page.locator("#alert-rows li")
         expect(listed(page)).to_have_text([MARKUP, "MXYZ7"])
         expect(alerts).to_have_count(1)
-        for text in (MARKUP, "MXYZ7", "100 m apart in 2 min 30 s"):
+        for text in (MARKUP, "MXYZ7", re.compile(r"100 m apart in 2 min (30|[12]\d) s")):
             expect(alerts).to_contain_text(text)
 
-        alerts.click()
+        alerts.locator(".choose").click()
         expect(page.locator("#detail-id")).to_have_text(re.compile("MXYZ7|<img"))
         # Each path ends where its ship will be, and the line between the ends is 100 m long.
         assert np.allclose(colour_at(page, *earth.fwd(-1, 50.6, 0, 50)[:2]), PINK, atol=110)

@@ -13,12 +13,21 @@ function parse(buffer) {
   return frame;
 }
 
-export function connect({ onOpen, onFrame, onClose }) {
+/** A WebSocket is not told why it was refused, so an ordinary request finds out. */
+async function askAgainForToken() {
+  const response = await fetch("icon.svg", { method: "HEAD", cache: "no-store" }).catch(() => null);
+  if (response?.status === 401) location.replace("./?changed");
+}
+
+export function connect({ onOpen, onActed, onFrame, onClose }) {
   let socket;
   let retry = 250;
 
+  /** False if there is no connection. */
   function send(wish) {
-    if (socket.readyState === WebSocket.OPEN) socket.send(JSON.stringify(wish));
+    const isOpen = socket.readyState === WebSocket.OPEN;
+    if (isOpen) socket.send(JSON.stringify(wish));
+    return isOpen;
   }
 
   function open() {
@@ -26,12 +35,15 @@ export function connect({ onOpen, onFrame, onClose }) {
     socket.binaryType = "arraybuffer";
     socket.onmessage = ({ data }) => {
       retry = 250;
-      if (typeof data === "string") onOpen(JSON.parse(data));
+      const said = typeof data === "string" ? JSON.parse(data) : null;
+      if (said?.acted) return onActed(said.acted);
+      if (said) onOpen(said);
       else onFrame(parse(data));
       requestAnimationFrame(() => send({ ready: true }));
     };
     socket.onclose = () => {
       onClose();
+      askAgainForToken();
       setTimeout(open, (retry = Math.min(2 * retry, LONGEST_RETRY_MS)));
     };
   }

@@ -74,6 +74,7 @@ export function ticks(low, high, step) {
 // A state has a shape and a word as well as a colour.
 export const STATES = {
   steady: { symbol: "●", label: "steady" },
+  acquiring: { symbol: "○", label: "new" },
   maneuver: { symbol: "▲", label: "maneuvering" },
   coasting: { symbol: "◇", label: "coasting" },
   nonwhite: { symbol: "■", label: "non-white" },

@@ -31,6 +31,7 @@ function newTrack(id) {
     coasting: NaN,
     white: NaN,
     existence: NaN,
+    acquiring: NaN,
     u: NaN,
     v: NaN,
     sx: NaN,
@@ -41,6 +42,12 @@ function newTrack(id) {
   };
 }
 
+function stateOf({ coasting, acquiring, maneuver, white }) {
+  if (coasting === 1) return "coasting";
+  if (acquiring === 1) return "acquiring";
+  return maneuver === 1 ? "maneuver" : white === 0 ? "nonwhite" : "steady";
+}
+
 export class Store {
   constructor() {
     this.profile = null;
@@ -49,9 +56,15 @@ export class Store {
     this.tracks = new Map(); // by key
     this.byId = new Map();
     this.selectedId = null;
+    this.selectedLabel = null; // which outlasts the track
+    this.hasEnded = false; // whether the selected track is known to have
     this.detail = null;
+    this.past = []; // of the selected track, from the archive
+    this.isPlayback = false;
+    this.allowsControl = false;
+    this.hasHeights = false;
     this.detections = new Detections();
-    this.hasDoubts = false; // whether any track may not be real, as only those made from scans can be
+    this.hasExistence = false; // whether any track may not be real, as only those made from scans can be
     this.zones = [];
     this.alerts = { count: 0, rows: [] };
   }
@@ -60,21 +73,42 @@ export class Store {
     return this.byId.get(this.selectedId);
   }
 
-  apply({ reset, ids = {}, captions = [], tables, detail, events = [], alerts, zones }) {
+  get mayAct() {
+    return this.allowsControl && !this.isPlayback;
+  }
+
+  select(id, label) {
+    if (id === this.selectedId) return;
+    const hasEnded = !this.byId.has(id) && !this.isPlayback;
+    Object.assign(this, {
+      selectedId: id,
+      selectedLabel: this.byId.get(id)?.label ?? label,
+      hasEnded,
+      detail: null,
+      past: [],
+    });
+  }
+
+  apply({ reset, at, ids = {}, captions = [], tables, detail, past, events = [], alerts, zones }) {
     if (reset) {
+      const isSame = reset.profile === this.profile;
       Object.assign(this, {
         profile: reset.profile,
-        world: WORLDS[reset.frame ?? "plane"],
+        world: WORLDS[reset.frame] ?? (isSame ? this.world : WORLDS.plane),
         fields: reset.fields,
         detail: null,
         detections: new Detections(),
-        hasDoubts: false,
-        zones: [],
+        hasExistence: false,
+        hasHeights: false,
+        hasEnded: false,
+        isPlayback: at !== undefined,
+        zones: isSame ? this.zones : [],
       });
       this.tracks.clear();
       this.byId.clear();
     }
     for (const key of tables.removed ?? []) {
+      this.hasEnded ||= this.tracks.get(key)?.id === this.selectedId;
       this.byId.delete(this.tracks.get(key)?.id);
       this.tracks.delete(key);
     }
@@ -94,6 +128,8 @@ export class Store {
     for (const name of ["trail", "smoothed", "rejected"]) if (tables[name]) this.#extend(name, tables[name]);
     for (const event of events) if (event.kind === "restarted" && event.profile === this.profile) this.#cut(event);
     if (detail?.id === this.selectedId) this.detail = detail;
+    if (past === this.selectedId && tables.past) this.past = this.#placed(tables.past);
+    this.selectedLabel = this.selected?.label ?? this.selectedLabel;
   }
 
   #update(rows) {
@@ -107,17 +143,25 @@ export class Store {
       track.speed = line ? track.vx : Math.hypot(track.vx, track.vy);
       const resting = world.name === "geo" && track.speed < REST;
       track.course = resting ? NaN : ((Math.atan2(track.vx, track.vy) * 180) / Math.PI + 360) % 360;
-      if (track.existence < 1) this.hasDoubts = true;
+      if (track.existence < 1) this.hasExistence = true;
+      if (Number.isFinite(track.z)) this.hasHeights = true;
       track.sigma = Math.sqrt((track.pxx + track.pyy) / 2);
-      track.state =
-        track.coasting === 1
-          ? "coasting"
-          : track.maneuver === 1
-            ? "maneuver"
-            : track.white === 0
-              ? "nonwhite"
-              : "steady";
+      track.state = stateOf(track);
     }
+  }
+
+  /** Rows of t, x, y as a path. */
+  #placed(rows) {
+    const [{ world }, path] = [this, []];
+    for (let at = 0; at < rows.length; at += 3) {
+      const u = world.u(rows[at], rows[at + 1]);
+      path.push(
+        rows[at],
+        world.name === "geo" && at ? nearest(u, path.at(-2)) : u,
+        world.v(rows[at + 1], rows[at + 2]),
+      );
+    }
+    return path;
   }
 
   #extend(name, rows) {

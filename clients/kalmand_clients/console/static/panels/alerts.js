@@ -1,22 +1,44 @@
-// The active alerts of every profile, the most urgent first.
+// The active alerts of every profile, in the daemon's order of urgency and with the daemon's figures.
 
 import { byId, element, resize, setText } from "../dom.js";
-import { encounter } from "../encounter.js";
-import { count, duration, known, percent } from "../format.js";
+import { alertKey, isQuiet } from "../encounter.js";
+import { clock, count, duration, known, percent } from "../format.js";
 import { distance } from "../units.js";
+import { Hold } from "./hold.js";
 
-const keyOf = ({ profile, kind, id, other }) =>
-  JSON.stringify([profile, kind, kind === "approach" ? [id, other].sort() : [id, other]]);
+/** What it says, and how likely that is. Only a current forecast has figures. */
+export function wording({ kind, time_to, distance: metres, probability, stale, clearing, cleared, raised }) {
+  if (cleared) return ["cleared", ""];
+  if (stale) return ["stale: no recent report", ""];
+  if (known(raised)) return [`raised at ${clock(raised)}`, ""];
+  if (clearing) return ["no longer likely; clearing", ""];
+  const chance = percent(Math.min(probability, 0.999)); // no forecast is certain
+  if (kind === "approach")
+    return [`${distance(metres)} apart ${time_to >= 1 ? `in ${duration(time_to)}` : "now"}`, chance];
+  return [time_to > 0 ? `enters the zone in ${duration(Math.ceil(time_to))}` : "in the zone", chance];
+}
+
+function newRow() {
+  const choose = element("button", "choose", ...Array.from({ length: 4 }, () => element("span")));
+  return element(
+    "li",
+    "",
+    choose,
+    Object.assign(element("button", "acknowledge", "✓"), { ariaLabel: "Acknowledge", title: "Acknowledge" }),
+  );
+}
 
 export class AlertList {
   #timer = null;
-  #isPointedAt = false;
+  #list = byId("alert-rows");
+  #hold = new Hold(this.#list, () => this.refresh());
 
-  constructor(store, onChoose) {
+  constructor(store, onChoose, onAcknowledge) {
     this.store = store;
-    byId("alert-rows").onclick = ({ target }) => target.closest("li") && onChoose(target.closest("li").alert);
-    byId("alert-rows").onpointerenter = () => (this.#isPointedAt = true);
-    byId("alert-rows").onpointerleave = () => (this.#isPointedAt = false);
+    this.#list.onclick = ({ target }) => {
+      const alert = target.closest("li")?.alert;
+      if (alert) (target.closest(".acknowledge") ? onAcknowledge : onChoose)(alert);
+    };
   }
 
   invalidate() {
@@ -26,42 +48,32 @@ export class AlertList {
   refresh() {
     clearTimeout(this.#timer);
     this.#timer = null;
-    const { alerts, selectedId } = this.store;
+    const { alerts, selectedId, mayAct } = this.store;
     byId("alerts").hidden = !alerts.count;
     const cut = alerts.count > alerts.rows.length ? `first ${alerts.rows.length} of ` : "";
     setText(byId("alert-count"), cut + count(alerts.count));
-    const make = () => element("li", "", element("button", "", ...Array.from({ length: 4 }, () => element("span"))));
-    const rows = this.#inOrder(alerts.rows);
-    const items = resize(byId("alert-rows"), alerts.rows.length, make);
+    const rows = this.#hold.isHeld && alerts.count ? this.#inPlace(alerts) : alerts.rows;
+    const items = resize(this.#list, rows.length, newRow);
     rows.forEach((alert, at) => {
-      items[at].alert = alert;
-      const button = items[at].firstChild;
-      button.ariaPressed = alert.id === selectedId || (alert.kind === "approach" && alert.other === selectedId);
-      this.#texts(alert).forEach((text, part) => setText(button.children[part], text));
+      const [choose, acknowledge] = Object.assign(items[at], { alert }).children;
+      items[at].classList.toggle("quiet", isQuiet(alert) || Boolean(alert.cleared));
+      choose.ariaPressed = alert.id === selectedId || (alert.kind === "approach" && alert.other === selectedId);
+      Object.assign(acknowledge, { hidden: !mayAct, disabled: Boolean(alert.acknowledged || alert.cleared) });
+      const [text, chance] = wording(alert);
+      const other = alert.kind === "approach" ? alert.other_name || alert.other : alert.other;
+      const texts = [alert.name || alert.id, other, alert.acknowledged ? `${text} · acknowledged` : text, chance];
+      texts.forEach((each, part) => setText(choose.children[part], each));
     });
   }
 
-  /** Rows do not change places under the pointer. */
-  #inOrder(rows) {
-    if (!this.#isPointedAt) return rows;
-    const places = new Map([...byId("alert-rows").children].map(({ alert }, at) => [keyOf(alert), at]));
-    const placeOf = (alert) => places.get(keyOf(alert)) ?? places.size;
-    return [...rows].sort((a, b) => placeOf(a) - placeOf(b));
-  }
-
-  #texts(alert) {
-    const { store } = this;
-    const track = alert.profile === store.profile ? store.byId.get(alert.id) : undefined;
-    const name = track?.label ?? (alert.name || alert.id);
-    const chance = percent(Math.min(alert.probability, 0.999)); // no forecast is certain
-    if (alert.kind !== "approach") {
-      const coming = alert.time_to > 0 ? `enters the zone in ${duration(Math.ceil(alert.time_to))}` : "near the zone";
-      return [name, alert.other, alert.time_to === 0 ? "in the zone" : coming, chance];
-    }
-    const meeting = encounter(alert, store);
-    const [seconds, metres] = meeting ? [meeting.seconds, meeting.distance] : [alert.time_to, alert.distance];
-    const when = known(seconds) && seconds >= 1 ? `in ${duration(seconds)}` : "now";
-    const other = meeting?.tracks[1].label ?? (alert.other_name || alert.other);
-    return [name, other, `${distance(metres)} apart ${when}`, chance];
+  /** Rows keep their places under the pointer: one that has gone says so, and new ones come last. */
+  #inPlace({ rows, count: total }) {
+    const waiting = new Map(rows.map((alert) => [alertKey(alert), alert]));
+    const kept = [...this.#list.children].map(({ alert }) => {
+      const current = waiting.get(alertKey(alert));
+      waiting.delete(alertKey(alert));
+      return current ?? { ...alert, [total > rows.length ? "stale" : "cleared"]: true };
+    });
+    return [...kept, ...waiting.values()].slice(0, 2 * rows.length + 100);
   }
 }

@@ -20,13 +20,17 @@ export class Detail {
   }
 
   update() {
-    const { selectedId, selected: track, detail, world, hasDoubts } = this.store;
+    const { selectedId, selected: track, detail, world, hasExistence, hasEnded, isPlayback, mayAct, past } = this.store;
     byId("detail").hidden = selectedId === null;
     if (selectedId === null) return;
-    setText(byId("detail-id"), track?.label ?? selectedId);
+    setText(byId("detail-id"), this.store.selectedLabel);
     byId("detail-state").className = track?.state ?? "coasting";
-    setText(byId("detail-state"), track ? `${STATES[track.state].symbol} ${STATES[track.state].label}` : "ended");
-    showCells(byId("readout"), track ? Object.entries(readout(track, world.name, hasDoubts)) : []);
+    const absence = hasEnded ? "ended" : isPlayback ? "not tracked then" : "not on show";
+    setText(byId("detail-state"), track ? `${STATES[track.state].symbol} ${STATES[track.state].label}` : absence);
+    byId("acts").hidden = !(mayAct && track);
+    byId("whole-past").hidden = !past.length;
+    byId("charts").hidden = isPlayback;
+    showCells(byId("readout"), track ? Object.entries(readout(track, world.name, hasExistence)) : []);
     showCells(byId("attributes"), track ? attributes(track, detail?.attributes ?? []) : []);
     if (detail !== this.#drawn) this.#charts();
   }
@@ -71,9 +75,9 @@ function attributes({ id, label }, pairs) {
   return [...(label === id ? [] : [["Id", id]]), ...rest.map(([key, value]) => [key, text(key, value)])];
 }
 
-function readout(track, frame, hasDoubts) {
+function readout(track, frame, hasExistence) {
   const Updated = clock(track.t);
-  const real = hasDoubts ? { Existence: percent(track.existence) } : {};
+  const real = hasExistence ? { Existence: percent(track.existence) } : {};
   if (frame === "line") {
     const Rate = `${precise(track.vx)} /s`;
     return { Value: precise(track.x, 6), Rate, Sigma: precise(track.sigma), Updated, ...real };

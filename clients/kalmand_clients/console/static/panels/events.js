@@ -1,9 +1,11 @@
 // The event log, newest first.
 
-import { byId, element } from "../dom.js";
+import { byId, element, setText } from "../dom.js";
 import { clock, duration, known } from "../format.js";
+import { Hold } from "./hold.js";
 
-const KEPT = 150;
+const KEPT = 5000;
+const SHOWN = 150;
 
 const WORDING = {
   maneuver_start: ({ t, since }) => [
@@ -29,11 +31,12 @@ const WORDING = {
   zone: ({ active, other }) => [active ? "alert" : "", `${active ? "zone alert:" : "clear of"} ${other}`],
 };
 
+const wording = (event) =>
+  Object.hasOwn(WORDING, event.kind) ? WORDING[event.kind](event) : ["", event.kind.replaceAll("_", " ")];
+
 /** `label` names the track, where that is needed. */
 export function eventItem(event, label) {
-  const [tone, text] = Object.hasOwn(WORDING, event.kind)
-    ? WORDING[event.kind](event)
-    : ["", event.kind.replaceAll("_", " ")];
+  const [tone, text] = wording(event);
   const id = label ? [element("span", "id", label)] : [];
   return Object.assign(element("li", "", element("time", "", clock(event.t)), ...id, element("span", tone, text)), {
     event,
@@ -43,33 +46,68 @@ export function eventItem(event, label) {
 
 export class EventLog {
   #list = byId("events");
-  #waiting = [];
+  #events = [];
+  #unseen = 0;
+  #isPaused = false;
   #timer = null;
+  #hold = new Hold(this.#list, () => this.#update());
 
   constructor(store, onSelect) {
     this.store = store;
     this.#list.onclick = ({ target }) => {
       const event = target.closest("li")?.event;
-      if (event) onSelect(event.kind === "merged" ? event.other : event.id, event.profile);
+      const [id, name] = event?.kind === "merged" ? [event.other, event.other_name] : [event?.id, event?.name];
+      if (event) onSelect(id, event.profile, name || id);
     };
+    byId("pause").onclick = () => {
+      byId("pause").ariaPressed = this.#isPaused = !this.#isPaused;
+      this.#update();
+    };
+    byId("event-filter").oninput = () => this.#show();
   }
 
   add(events) {
-    this.#waiting = [...this.#waiting, ...events].slice(-KEPT);
-    this.#timer ??= setTimeout(() => this.#show(), 400);
+    this.#events = [...this.#events, ...events].slice(-KEPT);
+    this.#unseen += events.filter(this.#filter()).length;
+    this.#timer ??= setTimeout(() => this.#update(), 400);
+  }
+
+  replace(events) {
+    [this.#events, this.#unseen] = [[], 0];
+    this.add(events);
+    if (!this.#unseen) this.#show();
   }
 
   clear() {
-    this.#waiting = [];
-    this.#list.replaceChildren();
+    this.#events = [];
+    this.#show();
+  }
+
+  #update() {
+    clearTimeout(this.#timer);
+    this.#timer = null;
+    const isStill = this.#isPaused || (this.#hold.isHeld && this.#list.children.length > 0);
+    if (isStill) setText(byId("unseen"), this.#unseen ? ` +${this.#unseen > 999 ? "999" : this.#unseen}` : "");
+    else if (this.#unseen) this.#show();
   }
 
   #show() {
-    const { store } = this;
-    const labelOf = ({ id, name, profile }) => name || (profile === store.profile && store.byId.get(id)?.label) || id;
-    this.#list.prepend(...this.#waiting.map((event) => eventItem(event, labelOf(event))).reverse());
-    while (this.#list.children.length > KEPT) this.#list.lastChild.remove();
-    this.#waiting = [];
-    this.#timer = null;
+    const shown = this.#events.filter(this.#filter()).slice(-SHOWN).reverse();
+    this.#list.replaceChildren(...shown.map((event) => eventItem(event, this.#labelOf(event))));
+    this.#unseen = 0;
+    setText(byId("unseen"), "");
+  }
+
+  /** A name can come after the event did, and is then kept with it for when the track has ended. */
+  #labelOf(event) {
+    const track = event.profile === this.store.profile ? this.store.byId.get(event.id) : undefined;
+    if (track && track.label !== event.id) event.name ||= track.label;
+    return event.name || event.id;
+  }
+
+  #filter() {
+    const wanted = byId("event-filter").value.trim().toLowerCase();
+    const wordsOf = (event) => [event.id, this.#labelOf(event), event.kind, wording(event)[1]].join("\n");
+    return (event) => !wanted || wordsOf(event).toLowerCase().includes(wanted);
   }
 }

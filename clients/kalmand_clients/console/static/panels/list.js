@@ -3,9 +3,11 @@
 import { byId, element, resize, setText } from "../dom.js";
 import { STATES, count, course, fixed, known, percent, precise, short } from "../format.js";
 import { lengthFigure, speedFigure, units } from "../units.js";
+import { Hold } from "./hold.js";
 
 const ROW_HEIGHT = 22;
-const RANK = { maneuver: 3, nonwhite: 2, coasting: 1, steady: 0 };
+const MOST_ENDED = 10_000; // rows that wait for a pointer to leave
+const RANK = { maneuver: 3, nonwhite: 2, coasting: 1, acquiring: 0.5, steady: 0 };
 const collator = new Intl.Collator("en", { numeric: true });
 
 // In a profile of one dimension, a column's `line` takes the place of its title and text.
@@ -50,6 +52,12 @@ const COLUMNS = [
     value: (track) => track.existence,
     text: (track) => percent(track.existence),
   },
+  {
+    title: () => `Alt ${units.near.name}`,
+    name: "height",
+    value: (track) => track.z,
+    text: (track) => fixed(track.z / units.near.size),
+  },
 ];
 
 export class List {
@@ -59,6 +67,8 @@ export class List {
   #shown = [];
   #timer = null;
   #membershipChanged = true;
+  #profile = null;
+  #hold = new Hold(byId("rows-scroll"), () => this.refresh());
 
   constructor(store, onSelect) {
     this.store = store;
@@ -73,15 +83,19 @@ export class List {
       byId("columns").append(column.button);
     }
     byId("search").oninput = () => this.refresh();
-    byId("rows").onclick = ({ target }) => target.closest(".row") && onSelect(target.closest(".row").trackId);
+    byId("search").onkeydown = ({ key }) => {
+      if (key === "Enter" && this.#shown.length) onSelect(this.#bestMatch().id);
+    };
+    const choose = ({ id, label }) => onSelect(id, store.profile, label);
+    byId("rows").onclick = ({ target }) => target.closest(".row") && choose(target.closest(".row").track);
     const scroller = byId("rows-scroll");
     scroller.onscroll = () => this.#fill();
     scroller.onkeydown = (event) => {
       const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
-      const next = step && this.#shown[this.#shown.indexOf(store.selected) + step];
+      const next = step && this.#shown[this.#placeOfSelected() + step];
       if (!next) return;
       event.preventDefault();
-      onSelect(next.id);
+      choose(next);
     };
     new ResizeObserver(() => this.#fill()).observe(scroller);
   }
@@ -89,38 +103,57 @@ export class List {
   /** Refreshes soon: figures that change faster than twice a second cannot be read. */
   invalidate(membershipChanged) {
     this.#membershipChanged ||= membershipChanged;
-    this.#timer ??= setTimeout(() => this.refresh(), this.#shown.length ? 500 : 0);
+    this.#timer ??= setTimeout(() => this.refresh(this.#hold.isHeld), this.#shown.length ? 500 : 0);
   }
 
-  refresh() {
+  /** With `inPlace` no row moves: one whose track has ended stays, and new ones come last. */
+  refresh(inPlace = false) {
     clearTimeout(this.#timer);
     this.#timer = null;
     if (this.#membershipChanged) this.#sortByName();
     const wanted = byId("search").value.trim().toLowerCase();
     const matches = ({ words, state }) =>
       words.includes(wanted) || (wanted.length > 2 && STATES[state].label.startsWith(wanted));
+    const before = inPlace && this.#profile === this.store.profile ? this.#shown : [];
     this.#shown = this.#byName.filter(matches);
+    this.#profile = this.store.profile;
     const [{ value }, order] = [this.#column, this.#order];
     const rank = (track) => (known(value(track)) ? order * value(track) : Number.MAX_VALUE);
     if (value) this.#shown.sort((a, b) => rank(a) - rank(b));
     else if (order < 0) this.#shown.reverse();
+    const found = this.#shown.length;
+    if (before.length) {
+      const placed = new Set(before.map(({ id }) => id));
+      const kept = before.map((track) => this.store.byId.get(track.id) ?? track);
+      this.#shown = [...kept, ...this.#shown.filter(({ id }) => !placed.has(id))].slice(0, 2 * found + MOST_ENDED);
+    }
     for (const column of COLUMNS) {
       delete column.button.dataset.order;
       setText(column.button, this.#form(column).title());
     }
-    byId("list").classList.toggle("with-existence", this.store.hasDoubts);
+    byId("list").classList.toggle("with-existence", this.store.hasExistence);
+    byId("list").classList.toggle("with-height", this.store.hasHeights);
     byId("list").classList.toggle("line", this.store.world.name === "line");
     this.#column.button.dataset.order = order;
-    setText(byId("shown"), `${wanted ? `${count(this.#shown.length)} of ` : ""}${count(this.#byName.length)}`);
+    setText(byId("shown"), `${wanted ? `${count(found)} of ` : ""}${count(this.#byName.length)}`);
     this.#fill();
   }
 
   /** Scrolls the selected track into view. */
   reveal() {
-    const [scroller, top] = [byId("rows-scroll"), this.#shown.indexOf(this.store.selected) * ROW_HEIGHT];
+    const [scroller, top] = [byId("rows-scroll"), this.#placeOfSelected() * ROW_HEIGHT];
     if (top >= 0)
       scroller.scrollTop = Math.min(top, Math.max(scroller.scrollTop, top + ROW_HEIGHT - scroller.clientHeight));
     this.#fill();
+  }
+
+  #placeOfSelected() {
+    return this.#shown.findIndex(({ id }) => id === this.store.selectedId);
+  }
+
+  #bestMatch() {
+    const wanted = byId("search").value.trim().toLowerCase();
+    return this.#shown.find(({ words }) => words.split("\n").includes(wanted)) ?? this.#shown[0];
   }
 
   #form(column) {
@@ -143,10 +176,11 @@ export class List {
     resize(rows, tracks.length, () => element("div", "row", ...COLUMNS.map(() => element("span"))));
     tracks.forEach((track, index) => {
       const row = Object.assign(rows.children[index], {
-        trackId: track.id,
+        track,
         role: "option",
         ariaSelected: track.id === this.store.selectedId,
       });
+      row.classList.toggle("ended", !this.store.byId.has(track.id));
       row.style.top = `${(first + index) * ROW_HEIGHT}px`;
       Object.assign(row.firstChild, { className: track.state, title: STATES[track.state].label });
       COLUMNS.forEach((column, at) => setText(row.children[at], this.#form(column).text(track)));

@@ -47,15 +47,16 @@ export class Camera {
     this.pan(x - this.width / 2, y - this.height / 2);
   }
 
-  /** Brings tracks into view. With `lazily` the view rests while it still suits them. */
-  fit(tracks, { paths = false, lazily = false } = {}) {
+  /** Brings tracks into view. With `lazily` the view rests while it still suits them. They fill a `share`. */
+  fit(tracks, { paths = false, lazily = false, share = 1 } = {}) {
     const box = this.#bounds(tracks, paths);
     if (!(box.right >= box.left)) return;
     const line = this.world.name === "line";
-    const least = tracks.length === 1 ? 20 * (tracks[0].sigma || 1) * this.world.stretch(box.top) : 1e-6;
+    const isCloseUp = tracks.length === 1 || share < 1;
+    const least = isCloseUp ? 20 * (tracks[0].sigma || 1) * this.world.stretch(box.top) : 1e-6;
     const spanU = Math.max(box.right - box.left, line ? 10 : least);
     const spanV = Math.max(box.top - box.bottom, least);
-    let [scaleU, scaleV] = [(0.82 * this.width) / spanU, (0.78 * this.height) / spanV];
+    let [scaleU, scaleV] = [(0.82 * share * this.width) / spanU, (0.78 * share * this.height) / spanV];
     if (!line) scaleU = scaleV = Math.min(scaleU, scaleV);
     const inside =
       this.x(box.left) > 8 &&

@@ -5,6 +5,7 @@ import { theme } from "../dom.js";
 const REACH = 2;
 const GLYPHS = {
   steady: ["", "", "  ##", "  ##"],
+  acquiring: ["", " ###", " # #", " ###"],
   nonwhite: ["", " ###", " ###", " ###"],
   coasting: ["  #", " # #", "#   #", " # #", "  #"],
   maneuver: ["", "  #", " ###", "#####"],

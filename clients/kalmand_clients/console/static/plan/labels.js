@@ -1,7 +1,8 @@
 // Text on the plan. A label takes the first free corner, away from the leader; one that has none is left out.
 
 import { theme } from "../dom.js";
-import { percent } from "../format.js";
+import { known, percent } from "../format.js";
+import { length } from "../units.js";
 
 const LONGEST = 20;
 const SURE = 0.95;
@@ -12,7 +13,9 @@ export function drawLabels(context, tracks, selected, figures, right) {
     const letters = [...track.label];
     const name = letters.length > LONGEST ? `${letters.slice(0, LONGEST - 1).join("")}…` : track.label;
     return {
-      label: track.existence < SURE ? `${name} ${percent(track.existence)}` : name,
+      label: [name, known(track.z) && length(track.z), track.existence < SURE && percent(track.existence)]
+        .filter(Boolean)
+        .join(" "),
       sx: track.sx,
       sy: track.sy,
       below: track.vx > 0 && !(track.vy < 0),

@@ -3,11 +3,13 @@
 import { Backdrop } from "./backdrop.js";
 import { Camera } from "./camera.js";
 import { byId, element, prepare, setText, theme } from "../dom.js";
-import { encounter } from "../encounter.js";
+import { alertKey, encounter } from "../encounter.js";
 import { STATES, duration } from "../format.js";
 import { listen } from "./gestures.js";
 import { describePlace, drawGrid, drawScaleBar } from "./grid.js";
 import { drawTracks } from "./symbols.js";
+
+const MARGIN = 30;
 
 export class Plan {
   camera = new Camera();
@@ -15,7 +17,9 @@ export class Plan {
   tiles = null;
   credit = "";
   backdrop = new Backdrop(() => this.invalidate());
-  #mode = "fit"; // or "follow", or "free"
+  #mode = "fit"; // or "follow", "pair" or "free"
+  #wanted = null; // a selection that is yet to be shown: its `profile`, and any `alert`
+  #pair = null; // the alert whose two tracks are kept in view
   #settled = false;
   #visible = [];
   #pending = false;
@@ -45,6 +49,11 @@ export class Plan {
     byId("zoom-out").onclick = () => zoom(1 / 1.6);
     byId("fit").onclick = () => this.setMode("fit");
     byId("follow").onclick = () => this.setMode(this.#mode === "follow" ? "free" : "follow");
+    byId("whole-past").onclick = () => {
+      this.setMode("free");
+      const [, u, v] = store.past;
+      this.camera.fit([{ u, v, trail: store.past, sigma: store.selected?.sigma }], { paths: true });
+    };
     for (const button of byId("layers").children) {
       this.layers[button.dataset.layer] = true;
       button.onclick = () => {
@@ -73,14 +82,11 @@ export class Plan {
     this.invalidate();
   }
 
-  /** Brings both tracks of an approach into view, with their closest point; or a track near a zone. */
-  showAlert(alert) {
-    const meeting = encounter(alert, this.store);
-    if (!meeting) return alert.profile === this.store.profile && this.setMode("follow");
-    this.setMode("free");
-    this.draw(); // the selection's panel has just changed the plan's size
-    this.camera.fit([...meeting.tracks, ...meeting.ends.map(([u, v]) => ({ u, v }))]);
-    this.camera.zoom(0.6);
+  /** Brings the new selection into view once its profile is on show. An alert's tracks are kept there. */
+  showSelection(profile, alert = null) {
+    this.#wanted = this.store.selectedId === null ? null : { profile, alert };
+    if (this.#mode === "follow" || this.#mode === "pair") this.setMode("free");
+    this.invalidate();
   }
 
   invalidate() {
@@ -109,8 +115,9 @@ export class Plan {
   #drawGround(context) {
     const { camera, store, backdrop } = this;
     const onEarth = this.layers.map && store.world.name === "geo";
-    const tiles = onEarth ? this.tiles : null;
-    tiles?.draw(context, camera);
+    const tiles = onEarth && this.tiles?.draw(context, camera) ? this.tiles : null;
+    const hasFailed = onEarth && this.tiles && !tiles;
+    setText(byId("map-notice"), hasFailed ? `No map tiles come from ${new URL(this.tiles.template).host}.` : "");
     const inZones = store.alerts.rows.filter(({ kind, profile }) => kind === "zone" && profile === store.profile);
     const alarmed = [...new Set(inZones.map(({ other }) => other))].sort();
     backdrop.draw(context, camera, { showMap: this.layers.map, withLand: !tiles, zones: store.zones, alarmed });
@@ -120,7 +127,14 @@ export class Plan {
 
   #aim() {
     const { camera, store } = this;
-    if (this.#mode === "fit") {
+    if (this.#wanted?.profile === store.profile && store.selected) this.#show(this.#wanted);
+    if (this.#mode === "follow" && !store.selected && store.hasEnded) this.setMode("free");
+    if (this.#mode === "pair") {
+      const current = store.alerts.rows.find((alert) => alertKey(alert) === alertKey(this.#pair));
+      const meeting = encounter(current ?? { ...this.#pair, clearing: true }, store);
+      if (meeting) camera.fit([...meeting.tracks, ...meeting.ends], { lazily: this.#settled, share: 0.6 });
+      this.#settled = Boolean(meeting);
+    } else if (this.#mode === "fit") {
       const paths = store.tracks.size < (store.world.name === "line" ? 200 : 6);
       camera.fit([...store.tracks.values()], { paths, lazily: this.#settled });
       this.#settled = store.tracks.size > 0;
@@ -132,6 +146,15 @@ export class Plan {
       this.#settled = true;
       Object.assign(camera, { u: store.selected.u, v: store.selected.v });
     }
+  }
+
+  #show({ alert }) {
+    const { camera, store } = this;
+    const [x, y] = [camera.x(camera.near(store.selected.u)), camera.y(store.selected.v)];
+    const isInView = x > MARGIN && x < camera.width - MARGIN && y > MARGIN && y < camera.height - MARGIN;
+    [this.#wanted, this.#pair] = [null, alert];
+    if (alert) this.setMode(encounter(alert, store) ? "pair" : "follow");
+    else if (!isInView && this.#mode !== "fit") Object.assign(camera, { u: store.selected.u, v: store.selected.v });
   }
 
   #pick(x, y) {

@@ -10,6 +10,7 @@ const MOST_IN_FULL = 1200;
 const MOST_WITH_LABELS = 250;
 const PATH_SEGMENTS = 8000;
 const LEAST_STEP = 4; // pixels; a path's shorter steps are joined, as each costs as much to draw as a long one
+const LONGEST_SILENCE = 1800;
 const ELLIPSE_SIGMAS = { line: 1.96, plane: 2.448, geo: 2.448 }; // 95%
 
 const OUTLINES = {
@@ -53,6 +54,7 @@ export function drawTracks(context, camera, store, layers) {
   if (crowded) drawCrowd(context, camera, visible);
   if (layers.detections && visible.length <= MOST_WITH_LABELS) store.detections.draw(context, camera);
   drawPaths(context, camera, withPaths, points, layers, 0.6);
+  if (layers.trails) drawPast(context, camera, store.past);
   if (selected) {
     drawMeasurements(context, camera, store.detail, layers);
     drawPaths(context, camera, [selected], 500, layers, 1);
@@ -109,6 +111,21 @@ function drawPaths(context, camera, tracks, points, layers, alpha) {
       for (let at = rejected.length - 3; at >= 0 && rejected[at] >= start(track); at -= 3) {
         cross(context, camera.x(camera.near(rejected[at + 1])), camera.y(rejected[at + 2]));
       }
+    }
+  });
+}
+
+/** It is broken where the track was silent for long, as it did not travel in a straight line meanwhile. */
+function drawPast(context, camera, past) {
+  const shift = camera.near(past.at(-2)) - past.at(-2);
+  let [lastX, lastY] = [Infinity, Infinity];
+  stroke(context, { colour: theme.selected, alpha: 0.55 }, () => {
+    for (let at = 0; at < past.length; at += 3) {
+      const [x, y] = [camera.x(past[at + 1] + shift), camera.y(past[at + 2])];
+      const isJoined = past[at] - past[at - 3] < LONGEST_SILENCE;
+      if (isJoined && Math.abs(x - lastX) + Math.abs(y - lastY) < LEAST_STEP) continue;
+      context[isJoined ? "lineTo" : "moveTo"](x, y);
+      [lastX, lastY] = [x, y];
     }
   });
 }
@@ -171,6 +188,6 @@ function drawSymbols(context, tracks, state, size) {
     if (outline) for (const [dx, dy] of outline) context.lineTo(sx + size * dx, sy + size * dy);
     else context.arc(sx, sy, 0.9 * size, 0, 2 * Math.PI);
     context.closePath();
-    context[state === "coasting" ? "stroke" : "fill"]();
+    context[state === "coasting" || state === "acquiring" ? "stroke" : "fill"]();
   }
 }
