@@ -72,7 +72,7 @@ class _Table:
     """Records of one form. Their columns are judged on the first, and again as those grow tenfold, up to 1,000."""
 
     def __init__(self, form: _Form, options: ReadOptions, tell: Notify) -> None:
-        self._id, columns = form.id, dict(options.columns)
+        self._id, columns = form.id, {**options.columns, **({"id": _SENDER} if form.id == _SENDER else {})}
         if form.time == _ARRIVAL:
             columns["time"] = _ARRIVAL
             units = {**options.units, "time": "s"}
@@ -119,15 +119,24 @@ class _Table:
         sample = self._block(enumerate(self._sample))
         keep = [name for name in self._options.keep if any(is_called(key, name) for key in self._keys)]
         keep += [key for key in self._keys if key.startswith(_ATTRIBUTES)]
-        # The first reports of a fleet do not repeat their ids, which would speak against the column.
-        named = {"id": self._id} if self._id and any(record.get(self._id) for record in self._sample) else {}
-        options = replace(self._options, keep=keep, columns={**named, **self._options.columns})
-        reshape = Reshaper(sample, options, self._tell)
-        if not len((sample := reshape(sample)).lines):
-            raise KalmandError("there is no position")
-        interpreter = Interpreter(sample, reshape.options, lambda _: None, self._tell)
+        options, notes = replace(self._options, keep=keep), list[str]()
+        reshape, interpreter = _interpreted(sample, options, notes.append)
+        if self._id and "id" not in interpreter.layout.columns:
+            # A file shows whether its ids ever repeat. Here they may be a fleet's first reports.
+            notes = [f"{self._id} has not repeated yet; if the rows are of one target, say --id none"]
+            options = replace(options, columns={**options.columns, "id": self._id})
+            reshape, interpreter = _interpreted(sample, options, notes.append)
+        for note in notes:
+            self._tell(note)
         self._tell(interpreter.describe())
         return reshape, interpreter, Chunker(interpreter)
+
+
+def _interpreted(sample: Block, options: ReadOptions, tell: Notify) -> tuple[Reshaper, Interpreter]:
+    reshape = Reshaper(sample, options, tell)
+    if not len((sample := reshape(sample)).lines):
+        raise KalmandError("there is no position")
+    return reshape, Interpreter(sample, reshape.options, lambda _: None, tell)
 
 
 def _rows(chunk: Chunk, records: Any) -> Rows:

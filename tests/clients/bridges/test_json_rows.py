@@ -73,6 +73,13 @@ def test_a_fleets_first_reports_keep_their_ids():
     assert [row[0] for row in stream.rows] == list(map(str, range(30)))
 
 
+def test_a_messages_own_number_yields_to_the_id_that_repeats():
+    stream = Stream()
+    for n in range(12):
+        stream({"id": 500 + n, "device_id": 3, "t": n, "lat": north(5 * n), "lon": 20})
+    assert stream.rows[-1][0] == "3" and "id does not repeat" in stream.notes[-1]
+
+
 def test_a_speed_is_used_once_the_positions_bear_it_out():
     stream = Stream()
     for n in range(12):

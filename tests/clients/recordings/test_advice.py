@@ -15,7 +15,7 @@ from tests.clients.recordings.test_meaning import north, rows, travel
 from tests.clients.recordings.test_shapes import ACROSS, DEEP, SYSTEMS
 
 VALUE = r"""(?:(?:'[^']*'|"'")+|[^\s;\]]*[^\s;,\]]|[.,](?=\s|$))"""
-FLAGS = re.compile(rf"(?:--velocity|--[a-z-]+[ =](?!and |or |overrides|names ){VALUE} ?)+")
+FLAGS = re.compile(rf"(?:--velocity|--scans|--[a-z-]+[ =](?!and |or |overrides|names ){VALUE} ?)+")
 POINTS = [{"t": n, "lat": north(n), "lon": 20} for n in range(3)]
 GPX = f'<gpx><wpt lat="1" lon="2"><time>{iso(0)}</time></wpt><trk><trkpt lat="3" lon="4"><time>{iso(0)}</time></trkpt>'
 
@@ -32,6 +32,7 @@ CASES = {
     "repeated names": (rows("t,x,y,x,y", lambda n: (n, n, 2, 7, 8)), lambda b: b.z[0].tolist() == [7, 8]),
     "a box's corners": (rows("t,x1,y1,x2,y2", lambda n: (n, 1, 2, 3, 4)), lambda b: set(b.id) == {"1", "2"}),
     "one of the targets": (ACROSS["rotations first"], lambda b: set(b.id) == {"arm"}),
+    "several at one time": (rows("t,x,y", lambda n: (n // 2, n % 2 * 50, n // 2)), lambda b: b.id is None),
     "frames": (rows("frame,x", lambda n: (n, n)), lambda b: b.t[-1] == 29 / 30),
     "no time": (rows("x,y", lambda n: (n, n)), lambda b: b.t[-1] == 29 / 30),
     "radians": (rows("t,lat,lon", lambda n: (n, 0.5 + n / 1e7, -2)), lambda b: 28 < b.z[0, 0] < 29),
@@ -104,6 +105,7 @@ def test_every_suggested_flag_works_when_pasted(name, tmp_path, capsys):
     [
         (json.dumps({"fixes": POINTS, "plan": [{"lat": 1, "lon": 2}] * 5}), "5 positions in plan are left out"),
         (json.dumps([{"t": 1, "distance": 5, "speed": 3}]), "x=distance [a guess"),
+        (json.dumps([{"t": 1, "x": 5, "y": 3, "other_positions": [1] * 12}]), "other_positions is a long list"),
         (KML.replace("</gx:Track>", f"<when>{iso(9)}</when></gx:Track>"), "no partner"),
     ],
 )

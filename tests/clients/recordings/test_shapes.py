@@ -102,6 +102,10 @@ ACROSS = {
         json.dumps({"t": n / 50, "arm": {"xyz": [1 + n / 25, 2, 3]}, "others": [{"id": "leg", "xyz": [4, 5, 6]}]})
         for n in N
     ),
+    "beside rates under any name": lines(
+        ["#t, arm_x [m], arm_y [m], arm_z [m], leg_x [m], leg_y [m], leg_z [m], b_x [rad s^-1], b_y [rad s^-1]"],
+        "{t},{a},2,3,4,5,6,9,9",
+    ),
     "a list for each target": json.dumps(
         {
             "arm": {"path": [{"t": n / 50, "pos": [1 + n / 25, 2, 3]} for n in N]},
@@ -129,6 +133,24 @@ def test_a_pose_estimators_animals_and_parts(load):
     batch = load(text, frame_rate=25, keep=["likelihood"]).batch
     assert batch.id == ["m1"] * 9 + ["m2"] and batch.t[-1] == 8 / 25
     assert batch.attributes["likelihood"][-2:] == [0.5, 0.75]
+
+
+@pytest.mark.parametrize(
+    "pose",
+    [
+        {"people": [{"pose_keypoints_2d": [1, 2, 0.9, 3, 4, 0.8, 5, 6, 0.7, 7, 8, 0.6]}]},
+        {"keypoints": [[1, 2, 0.9], [3, 4, 0.8], [5, 6, 0.7], [7, 8, 0.6]]},
+        {"landmarks": [{"x": x, "y": x + 1, "visibility": 1} for x in (1, 3, 5, 7)]},
+    ],
+)
+def test_a_bodys_points_are_told_apart_by_their_order(load, pose):
+    batch = load([json.dumps({"t": n} | pose) for n in N]).batch
+    assert batch.id[:5] == list("01230") and batch.z[:4].tolist() == [[1, 2], [3, 4], [5, 6], [7, 8]]
+
+
+def test_a_header_that_fits_is_not_split_at_its_spaces(load):
+    with pytest.raises(KalmandError, match="several columns may be the position"):
+        load(["t, a_x [m], a_y [m], b_x [km], b_y [km], c_x [m], c_y [m], d_x [m], d_y [m]", "1,2,3,4,5,6,7,8,9"])
 
 
 def test_targets_beside_an_id_are_its_parts(load):
@@ -245,6 +267,14 @@ DEEP = {
     "a fourth coordinate": {
         "type": "Feature",
         "geometry": {"type": "LineString", "coordinates": [[o, a, None, t] for t, a, o in FIXES]},
+    },
+    "a moving feature": {
+        "type": "Feature",
+        "temporalGeometry": {
+            "type": "MovingPoint",
+            "datetimes": [iso(t) for t, _, _ in FIXES],
+            "coordinates": [[o, a] for _, a, o in FIXES],
+        },
     },
     "no device": {"locations": [{"device_id": "", "t": t, "lat": a, "lon": o} for t, a, o in FIXES]},
 }

@@ -22,6 +22,8 @@ def tell_caveats(first: Block, layout: Layout, paths: Paths, options: ReadOption
         _tell_of_other_positions(first, layout, tell)
     if is_frame(name := columns["time"].name) and not options.frame_rate and "time" not in options.units:
         tell(f"each step of {name} counts as a second; for true speeds give the rate, as in --frame-rate 30")
+    if paths.ties > 0.3 and not paths.straightness > 0.75 and "id" not in columns and not options.scans:
+        tell("different positions share one time, and have no ids; if they are several targets, say --scans")
     if layout.position[:2] == CARTESIAN[:2] and "x" not in options.columns and not options.crs:
         x, y = columns["x"].name, columns["y"].name
         if _look_like_degrees(paths) and (columns["x"].assumed or not columns["x"].unit):

@@ -28,6 +28,7 @@ _NO_POSITION = re.compile(
     r"|acc|gyr|mag|gravity|force|moment|torque|size|scale|extent|sigma|sd|std|stddev|var|variance|cov|err|error|accuracy"
     r"|true|truth|site|bias|delta|offset|normal|axis"
 )
+_RATE = re.compile(r"/ ?s|s\^?-[12]|s⁻")
 
 
 class Group(NamedTuple):
@@ -82,6 +83,8 @@ def _split(name: str) -> _Name:
 def is_no_position(name: str) -> bool:
     """Whether the name is of an axis of something else, as `orientation.x` is."""
     parts = _split(name)
+    if parts.axis and _RATE.search(parts.unit):
+        return True
     words = _WORD.findall(f"{parts.before} {parts.after}") if parts.axis else []
     if words and words[-1].lower() in ("pos", "position") and not {"true", "truth", "site"} & set(words):
         return False

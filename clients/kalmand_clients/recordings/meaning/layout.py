@@ -289,7 +289,9 @@ class _Chooser:
         rest = [name for name in rest if key_of(name) not in INPUTS] or rest
         lone = [self.named("x", rest[0])] if len(rest) == 1 else [self.find("x", [k]) for k in sorted(LONE_VALUES)]
         if len(found := [column for column in lone if column]) == 1:
-            self.columns["x"] = found[0]._replace(reason="a guess, which --x overrides" * (len(rest) > 1))
+            self.columns["x"] = found[0]._replace(
+                reason="a guess, which --x overrides" * (len(rest) > 1 or hints_at(rest[0], "id"))
+            )
             return ("x",)
         raise self.failure("no position columns; name them with --lat and --lon, or --x, --y and --z")
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from kalmand_clients.notices import Notify, flag
-from kalmand_clients.recordings.formats.json.records import Flat, Found, place_keys
+from kalmand_clients.recordings.formats.json.records import UNREAD, Flat, Found, place_keys
 from kalmand_clients.recordings.formats.tables.headless import example_header
 from kalmand_clients.recordings.meaning.groups import position_groups, shortened
 from kalmand_clients.recordings.meaning.layout import Layout, NoLayout
@@ -86,6 +86,9 @@ class Lists:
             listed = ", ".join(paths[:_MOST_TOLD]) + ", …" * (len(paths) > _MOST_TOLD)
             tell(f"the positions of {listed} are read together; {flag('records', paths[0])} reads only those")
         names = [each.renamed.get(name, name) for each in chosen.values() for name in each.names]
+        for name in [name for name in names if name.endswith(UNREAD)][:_MOST_TOLD]:
+            tell(f"{name.removesuffix(UNREAD)} is a long list of numbers, and is not read; give each position a list")
+        names = [name for name in names if not name.endswith(UNREAD)]
         if names[:1] == ["#1"]:
             example = example_header([str(value) for value in next(iter(chosen.values())).keys.values()])
             raise NoLayout(f"the rows are lists without names; name their members in order, as in {example}")

@@ -1,5 +1,6 @@
 """Nested JSON values as flat records, one for each position, wherever in the value the positions lie."""
 
+import re
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import zip_longest
@@ -17,6 +18,11 @@ _LINES = ("LineString", "MultiLineString", "MultiPoint")
 _GEOJSON_AXES = ("lon", "lat", "alt (m)")
 _ORDERS = dict.fromkeys(("latlon", "latlng", "latlong", "latitudelongitude"), ("lat", "lon", "alt"))
 _ORDERS |= dict.fromkeys(("lonlat", "lnglat", "longlat", "longitudelatitude"), ("lon", "lat", "alt"))
+_BODY = re.compile(r"keypoints|landmarks|joints|markers|skeleton", re.IGNORECASE)
+_POINT_KEYS = {"x", "y", "z", "score", "confidence", "visibility", "presence"}
+_OF_PLACES = re.compile(r"pos|point|coord|cart|xy|path|traj", re.IGNORECASE)
+UNREAD = " [a list]"
+"""Ends the key of a long list of numbers that may be positions, though nothing says how they are grouped."""
 _PAIRS, _TIMES = (frozenset(ROLES[role][1].split()) for role in ("latlon", "time"))
 _GPSD_OTHERS = frozenset(("VERSION", "DEVICES", "DEVICE", "WATCH", "SKY", "GST", "ATT", "PPS", "TOFF"))
 
@@ -53,10 +59,30 @@ def flatten(value: Flat, prefix: str = "") -> Flat:
             flat |= flatten(member, f"{prefix}{key}.")
         elif type(member) is not list:
             flat[prefix + key] = member
-        elif len(member) <= _LONGEST_VECTOR and all(map(_is_number, member)) and not _rows_of_columns(value):
+        elif points := _body_points(key, member):
+            flat |= flatten(points, f"{prefix}{key}.")
+        elif member and not all(map(_is_number, member[:100])):
+            continue
+        elif len(member) <= _LONGEST_VECTOR and not _rows_of_columns(value):
             names = "xyz" if key == "z" else axis_names(prefix, key, len(member))  # `z` is a measurement message's
             flat |= dict(zip(names, member, strict=False))
+        elif _OF_PLACES.search(key) and "cov" not in key and not _rows_of_columns(value):
+            flat[prefix + key + UNREAD] = None
     return flat
+
+
+def _body_points(key: str, members: list[Any]) -> Flat:
+    """A pose estimator's points, which only their order tells apart. A keypoint's last number is its confidence."""
+    if not members or not _BODY.search(key):
+        return {}
+    axes = ("x", "y", "score") if "keypoints" in key.lower() and "3d" not in key.lower() else ("x", "y", "z", "score")
+    if all(map(_is_number, members)) and "keypoints" in key.lower() and len(members) % len(axes) == 0:
+        members = [members[first : first + len(axes)] for first in range(0, len(members), len(axes))]
+    if all(type(each) is list and 2 <= len(each) <= len(axes) and all(map(_is_number, each)) for each in members):
+        members = [dict(zip(axes, each, strict=False)) for each in members]
+    if not all(type(each) is dict and "x" in each and each.keys() <= _POINT_KEYS for each in members):
+        return {}
+    return {str(at): each for at, each in enumerate(members)}
 
 
 def axis_names(prefix: str, key: str, count: int) -> list[str]:
@@ -115,7 +141,7 @@ def _lists(value: Flat, path: str, around: Flat) -> Iterator[tuple[str, list[Any
         if type(member) is dict:
             yield from _lists(member, f"{path}{key}.", around)
         elif type(member) is list and member and type(member[0]) in _NESTED and key != "coordinates":
-            yield path + key, member, around
+            yield from [(path + key, member, around)] * (not _body_points(key, member))
 
 
 def _rows_of_columns(value: Flat) -> list[Flat]:
@@ -152,6 +178,9 @@ def records_in(value: Any, path: str = "", inherited: Flat | None = None, header
     if _NESTED.isdisjoint(map(type, value.values())):
         return [Found(path, value, inherited)]
     if value.get("type") == "Feature":
+        if _as_dict(moving := value.get("temporalGeometry")).get("type") == "MovingPoint":  # OGC's Moving Features
+            properties = _as_dict(value.get("properties")) | {"datetimes": _as_dict(moving).get("datetimes")}
+            value = value | {"geometry": _as_dict(moving) | {"type": "MultiPoint"}, "properties": properties}
         points = _timed_points(value) if _as_dict(value.get("geometry")).get("type") in _LINES else [flatten(value)]
         is_untimed_line = len(points) > 1 and "time" not in points[0]
         return [Found(f"{path}.geometry" if is_untimed_line else path, point, {}) for point in points]

@@ -104,7 +104,8 @@ def find_header(lines: list[str], options: ReadOptions) -> Header:
             if fits:
                 return _completed(header, lines, options)
             misfits += [header] * (not hinted)
-        if misfits and hinted:
+        # What is wrong with a header that fits its rows says more than a misfit's split at spaces.
+        if misfits and hinted and not (spaces and any(width for width, _, _ in failures)):
             return _completed(misfits[0], lines, options)
     for mark in delimiters:
         if names := evident_names([fields(line, mark) for line in head]):
