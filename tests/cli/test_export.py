@@ -19,7 +19,8 @@ from tests.support import KALMAND, DaemonProcess, free_ports, run_command, wait_
 
 @pytest.fixture(scope="module")
 def daemon(tmp_path_factory):
-    process = DaemonProcess(tmp_path_factory.mktemp("export"), "--filter", "kalman")
+    (config := tmp_path_factory.mktemp("export") / "k.toml").write_text("[defaults]\npicture_interval = 0.05")
+    process = DaemonProcess(config.parent, "--filter", "kalman", "--config", config)
     try:
         process.start()
         with Publisher(process.measurements, acknowledged=True) as publisher:
@@ -41,20 +42,22 @@ def exporting(daemon, *words):
         assert export.wait(30) == 0
 
 
-def test_tshark_reads_cat062_back_to_the_published_states(daemon, tmp_path):
+def test_tshark_reads_cat062_back_to_the_states_at_one_time(daemon, tmp_path):
     with socket.socket(type=socket.SOCK_DGRAM) as listener, Control(daemon.control) as control:
         listener.bind(("127.0.0.1", 0))
         listener.settimeout(30)
         with exporting(daemon, "asterix", f"udp://127.0.0.1:{listener.getsockname()[1]}"):
             (path := tmp_path / "out.pcap").write_bytes(pcap([(0, listener.recv(2000))]))
-        published = control.snapshot()["profiles"]["geo"]
-    records = tshark(path)
+        records = tshark(path)
+        (second,) = {float(record["062_070_VALUE"]) for record in records}
+        published = control.predict(NOON - NOON % 86400 + second)["profiles"]["geo"]
     assert [record["062_245_CHR"].strip().lower() for record in records] == published["id"] == ["4ca2d6", "ferry"]
     for record, t, state in zip(records, published["t"], published["state"], strict=True):
         expected = {"070_VALUE": (t % 86400, 1 / 128), "185_VX": (state[3], 0.25), "185_VY": (state[4], 0.25)}
-        expected |= {"105_LAT": (state[0], 180 / 2**25), "105_LON": (state[1], 180 / 2**25)}
+        slip = 0.003 / 128  # what the aircraft covers, in degrees, within the rounding of the time
+        expected |= {"105_LAT": (state[0], 180 / 2**25 + slip), "105_LON": (state[1], 180 / 2**25 + slip)}
         if record is records[0]:
-            expected |= {"130_VALUE": (state[2] / 0.3048, 6.25), "220_VALUE": (state[5] * 60 / 0.3048, 6.25)}
+            expected |= {"130_VALUE": (state[2] / 0.3048, 6.25 + 30 / 128), "220_VALUE": (state[5] * 60 / 0.3048, 6.25)}
         for key, (value, step) in expected.items():
             assert float(record[f"062_{key}"]) == pytest.approx(value, abs=step / 2), key
     assert "062_130_VALUE" not in records[1]

@@ -27,12 +27,13 @@ def estimates(states, ids=None, t=NOON):
     cov[0, 1] = cov[1, 0] = -4
     ids = ids or [f"T{row}" for row in range(len(states))]
     t, cov = np.full(len(ids), float(t)), np.array([cov] * len(ids))
-    return {"id": ids, "t": t, "names": NAMES, "state": np.array(states, float), "cov": cov}
+    news = {"updates": [1] * len(ids), "coasting": [False] * len(ids), "attributes": [{}] * len(ids)}
+    return {"id": ids, "t": t, "names": NAMES, "state": np.array(states, float), "cov": cov, **news}
 
 
 def picture(*states, **more):
     tracks = Tracks(print)
-    tracks.restore({"profiles": {"geo": estimates(states, more.pop("ids", None)) | more}})
+    tracks.show("geo", [estimates(states, more.pop("ids", None)) | more])
     return tracks
 
 
@@ -47,22 +48,27 @@ def sentences(encode, tracks):
 
 
 def test_only_news_is_sent_until_a_refresh():
-    tracks = picture([50, 1, 0, 0, 0, 0], [51, 1, 0, 0, 0, 0], attributes=[{"name": "DAWN"}, {}])
-    assert [track.label("name") for track in tracks.take_due(0)] == ["DAWN", "T1"] and not tracks.take_due(1)
-    tracks.apply("attributes", "geo", {"id": ["T1", "T9"], "attributes": [{"callsign": "M1"}, {"name": "LATER"}]})
-    assert [track.label("name", "callsign") for track in tracks.take_due(2)] == ["M1"]
-    tracks.apply("event", "geo", {"id": ["T1", "T0", "T0"], "kind": ["ended", "ended", "started"]})
-    tracks.apply("estimate", "geo", estimates([[0] * 6, [np.nan] * 6], ["T9", "T8"]))
-    due = [(track.label("name"), track.has_ended) for track in tracks.take_due(10)]
-    assert due == [("T1", True), ("DAWN", False), ("LATER", False)]
-    tracks.restore({"profiles": {}})
-    assert [track.has_ended for track in tracks.take_due(11)] == [True, True]
+    states, named = [[50, 1, 0, 0, 0, 0], [51, 1, 0, 0, 0, 0], [52, 1, 0, 0.4, 0, 0]], [{"name": "DAWN"}, {}, {}]
+    tracks = picture(*states, attributes=named)
+
+    def due(seconds, *pages):
+        tracks.show("geo", [page | {"t": page["t"] + seconds} for page in pages])
+        return [(track.label("name", "callsign"), track.has_ended) for track in tracks.take_due(seconds)]
+
+    page = estimates(states) | {"attributes": named}
+    assert len(due(0, page)) == 3 and due(1, page) == []
+    assert due(2, page := page | {"attributes": [named[0], {"callsign": "M1"}, {}]}) == [("M1", False)]
+    assert due(3, page) == [("T2", False)]
+    assert due(4, page := page | {"updates": [2, 1, 1]}) == [("DAWN", False)]
+    last = estimates([states[0], [np.nan] * 6], ["T0", "T8"]) | {"attributes": named, "updates": [2, 1]}
+    assert due(5, last) == [("M1", True), ("T2", True)]
+    assert due(14, last) == [("DAWN", False)] and due(15) == [("DAWN", True)]
 
 
 def test_a_profile_that_is_not_geodetic_is_named_once():
     tracks = Tracks((told := []).append)
     for _ in range(2):
-        tracks.apply("estimate", "plane", estimates([[0] * 6]) | {"names": ["x", "y", "vx", "vy"]})
+        tracks.show("plane", [estimates([[0] * 6]) | {"names": ["x", "y", "vx", "vy"]}])
     assert len(told) == 1 and "'plane'" in told[0] and not tracks.take_due(0)
 
 
@@ -71,8 +77,8 @@ def test_tshark_reads_cat062_at_its_edges(tmp_path):
     ids = ["4ca2d6", "235070762", *(f"{row:06x}" for row in range(58))]
     tracks, encode = picture(*states, ids=ids, attributes=[{"name": MARKUP}, *[{}] * 59]), Cat062((25, 100), print)
     blocks = sent(encode, tracks)
-    tracks.apply("event", "geo", {"id": ids[:2], "kind": ["ended", "coasting"]})
-    tracks.apply("estimate", "geo", estimates(states[:1], ["new"], t=NOON + 43_199.999))
+    others = estimates(states[1:], ids[1:]) | {"coasting": [True, *[False] * 58]}
+    tracks.show("geo", [others, estimates(states[:1], ["new"], t=NOON + 43_199.999)])
     (path := tmp_path / "out.pcap").write_bytes(pcap(enumerate(blocks + sent(encode, tracks, 1))))
     first, second, *others, ended, coasting, new = tshark(path)
     assert max(map(len, blocks)) < 1400 and len(others) == 58
@@ -111,9 +117,10 @@ def test_the_nearest_get_the_numbers_and_the_displaced_are_lost():
         return [(each.name, each.target_number, each.status) for each in sentences(encode, tracks)[::2]]
 
     assert targets() == [("T1", 0, "T"), ("T2", 1, "T")] and "--max-targets" in told[0]
-    tracks.apply("estimate", "geo", estimates([[50, 0, 0, 0, 0, 0]]))
+    nearer = [[50 + far, 0, 0, 0, 0, 0] for far in (0, 0.1, 0.2)]
+    tracks.show("geo", [estimates(nearer)])
     assert targets() == [("T2", 1, "L"), ("T0", 1, "T")]
-    tracks.apply("event", "geo", {"id": ["T1"], "kind": ["ended"]})
+    tracks.show("geo", [estimates(nearer[::2], ["T0", "T2"])])
     assert targets() == [("T1", 0, "L"), ("T2", 0, "T")]
 
 
@@ -132,7 +139,7 @@ def test_cursor_on_target_keeps_text_as_text():
     assert list(map(float, events[0].find("point").attrib.values())) == [50, -1, 9999999, 5, 9999999]
     assert events[0].find("detail/track").attrib == {"course": "143.1", "speed": "5.00"}
     assert [events[0].get(key)[11:] for key in ("start", "time", "stale")] == [f"12:00:{s:02}.000Z" for s in (5, 5, 35)]
-    tracks.restore({"profiles": {}})
+    tracks.show("geo", [])
     ended = list(map(ElementTree.fromstring, sent(encode, tracks)))
     assert {event.get("uid") for event in events} == {event.find("detail/link").get("uid") for event in ended[1::2]}
     for last, deletion in zip(ended[::2], ended[1::2], strict=True):
@@ -186,17 +193,12 @@ def test_each_kind_of_height_goes_out_in_its_own_field(tmp_path):
 
 def test_a_height_that_blends_two_kinds_is_unknown():
     tracks = aloft({"alt_reference": "pressure"})
-    tracks.apply("attributes", "geo", {"id": ["4ca2d6"], "attributes": [{"alt_reference": "ellipsoid"}]})
+    changed = {"attributes": [{"alt_reference": "ellipsoid"}], "cov": np.eye(6)[np.newaxis]}
+    tracks.show("geo", [estimates([[50, 1, 3048, 0, 0, 0]], ["4ca2d6"]) | changed])
     (track,) = tracks.placed()
     assert track.height("ellipsoid") is None
     track.t += 61
     assert track.height("ellipsoid") == 3048
-
-
-def test_a_new_track_waits_for_its_attributes():
-    tracks = Tracks(print)
-    tracks.apply("estimate", "geo", estimates([[0] * 6]), hold_until=1)
-    assert not tracks.take_due(0.9, everything=True) and len(tracks.take_due(1)) == 1
 
 
 def test_a_target_at_rest_has_a_closest_approach_and_its_name_in_letters():

@@ -1,8 +1,8 @@
-"""The newest state and the attributes of each geodetic track, and which of them are due to be sent. No I/O."""
+"""The geodetic tracks of the daemon's pictures, and which of them are due to be sent. No I/O."""
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,7 @@ from kalmand_protocols.columns import Floats
 
 REFRESH = 10.0
 """A track with no news is sent again this often, since displays drop what is silent."""
+_NEWSWORTHY_METRES = 1.0
 _STATES = ["lat", "lon", "alt", "v_east", "v_north", "v_up"]
 _UNKNOWN_ALTITUDE = 5000.0**2
 _SETTLING = 60.0
@@ -34,7 +35,8 @@ class Track:
     is_coasting: bool = False
     has_ended: bool = False
     due: float = -math.inf
-    held_until: float = -math.inf
+    sent_t: float = -math.inf
+    updates: int = -1
     height_mixed_until: float = -math.inf
 
     @property
@@ -71,90 +73,54 @@ class Track:
 
 
 class Tracks:
+    """Each picture replaces the last. All that outlasts one is which track is which, and when it was sent."""
+
     def __init__(self, tell: Notify) -> None:
-        self._tracks: dict[tuple[str, str], Track] = {}
+        self._profiles: dict[str, dict[str, Track]] = {}
         self._ended: list[Track] = []
         self._tell = tell
         self._skipped: set[str] = set()
 
     def placed(self) -> list[Track]:
-        return [track for track in self._tracks.values() if not math.isnan(track.t)]
+        return [track for tracks in self._profiles.values() for track in tracks.values()]
 
     def take_due(self, now: float, *, everything: bool = False) -> list[Track]:
         """Those that have ended come first."""
-        due = [track for track in self.placed() if (everything or track.due <= now) and track.held_until <= now]
+        due = [track for track in self.placed() if everything or track.due <= now]
         for track in due:
-            track.due = now + REFRESH
+            track.due, track.sent_t = now + REFRESH, track.t
         ended, self._ended = self._ended, []
         return ended + due
 
-    def apply(self, kind: str, profile: str, columns: Message, hold_until: float = -math.inf) -> None:
-        """A new track is not due before `hold_until`, so that its attributes, which come apart, can join it."""
-        if profile in self._skipped:
-            return
-        if kind == "estimate":
-            self._estimate(profile, columns, hold_until)
-        elif kind == "attributes":
-            self._describe(profile, columns)
-        elif kind == "event":
-            # A track may end and start again within one message, whose estimates have come already.
-            events = list(zip(columns["id"], columns["kind"], strict=True))
-            last = {id: event for id, event in events if event in ("started", "ended")}
-            self._end((profile, id) for id, event in last.items() if event == "ended")
-            for id, event in events:
-                if event == "coasting" and (track := self._tracks.get((profile, id))):
-                    track.is_coasting, track.due = True, -math.inf
-
-    def restore(self, snapshot: Message) -> None:
-        profiles = snapshot["profiles"]
-        self._end(self._tracks.keys() - {(name, id) for name, columns in profiles.items() for id in columns["id"]})
-        for name, columns in profiles.items():
-            self.apply("estimate", name, columns)
-            if "attributes" in columns:
-                self.apply("attributes", name, columns)
-
-    def _track(self, profile: str, id: str) -> Track:
-        if (track := self._tracks.get((profile, id))) is None:
-            track = self._tracks[profile, id] = Track(profile, id)
-        track.due = -math.inf
-        return track
-
-    def _estimate(self, profile: str, columns: Message, hold_until: float) -> None:
-        if not columns["id"]:
-            return
-        if list(columns["names"][:6]) != _STATES:
+    def show(self, profile: str, pages: Sequence[Message]) -> None:
+        """A whole picture. The tracks that it lacks have ended."""
+        if pages and list(pages[0]["names"][:6]) != _STATES:
+            if profile not in self._skipped:
+                self._tell(
+                    f"the profile {profile!r} is left out: these formats need a latitude, a longitude and a velocity"
+                )
             self._skipped.add(profile)
-            self._tell(
-                f"the profile {profile!r} is left out: these formats need a latitude, a longitude and a velocity"
-            )
-            return
-        t, state, cov, coasting = (
-            columns["t"],
-            columns["state"][:, :6],
-            columns["cov"][:, :6, :6],
-            columns.get("coasting"),
-        )
-        is_finite = np.isfinite(state).all(1) & np.isfinite(cov).all((1, 2)) & np.isfinite(t)
-        for id, row in {columns["id"][row]: row for row in np.flatnonzero(is_finite).tolist()}.items():
-            track = self._track(profile, id)
-            if math.isnan(track.t):
-                track.held_until = hold_until
-            track.t, track.state, track.cov = float(t[row]), state[row].copy(), cov[row].copy()
-            track.is_coasting = coasting is not None and bool(coasting[row])
+            pages = ()
+        before = self._profiles.get(profile, {})
+        shown = self._profiles[profile] = {}
+        for page in pages:
+            state, cov = page["state"][:, :6], page["cov"][:, :6, :6]
+            for row in np.flatnonzero(np.isfinite(state).all(1) & np.isfinite(cov).all((1, 2))).tolist():
+                id = page["id"][row]
+                track = shown[id] = before.pop(id) if id in before else Track(profile, id)
+                track.t, track.state, track.cov = float(page["t"][row]), state[row], cov[row]
+                _take_news(track, int(page["updates"][row]), bool(page["coasting"][row]), page["attributes"][row])
+        for track in before.values():
+            track.has_ended = True
+            self._ended.append(track)
 
-    def _describe(self, profile: str, columns: Message) -> None:
-        for id, attributes in zip(columns["id"], columns["attributes"], strict=True):
-            if attributes:
-                track = self._track(profile, id)
-                before, track.attributes = track.attributes.get(REFERENCE), track.attributes | attributes
-                if before not in (None, track.attributes.get(REFERENCE)) and not math.isnan(track.t):
-                    track.height_mixed_until = track.t + _SETTLING
 
-    def _end(self, keys: Iterable[tuple[str, str]]) -> None:
-        for key in keys:
-            if (track := self._tracks.pop(key, None)) and not math.isnan(track.t):
-                track.has_ended = True
-                self._ended.append(track)
+def _take_news(track: Track, updates: int, is_coasting: bool, attributes: dict[str, Any]) -> None:
+    if track.attributes.get(REFERENCE) not in (None, attributes.get(REFERENCE)):
+        track.height_mixed_until = track.t + _SETTLING
+    has_moved = track.speed * abs(track.t - track.sent_t) >= _NEWSWORTHY_METRES
+    if has_moved or (updates, is_coasting, attributes) != (track.updates, track.is_coasting, track.attributes):
+        track.updates, track.is_coasting, track.attributes, track.due = updates, is_coasting, attributes, -math.inf
 
 
 class Numbers:

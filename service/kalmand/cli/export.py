@@ -138,7 +138,7 @@ def run(args: argparse.Namespace) -> int:
         raise KalmandError("ASTERIX is binary; send it to a file or a pipe")
     encode, keys = _encoder(args), keys_from_arguments(args)
     with (
-        Subscriber(args.results, topics(args.profile), keys=keys, timeout=args.timeout) as results,
+        Subscriber(args.results, topics(args.profile), keys=keys, timeout=args.timeout, queue=64) as results,
         Control(args.control, keys=keys, timeout=args.timeout) as control,
         until_signalled(args.duration) as stop,
         open_outlet(
