@@ -24,3 +24,13 @@ def serve(tmp_path):
     yield start
     for daemon in started:
         daemon.kill()
+
+
+@pytest.fixture(scope="module")
+def daemon(tmp_path_factory):
+    """One for a whole module, with the filter that starts soonest."""
+    process = DaemonProcess(tmp_path_factory.mktemp("daemon"), "--filter", "kalman")
+    try:
+        yield process.start()
+    finally:
+        process.kill()

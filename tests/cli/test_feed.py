@@ -16,16 +16,7 @@ from kalmand_clients.feeds.sbs import SbsDecoder
 from tests.clients import radar
 from tests.clients.sentences import KNOT, NOON, gga, rmc, sbs, sealed, ship
 from tests.programs import need, running
-from tests.support import KALMAND, DaemonProcess, free_ports, run_command, wait_until
-
-
-@pytest.fixture(scope="module")
-def daemon(tmp_path_factory):
-    process = DaemonProcess(tmp_path_factory.mktemp("feed"), "--filter", "kalman")
-    try:
-        yield process.start()
-    finally:
-        process.kill()
+from tests.support import KALMAND, free_ports, run_command, wait_until
 
 
 @contextmanager

@@ -75,6 +75,7 @@ ACROSS = {
     ),
     "a data frame's levels": lines([",arm,arm,arm,leg,leg,leg", ",x,y,z,x,y,z", "time,,,,,,"], "{t},{a},2,3,4,5,6"),
     "names over blanks": lines(["Period,Time [s],arm,,,leg,,"], "1,{t},{a},2,3,4,5,6"),
+    "and a last delimiter": lines(["Period,Time [s],arm,,,leg,,,"], "1,{t},{a},2,3,4,5,6,"),
     "one name above each": lines([",arm,,,leg,,", "t,x,y,z,x,y,z"], "{t},{a},2,3,4,5,6"),
     "lists under names": json.dumps([{"t": n / 50, "all": {"arm": [1 + n / 25, 2, 3], "leg": [4, 5, 6]}} for n in N]),
     "a rate in the document": json.dumps(
@@ -176,6 +177,14 @@ def test_a_further_table_is_named_and_left(load, notes):
     first = ACROSS["a rate alone, and units below"]
     assert paths(load([*first, "", "Segments", *first[1:]]).batch) == ARM_AND_LEG
     assert "'Segments'" in notes[0]
+
+
+def test_a_sparse_row_of_units_names_no_targets(load):
+    assert load(["time,n,mode,k,x,y", ",-,,-,,-", "1,7,8,9,2,3"]).batch.z.tolist() == [[2, 3]]
+
+
+def test_boxes_may_have_spaces_after_their_commas(load):
+    assert load(["1, 1, 5, 5, 4, 4, 1, 1, 1", "1, 2, 9, 9, 4, 4, 0, 7, 1"]).batch.z.tolist() == [[7, 7]]
 
 
 def test_an_orientation_is_no_position(load):

@@ -26,16 +26,12 @@ PARAMETERS = (*SHORT_ROLES, "column", "unit", *_TEXTS, *_LISTS, "frame-rate", "s
 
 
 class Measurements:
-    def __init__(self, follower: Follower, endpoint: str | None) -> None:
+    def __init__(self, follower: Follower, endpoint: str) -> None:
         self._follower = follower
-        self._publisher = None
-        if endpoint is not None:
-            self._publisher = AsyncPublisher(endpoint, SENSOR, keys=follower.keys, timeout=3, acknowledged=True)
+        self._publisher = AsyncPublisher(endpoint, SENSOR, keys=follower.keys, timeout=3, acknowledged=True)
         self._places = asyncio.Semaphore(_MOST_AT_ONCE)
 
     async def take(self, request: web.Request) -> web.Response:
-        if self._publisher is None:
-            raise Failure(403, "this console is read-only; start it with --allow-control")
         notes: list[str] = []
         options, is_described = _options(request, notes.append), bool(request.query.keys() - {"sensor"})
         async with self._places:
@@ -44,26 +40,25 @@ class Measurements:
             reading = await asyncio.to_thread(read_body, values, options, time.time(), is_described=is_described)
             verdicts = _Verdicts(reading)
             if reading.rows:
-                await self._send(self._publisher, reading, verdicts)
+                await self._send(reading, verdicts)
         rows = verdicts.in_order()
         body = {"verdicts": rows, "counts": Counter(row["status"] for row in rows), "notes": notes}
         if rows and not reading.rows:
             return answer({"error": rows[0]["error"], **body}, 400)
         return answer(body, 202 if verdicts.pending else 200)
 
-    async def _send(self, publisher: AsyncPublisher, reading: Reading, verdicts: "_Verdicts") -> None:
+    async def _send(self, reading: Reading, verdicts: "_Verdicts") -> None:
         follower = self._follower
         async with AsyncSubscriber(follower.results, "gate/", keys=follower.keys, timeout=3) as results:
             for rows in reading.rows:
-                await publisher.send_batch(rows.batch)
+                await self._publisher.send_batch(rows.batch)
             deadline = time.monotonic() + _PATIENCE
             while verdicts.pending and (left := deadline - time.monotonic()) > 0:
                 if (result := await results.receive(left)) and verdicts.take(result):
                     deadline = time.monotonic() + _PATIENCE
 
     async def close(self) -> None:
-        if self._publisher:
-            await self._publisher.close(wait=False)
+        await self._publisher.close(wait=False)
 
 
 class _Verdicts:

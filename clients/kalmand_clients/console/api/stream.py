@@ -11,7 +11,7 @@ from kalmand_clients.picture import Follower
 from kalmand_clients.subscriber import AsyncSubscriber, mistake_in_topic
 from kalmand_protocols import KalmandError
 
-_MOST_STREAMS, _MOST_TOPICS, _QUEUE = 16, 64, 256
+_MOST_STREAMS, _MOST_TOPICS, _QUEUE = 16, 64, 64
 _ROWS_A_TURN = 200
 
 

@@ -141,7 +141,8 @@ def _stacked(lines: list[str], mark: str, options: ReadOptions) -> Header | None
         if _NUMBER.match(row[0]) or not (_NUMBER.match(below[0]) or _are_units(below) or not any(below[1:])):
             continue
         above = [cells for _, cells in rows[:at] if not _are_units(cells)]
-        if names := stacked_names([*above, row]) or (_NUMBER.match(below[0]) and spread_names(row, len(below))):
+        may_spread = _NUMBER.match(below[0]) and not _are_units(row)
+        if names := stacked_names([*above, row]) or (may_spread and spread_names(row, len(below))):
             header = Header(names, mark, number, lines[number - 1].strip(), labelled=True)
             if below[0] and not _NUMBER.match(below[0]) and not any(below[1:]):
                 names[0], header.lines = below[0], rows[at + 1][0]

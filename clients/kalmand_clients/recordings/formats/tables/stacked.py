@@ -54,6 +54,8 @@ def spread_names(names: list[str], width: int) -> list[str] | None:
     names = names + [""] * (width - len(names))
     starts = [at for at, name in enumerate(names) if name]
     spans = {at: end - at for at, end in pairwise([*starts, len(names)]) if end - at > 1}
+    if len(spans) > 1 and spans.get(starts[-1]) == spans[min(spans)] + 1:  # each line ends with a delimiter
+        spans[starts[-1]] -= 1
     if len(spans) < 2 or set(spans.values()) not in ({2}, {3}) or any(axis_of(name) for name in names):
         return None
     for start, span in spans.items():
