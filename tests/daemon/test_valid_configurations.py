@@ -87,6 +87,7 @@ async def test_what_is_called_valid_starts_and_tracks(seed, daemon, tmp_path, mo
         ("daemon", "connect", ["127.0.0.1:9"]),
         ("daemon", "state_dir", "kalmand.toml"),
         ("limits", "memory", "10 MB"),
+        ("limits", "reply_bytes", 2**64),
         ("daemon", "http", "7704"),
         ("daemon", "control", "tcp://localhost:7702"),
         ("daemon", "results", "tcp://127.0.0.1:77020"),

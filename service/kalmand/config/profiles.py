@@ -21,7 +21,7 @@ def _squarable(sigma: float) -> float:
 
 LARGEST = 2**63 - 1
 """Of TOML's integers, and of those that kernels and messages hold."""
-Count = Annotated[int, Field(ge=1, le=LARGEST)]
+Count = Annotated[int, Field(ge=1)]
 Steps = Annotated[int, Field(ge=0, lt=MOST_HISTORY)]
 OneSigma = Annotated[Positive, AfterValidator(_squarable)]
 Sigma = OneSigma | list[OneSigma]

@@ -30,8 +30,8 @@ QueueLength = Annotated[int, Field(ge=1, lt=2**31)]
 
 class Limits(Options):
     message_bytes: Annotated[int, Field(ge=256, le=LARGEST // 2)] = DEFAULT_LIMITS["message_bytes"]
-    batch_rows: Annotated[int, Field(ge=8, le=LARGEST)] = DEFAULT_LIMITS["batch_rows"]
-    elements: Annotated[int, Field(ge=256, le=LARGEST)] = DEFAULT_LIMITS["elements"]
+    batch_rows: Annotated[int, Field(ge=8)] = DEFAULT_LIMITS["batch_rows"]
+    elements: Annotated[int, Field(ge=256)] = DEFAULT_LIMITS["elements"]
     memory: Size | None = None
     """Of the whole process. By default a share of what the machine or its cgroup allows."""
     nesting: Annotated[int, Field(ge=4, le=1000)] = 16

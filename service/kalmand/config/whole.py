@@ -8,7 +8,7 @@ from typing import Any
 
 from pydantic import Field, PrivateAttr
 
-from kalmand.config.profiles import DEFAULT_FILTER, FRAME_AXES, ProfileConfig, SensorConfig
+from kalmand.config.profiles import DEFAULT_FILTER, FRAME_AXES, LARGEST, ProfileConfig, SensorConfig
 from kalmand.config.service import ClusterConfig, DaemonConfig, Limits
 from kalmand.config.zones import read_zones
 from kalmand.estimation.options import ConfigError, Options, parse, unknown_name
@@ -28,6 +28,7 @@ class Config(Options):
     def of(cls, values: Mapping[str, Any], folder: Path | None = None) -> "Config":
         """From the tables of a configuration file. Files that it names are looked for in `folder`."""
         config = parse(cls, values)
+        _check_integers(config.tables(), "")
         config._folder = (folder or Path()).resolve()
         for name in config.profiles:
             if not re.fullmatch(r"[\w.-]{1,64}", name):
@@ -101,6 +102,17 @@ class Config(Options):
         if name in FRAME_AXES and own.setdefault("frame", name) != name:
             raise ConfigError(f"profiles.{name}.frame = {own['frame']!r}: a built-in profile keeps its frame")
         return parse(ProfileConfig, _overlay(self.defaults.model_dump(exclude_unset=True), own), f"profiles.{name}")
+
+
+def _check_integers(value: Any, key: str) -> None:
+    """Python reads integers of any size, but TOML, kernels and the journal hold 64 bits."""
+    if type(value) is int and not -LARGEST <= value <= LARGEST:
+        raise ConfigError(f"{key} = {value}: should be at most {LARGEST} in size")
+    inner = (
+        value.items() if isinstance(value, dict) else [("", each) for each in value] if isinstance(value, list) else ()
+    )
+    for name, each in inner:
+        _check_integers(each, ".".join(filter(None, (key, str(name)))))
 
 
 def _overlay(base: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
