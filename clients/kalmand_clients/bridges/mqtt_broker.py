@@ -106,7 +106,7 @@ class Connection:
 
     def _check(self, fault: int) -> None:
         if fault:
-            advice = "; does it want mqtts://, or a client certificate in --tls-cert?" * (not self._was_accepted)
+            advice = "; it may want mqtts://, or a client certificate in --tls-cert" * (not self._was_accepted)
             self._lose(self._refusal or f"the connection was closed{advice}", is_refusal=bool(self._refusal))
 
     def close(self) -> None:

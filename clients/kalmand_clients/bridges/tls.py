@@ -51,4 +51,4 @@ def reason_of(error: OSError) -> str:
     if isinstance(error, ssl.SSLError) and error.reason:
         advice = "; it wants a client certificate that it knows, in --tls-cert" * ("ALERT" in error.reason)
         return f"TLS failed ({error.reason.lower().replace('_', ' ')}){advice}"
-    return error.strerror or str(error) or "timed out"
+    return "it does not answer" if isinstance(error, TimeoutError) else error.strerror or str(error)

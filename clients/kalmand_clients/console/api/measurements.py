@@ -41,6 +41,8 @@ class Measurements:
             verdicts = _Verdicts(reading)
             if reading.rows:
                 await self._send(reading, verdicts)
+        if verdicts.pending:
+            notes.append("some verdicts have not come: the daemon is behind, or its log says why it dropped a message")
         rows = verdicts.in_order()
         body = {"verdicts": rows, "counts": Counter(row["status"] for row in rows), "notes": notes}
         if rows and not reading.rows:
