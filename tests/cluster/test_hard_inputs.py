@@ -157,7 +157,7 @@ async def test_an_account_that_requires_stream_sizes(config, tmp_path):
     try:
         async with running(Gateway, config) as gateway, running(Worker, config) as worker:
             await send(gateway, steps([0], tracks=10))
-            await eventually(lambda: verdicts(gateway) == 10 and worker._host.snapshots >= 4)
+            await eventually(lambda: verdicts(gateway) == 10 and worker._shared.snapshots >= 4)
             async with AsyncControl(gateway.config.daemon.control) as control:
                 assert (await control.status())["alerts"] == []
     finally:
