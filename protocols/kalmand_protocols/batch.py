@@ -13,10 +13,18 @@ from kalmand_protocols.columns import WIDEST_ROW, Floats, id_column, id_text, is
 from kalmand_protocols.errors import BadMessage
 from kalmand_protocols.vocabulary import DEFAULT_SENSOR, NOT_GIVEN, Fault
 
-ROW_ARRAYS = ("t", "z", "sigma", "cov", "velocity", "velocity_sigma", "fault", "site", "site_heading", "u")
+_OPTIONAL = ("sigma", "cov", "velocity", "velocity_sigma", "site", "site_heading", "u", "score", "size")
+"""Columns that have the same name in a message and in a batch. A new one is named here, and read in `_Reader`."""
+ROW_ARRAYS = ("t", "z", "fault", *_OPTIONAL)
 """The fields of a batch that are arrays with one row a measurement."""
+NUMERIC_KEYS = frozenset(("t", "z", "lat", "lon", "alt", "speed", "course", "climb", "sector", *_OPTIONAL))
+MEASUREMENT_KEYS = NUMERIC_KEYS | {"id", "attributes", "geodetic", "scan"}
+"""All that `Batch.from_message` reads."""
+SCAN_KEYS = frozenset(("score", "size", "sector"))
+"""Those that it reads of a scan alone."""
 _NOISES = ("sigma", "cov", "velocity_sigma")
 _MOST_COPIED = 2**23
+_LARGEST_SIZE = float(np.finfo(np.float32).max)
 
 
 @dataclass(slots=True)
@@ -39,7 +47,7 @@ class Batch:
     fault: NDArray[np.uint8] | None = None
     """A `Fault` for each row, where some are known to be bad already."""
     scan_time: float | None = None
-    """The time of a scan, which an empty one has too."""
+    """The time of a scan, which an empty one has too. If its detections have times of their own, the latest."""
     site: Floats | None = None
     """n × 2 or n × 3: where the sensor was, for ranges and bearings. NaN where it is at its configured site."""
     site_heading: Floats | None = None
@@ -48,6 +56,12 @@ class Batch:
     """n × inputs: what drives the model."""
     attributes: Attributes | None = None
     """Columns of text, numbers and booleans; None where a row says nothing."""
+    score: Floats | None = None
+    """A detector's confidence in each detection of a scan, from 0 to 1."""
+    size: Floats | None = None
+    """n × axes: the extent of each detection of a scan, 0 where it is unknown."""
+    sector: Floats | None = None
+    """Two azimuths: the scan looked for targets only clockwise from the first to the second."""
 
     @classmethod
     def of(cls, *, sensor: str | Sequence[str] = DEFAULT_SENSOR, **columns: Any) -> "Batch":
@@ -65,14 +79,16 @@ class Batch:
 
     def to_message(self) -> Message:
         """The message for this batch. Its topic is the sensor, so split a mixed batch with `by_sensor` first."""
-        message: Message = {"id": self.id, "t": self.t} if self.id is not None else {"scan": True, "t": self.scan_time}
+        message: Message = {"id": self.id, "t": self.t}
+        if self.id is None:
+            message = {"scan": True, "t": self.t if self._has_own_times else self.scan_time}
         if self.z is not None and self.geodetic:
             message.update(lat=self.z[:, 0], lon=self.z[:, 1], alt=self.z[:, 2])
         elif self.z is not None:
             message["z"] = self.z
         elif self.geodetic:
             message["geodetic"] = True
-        for key in ("sigma", "cov", "velocity", "velocity_sigma", "site", "site_heading", "u"):
+        for key in (*_OPTIONAL, "sector"):
             if (column := getattr(self, key)) is not None:
                 message[key] = column
         if self.attributes or self.is_attributes_alone:
@@ -95,6 +111,10 @@ class Batch:
         """Such rows say what a target is, and measure nothing, so they get no verdicts."""
         return self.z is None and self.velocity is None and self.attributes is not None and self.id is not None
 
+    @property
+    def _has_own_times(self) -> bool:
+        return self.id is None and len(self) > 1 and bool(self.t.min() < self.t.max())
+
     def take(self, rows: slice | NDArray[np.intp]) -> "Batch":
         """Some rows, as a batch."""
         changes: dict[str, Any] = {
@@ -106,6 +126,8 @@ class Batch:
         if self.attributes is not None:
             places = range(len(self))[rows] if isinstance(rows, slice) else rows.tolist()
             changes["attributes"] = {key: [column[row] for row in places] for key, column in self.attributes.items()}
+        if self._has_own_times and len(changes["t"]):
+            changes["scan_time"] = float(changes["t"].max())
         return replace(self, **changes)
 
     def by_sensor(self) -> list["Batch"]:
@@ -157,10 +179,8 @@ class _Reader:
         batch.velocity_sigma = self.scalars("velocity_sigma")
         batch.site, batch.site_heading, batch.u = self.site(), self.scalars("site_heading"), self.vectors("u")
         if self.ids is None:
-            times = numbers("t", message["t"])[0].ravel()
-            if not times.size or not np.isfinite(times[0]) or (times != times[0]).any():
-                raise BadMessage("shape", "a message without 'id' is a scan, which has one finite time 't'")
-            batch.scan_time = float(times[0])
+            batch.scan_time, batch.sector = self.scan_time(), self.sector()
+            batch.score, batch.size = self.score(), self.size()
         if (is_coarse := is_coarse_time(message["t"])) or self.spoiled:
             batch.fault = np.full(self.rows, Fault.OUT_OF_RANGE if is_coarse else Fault.NONE, np.uint8)
             batch.fault[self.spoiled] = Fault.SHAPE
@@ -214,6 +234,39 @@ class _Reader:
         with np.errstate(invalid="ignore"):
             east, north = speed * np.sin(np.radians(course)), speed * np.cos(np.radians(course))
         return np.column_stack([east, north] if climb is None else [east, north, climb])
+
+    def scan_time(self) -> float:
+        times = numbers("t", self.message["t"])[0].ravel()
+        if not times.size or not np.isfinite(times).all():
+            raise BadMessage("shape", "a message without 'id' is a scan, which needs a finite time 't', even if empty")
+        latest = float(times.max())
+        if self.message.get("scan") is not True and times.min() < latest:
+            raise BadMessage("shape", "the rows have several times 't' and no 'id'; add ids, or \"scan\": true")
+        return latest
+
+    def sector(self) -> Floats | None:
+        if "sector" not in self.message:
+            return None
+        sector, _ = numbers("sector", self.message["sector"])
+        if sector.shape != (2,) or not np.isfinite(sector).all():
+            raise BadMessage("shape", "'sector' must be two finite azimuths, clockwise from the first to the second")
+        return sector
+
+    def score(self) -> Floats | None:
+        score = self.scalars("score")
+        if score is not None and (wrong := score[~((score >= 0) & (score <= 1))]).size:
+            raise BadMessage("range", f"'score' must be from 0 to 1, not {wrong[0]:g}")
+        return score
+
+    def size(self) -> Floats | None:
+        size = self.vectors("size")
+        if size is None:
+            return None
+        if size.shape[1] > 3:
+            raise self.misshapen("size", size)
+        if (wrong := size[(size < 0) | (size > _LARGEST_SIZE)]).size:
+            raise BadMessage("range", f"'size' must be finite and not negative, but has {wrong[0]:g}")
+        return np.nan_to_num(size)
 
     def site(self) -> Floats | None:
         array = self.read("site")

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from kalmand_protocols import Message, unpack_array
+from kalmand_protocols import BadMessage, Batch, Message, unpack_array
+from kalmand_protocols.batch import SCAN_KEYS
 from kalmand_protocols.columns import FLOAT32_TIME, is_coarse_time
 
 _SEQUENCES = (list, tuple, np.ndarray)
@@ -41,13 +42,23 @@ def mistake_in(message: Message) -> str | None:
         is_geodetic = "lat" in message
         position: Any = message.get("lat" if is_geodetic else "z")
         is_bare = _length(position) is None if is_geodetic else _length(position) and _length(position[0]) is None
-        return "there is no 'id'; add one, or scan=True" if is_bare and not message.get("scan") else None
+        if is_bare and not message.get("scan"):
+            return "there is no 'id'; add one, or scan=True"
+        return _mistake_in_scan(message) if type(t) is not float or not SCAN_KEYS.isdisjoint(message) else None
     if (rows := _length(ids)) is not None:
         for key in _ONE_A_ROW:
             if (length := _length(message.get(key))) not in (None, rows):
                 return f"'{key}' has {length} rows and 'id' has {rows}; the columns of a batch must be equally long"
     elif _length(t) is not None:
         return "'t' is a column and 'id' is not; a batch has an id for each row"
+    return None
+
+
+def _mistake_in_scan(message: Message) -> str | None:
+    try:
+        Batch.from_message(message)
+    except BadMessage as error:
+        return str(error)
     return None
 
 

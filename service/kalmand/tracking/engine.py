@@ -4,7 +4,9 @@ It does no I/O and reads no clock. Equal inputs in equal order give equal result
 """
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from importlib import import_module
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -22,7 +24,7 @@ from kalmand.tracking.migration.handover import hand_over
 from kalmand.tracking.operator import acts
 from kalmand.tracking.operator.picture import picture, present
 from kalmand.tracking.profile import Profile, bind_kernels
-from kalmand.tracking.results import Columns, Results
+from kalmand.tracking.results import Columns, Results, Verdicts
 from kalmand.tracking.storage import id_cache
 from kalmand_protocols import BadMessage, Batch, Fault, KalmandError
 from kalmand_protocols.vocabulary import ALERT_KINDS
@@ -150,9 +152,11 @@ class Engine:
         if batch.id is None:
             from kalmand.tracking.association.scans import process_scan  # only now, for a quick start
 
-            process_scan(profile, batch, results)
+            process_scan(profile, _with_fitting_sizes(batch, profile), results)
         else:
             profile.process(batch, results)
+        if results.verdicts and (batch.id is None or profile.has_sizes):
+            _describe_owners(profile, results.verdicts, is_scan=batch.id is None)
         return results
 
     def _describe(self, batch: Batch, routed: Profile) -> Results:
@@ -279,6 +283,29 @@ class Engine:
                 f"the id {id[:80]!r} is in {' and '.join(each.plan.name for each in holders)}; name a profile"
             )
         return holders[0]
+
+
+def _with_fitting_sizes(scan: Batch, profile: Profile) -> Batch:
+    """One number for each axis. On a map the height may be left out."""
+    if scan.size is None:
+        return scan
+    axes, size = profile.plan.axes, np.zeros((len(scan), profile.plan.axes))
+    if len(scan):
+        if scan.size.shape not in (size.shape, (len(scan), 2 if profile.plan.geodetic else axes)):
+            shape = list(scan.size.shape)
+            raise BadMessage("shape", f"'size' has the shape {shape}, not {len(scan)} row(s) of {axes}, one an axis")
+        size[:, : scan.size.shape[1]], profile.has_sizes = scan.size, True
+    return replace(scan, size=size)
+
+
+def _describe_owners(profile: Profile, rows: Verdicts, is_scan: bool) -> None:
+    """Add what association keeps of the track that took each row."""
+    slots = np.fromiter(map(profile.storage.slots.get, rows.id, repeat(-1)), np.int64, len(rows.id))
+    if is_scan:
+        rows.of_confirmed = slots >= 0
+        rows.of_confirmed[slots >= 0] = ~profile.tracks()["tentative"][slots[slots >= 0]]
+    if profile.has_sizes:
+        rows.size = profile.sizes(slots)
 
 
 def _detached(columns: Columns) -> Columns:

@@ -40,6 +40,7 @@ def snapshot(profile: Profile, slots: Slots, t: float = -np.inf) -> Columns:
         "updates": tracks["updates"],
         "existence": tracks["existence"].astype(np.float64),
         "attributes": [labels.values if labels else {} for labels in map(profile.attributes.tracks.get, ids)],
+        **({"size": profile.sizes(slots)} if profile.has_sizes else {}),
         **filter_columns(plan, extra),
         **plan.filter.labels,
     }

@@ -50,6 +50,8 @@ class Profile:
         self.serial = 0
         self.named_tracks = 0
         """How many ids association has handed out."""
+        self.has_sizes = False
+        """Whether results have the column `size`."""
         self.scanners: dict[int, Scanner] = {}
         """By sensor."""
         self.scan_settings: dict[int, Block] = {}
@@ -171,6 +173,12 @@ class Profile:
         indices = np.full(n, queries.NEWEST) if indices is None else indices
         queries.read_estimates()(self.table.address, slots, indices, t, *found)
         return found
+
+    def sizes(self, slots: Slots) -> Floats:
+        """NaN where no extent is known, or the slot is −1."""
+        sizes = np.zeros((len(slots), self.plan.axes))
+        sizes[slots >= 0] = self.tracks()["size"][slots[slots >= 0], : self.plan.axes]
+        return np.where(sizes > 0, sizes, np.nan)
 
     def newest(self, part: str, slots: Slots) -> NDArray[Any]:
         """One part of each track's newest entry."""

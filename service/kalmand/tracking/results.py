@@ -12,7 +12,7 @@ from kalmand.estimation.diagnostics import whiteness
 from kalmand.tracking.attributes import Change
 from kalmand.tracking.kernel import reporting, tracker
 from kalmand.tracking.plan import Plan
-from kalmand_protocols import EVENT_NAMES, STATUS_NAMES
+from kalmand_protocols import EVENT_NAMES, STATUS_NAMES, Status
 
 Columns = dict[str, Any]
 Floats = NDArray[np.float64]
@@ -36,6 +36,10 @@ class Verdicts:
     state: Floats
     cov: Floats
     extra: Floats
+    size: Floats | None = None
+    """Each row's track's extent, in a profile that has been sent any."""
+    of_confirmed: NDArray[np.bool_] | None = None
+    """For a scan: the rows whose id is that of a confirmed track."""
 
     @property
     def status(self) -> NDArray[np.uint8]:
@@ -45,6 +49,14 @@ class Verdicts:
     @property
     def status_names(self) -> list[str]:
         return _STATUS_TEXT.take(self.status).tolist()  # type: ignore[no-any-return]
+
+    @property
+    def confirmed(self) -> NDArray[np.bool_]:
+        """The row went to a track that is published."""
+        is_valid = self.status < Status.INVALID.value
+        if self.of_confirmed is None:
+            return is_valid
+        return (is_valid & self.of_confirmed) | self.codes[tracker.PUBLISH].view(np.bool_)  # type: ignore[no-any-return]
 
     @property
     def maneuver(self) -> NDArray[np.bool_]:
@@ -107,6 +119,7 @@ class Results:
             "residual": rows.residual,
             "z": rows.z,
             "sensor": rows.sensor,
+            "confirmed": rows.confirmed,
         }
 
     @property
@@ -121,6 +134,8 @@ class Results:
             "maneuver": rows.maneuver,
             "existence": rows.scalars[tracker.EXISTENCE],
         }
+        if rows.size is not None:
+            columns["size"] = rows.size
         if plan.extra_width:
             columns.update(filter_columns(plan, rows.extra))
         if 0 in shown:

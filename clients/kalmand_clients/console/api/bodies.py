@@ -11,10 +11,10 @@ import orjson
 from kalmand_clients.bridges.json_rows import Arrived, JsonRows, Reading, Rows
 from kalmand_clients.recordings.options import ReadOptions
 from kalmand_protocols import DEFAULT_SENSOR, BadMessage, Batch, KalmandError, Message
+from kalmand_protocols.batch import MEASUREMENT_KEYS, SCAN_KEYS
 from kalmand_protocols.vocabulary import FAULT_NAMES, Fault
 
-_KEYS = {"id", "t", "z", "lat", "lon", "alt", "sigma", "cov", "velocity", "velocity_sigma", "speed", "course", "climb"}
-_KEYS |= {"site", "site_heading", "u", "attributes", "geodetic", "scan", "sensor"}
+_KEYS = MEASUREMENT_KEYS | {"sensor"}
 _LAST_SECOND = 1e11
 """A larger time counts milliseconds or less, which the protocol does not."""
 
@@ -42,6 +42,8 @@ def values_of(body: bytes) -> list[Any]:
 def _shape(value: Any) -> tuple[object, ...] | None:
     """None unless it is a message of the protocol. Single measurements of one shape can be joined."""
     if type(value) is not dict or not value.keys() <= _KEYS or type(value.get("sensor", "")) is not str:
+        return None
+    if "id" in value and not SCAN_KEYS.isdisjoint(value):  # beside an id these are a record's attributes
         return None
     t, z = value.get("t"), value.get("z")
     first: Any = t[0] if type(t) is list and t else t

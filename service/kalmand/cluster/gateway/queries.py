@@ -191,12 +191,17 @@ class Queries:
         return _joined(pages, None)
 
 
+def _column(part: Message, key: str, like: Any) -> Any:
+    """Only the partition that gets a profile's scans has `size`."""
+    return part[key] if key in part else np.full((len(part["id"]), *like.shape[1:]), np.nan)
+
+
 def _joined(pages: list[Message], cursor: str | None) -> Message:
     profiles: dict[str, Any] = {}
     for name in dict.fromkeys(name for page in pages for name in page):
         parts = [page[name] for page in pages if name in page]
-        arrays = [key for key, column in parts[0].items() if isinstance(column, np.ndarray)]
-        columns = {key: np.concatenate([part[key] for part in parts]) for key in arrays}
+        arrays = {key: column for part in parts for key, column in part.items() if isinstance(column, np.ndarray)}
+        columns = {key: np.concatenate([_column(part, key, like) for part in parts]) for key, like in arrays.items()}
         ids = [identity for part in parts for identity in part["id"]]
         attributes = [values for part in parts for values in part.get("attributes") or [{}] * len(part["id"])]
         profiles[name] = parts[0] | columns | {"id": ids, "attributes": attributes}

@@ -17,6 +17,7 @@ Samples = Iterable[tuple[Sequence[str], float]]
 
 BAD_MESSAGE_REASONS = (
     *("frames", "topic", "msgpack", "not_a_map", "version", "missing_key", "type", "shape", "packed_array", "profile"),
+    "range",
     *("message_bytes", "batch_rows", "nesting", "elements"),
 )
 

@@ -16,6 +16,7 @@ from kalmand.serving.monitoring.logs import Complaints
 from kalmand.serving.transport.sockets import Frames
 from kalmand_protocols import NOT_GIVEN, BadMessage, Batch, Fault, Message
 from kalmand_protocols.attributes import UNREADABLE, attributes_of_rows
+from kalmand_protocols.batch import MEASUREMENT_KEYS, NUMERIC_KEYS
 from kalmand_protocols.codec import check_nesting, decode_plain, unpack_array
 from kalmand_protocols.columns import COARSE_TIME, FLOAT32_TIME, is_coarse_time
 from kalmand_protocols.delivery import STAMP
@@ -26,9 +27,8 @@ Stream = tuple[str, bool, int]
 
 _PLAIN_KEYS = frozenset(("v", "id", "t", "z", "lat", "lon", "alt", "sigma", "seq", "sender", "sent", "pauses"))
 _PLAIN_KEYS |= {"attributes"}
-_KNOWN_KEYS = _PLAIN_KEYS | {"cov", "velocity", "speed", "course", "climb", "velocity_sigma", "scan", "geodetic"}
-_KNOWN_KEYS |= {"site", "site_heading", "u"}
-_COLUMNS = _KNOWN_KEYS - {"v", "seq", "sender", "sent", "pauses", "scan", "geodetic", "attributes"}
+_KNOWN_KEYS = _PLAIN_KEYS | MEASUREMENT_KEYS
+_COLUMNS = NUMERIC_KEYS | {"id"}
 _MOST_JOINED_KEYS = 64
 _MOST_REMEMBERED = 16384
 _ROWS_A_BATCH = 4096

@@ -82,6 +82,8 @@ class Track:
     # An ordinary update reads nothing from here on.
     onset: float
     stale_t: float
+    size: Annotated[NDArray[np.float32], "3f4"]
+    """The filtered extent along each axis; 0 where it is unknown."""
     misses: Medium
     hits: Medium
     views: Views

@@ -47,6 +47,7 @@ def load_tracks(
     _check_range(tracks["views"]["sensor"][slots], 0, len(profile.sensors.names))
     _check_range(entries["entry.sensor"], 0, len(profile.sensors.names) - 1)
     tracks["live"][slots] = True
+    profile.has_sizes |= bool(tracks["size"][slots].any())
     profile.table.set(tracks=profile.storage.address, live=len(profile))
     is_alike = all(fit[key] == now[key] for key in ("filter", "model", "states")) and _has_own_estimates(
         profile, record
