@@ -34,9 +34,15 @@ def test_every_page_command_key_filter_and_metric_is_mentioned():
 
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
 def test_the_examples_that_need_no_daemon_run(page, capsys):
-    (example,) = (text for text in blocks(page, "python") if "print(" in text)
+    (example,) = (text for text in blocks(page, "python") if "print(" in text and "Tracker" not in text)
     exec(example, {})
     assert "accepted" in capsys.readouterr().out
+
+
+def test_the_video_example_prints_what_it_says(capsys):
+    (example,) = (text for text in blocks("docs/python.md", "python") if "Tracker" in text)
+    exec(example, {})
+    assert example.endswith(f"# {capsys.readouterr().out}")
 
 
 def test_the_example_configuration_is_valid():

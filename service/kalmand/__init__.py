@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from kalmand_protocols import BadMessage, Batch, KalmandError, Status
 
 if TYPE_CHECKING:
+    from kalmand.analysis.frame_tracker import Tracker
     from kalmand.config import Config, ConfigError
     from kalmand.recorded.track import track
     from kalmand.tracking.engine import Engine
@@ -20,6 +21,7 @@ __all__ = [
     "KalmandError",
     "Results",
     "Status",
+    "Tracker",
     "Verdicts",
     "track",
 ]
@@ -30,6 +32,7 @@ _HOMES = {
     "ConfigError": "config",
     "Engine": "tracking.engine",
     "Results": "tracking.results",
+    "Tracker": "analysis.frame_tracker",
     "Verdicts": "tracking.results",
     "track": "recorded.track",
 }

@@ -22,9 +22,12 @@ _WHOLE = r"-?(0|[1-9]\d{0,14})"
 class Attributes:
     """A kept column is stored as text. It is given as numbers or booleans if all its cells, in the whole file, are."""
 
-    def __init__(self, first: Block, keep: Sequence[str], decimal: str, keep_names: bool) -> None:
+    def __init__(
+        self, first: Block, keep: Sequence[str], decimal: str, keep_names: bool, named: dict[str, str]
+    ) -> None:
+        """`named` has the columns that are attributes by their role."""
         own = {*first.attributes, *({REFERENCE} - first.cells.keys())}
-        self._columns = {name: _column_named(name, first) for name in keep if name not in own}
+        self._columns = named | {name: _column_named(name, first) for name in keep if name not in {*own, *named}}
         for name in _NAMES if keep_names else ():
             texts = [column for column, cells in first.cells.items() if is_called(column, name) and is_text(cells)]
             if texts and name not in own:

@@ -18,6 +18,8 @@ __all__ = ["column_names", "run_batches"]
 
 Positions = NDArray[np.intp]
 _ROWS_TO_WRITE = 8192
+_OF_EVERY_ROW, _OF_SCANS = ("nis", "maneuver", "whiteness_p"), ("existence", "confirmed")
+"""Columns that are the properties of `Verdicts` with those names."""
 
 
 @dataclass
@@ -31,8 +33,8 @@ class _Block:
     waiting: NDArray[np.bool_]
 
 
-def column_names(plans: Iterable[Plan]) -> list[str]:
-    """Of a table that holds rows of all these profiles."""
+def column_names(plans: Iterable[Plan], *, scans: bool = False, sizes: bool = False) -> list[str]:
+    """Of a table that holds rows of all these profiles. `scans` and `sizes` say whether the input has any."""
     plans = list(plans)
     states = list(dict.fromkeys(name for plan in plans for name in plan.names))
     smoothed = dict.fromkeys(f"smoothed_{name}" for plan in plans if plan.settings.lag for name in plan.names)
@@ -42,12 +44,16 @@ def column_names(plans: Iterable[Plan]) -> list[str]:
         "status",
         *states,
         *(f"sigma_{name}" for name in states),
-        "nis",
-        "maneuver",
-        "whiteness_p",
+        *_OF_EVERY_ROW,
+        *(_OF_SCANS if scans else ()),
+        *dict.fromkeys(name for plan in plans if sizes for name in _size_names(plan)),
         *smoothed,
         *dict.fromkeys(name for plan in plans for name in _tabulated(plan, np.empty((0, plan.extra_width)))),
     ]
+
+
+def _size_names(plan: Plan) -> list[str]:
+    return [f"size_{axis}" for axis in (("east", "north", "up") if plan.geodetic else plan.names[: plan.axes])]
 
 
 def _tabulated(plan: Plan, extra: NDArray[np.float64]) -> Columns:
@@ -98,7 +104,7 @@ def run_batches(
             if not len(part):  # an empty scan
                 _fill_smoothed(by_profile, results)
                 continue
-            queue[-1].append(_block(results, positions[rows]))
+            queue[-1].append(_block(results, part, positions[rows]))
             queue[-1][-1].columns.update({name: _copied(engine, part, results, key) for name, key in kept.items()})
             by_profile.setdefault(results.profile, []).append(queue[-1][-1])
             _fill_smoothed(by_profile, results)
@@ -113,14 +119,20 @@ def run_batches(
     yield _joined([*done, *(block for blocks in queue for block in blocks)], names, kept)
 
 
-def _block(results: Results, positions: Positions) -> _Block:
+def _block(results: Results, batch: Batch, positions: Positions) -> _Block:
     rows = results.verdicts
     assert rows is not None
     sigma = np.sqrt(np.diagonal(rows.cov, axis1=1, axis2=2))
     if results.plan.geodetic:  # the covariance has east first, and the state latitude
         sigma[:, :2] = sigma[:, 1::-1].copy()
-    columns = {"id": rows.id, "t": rows.t, "status": rows.status_names, "nis": rows.nis.copy()}
-    columns.update(maneuver=rows.maneuver, whiteness_p=rows.whiteness_p, **_tabulated(results.plan, rows.extra))
+    columns = {"id": rows.id, "t": rows.t, "status": rows.status_names, **_tabulated(results.plan, rows.extra)}
+    columns |= {name: getattr(rows, name) for name in (*_OF_EVERY_ROW, *_OF_SCANS)}
+    if rows.size is not None:
+        size = rows.size.copy()
+        if batch.size is not None:  # a tentative track may have no size yet, so its detection's stands in
+            known = size[:, : batch.size.shape[1]]
+            np.copyto(known, batch.size, where=np.isnan(known) & (batch.size > 0))
+        columns.update(zip(_size_names(results.plan), size.T, strict=True))
     smoothed = np.full((len(rows.id) if results.plan.settings.lag else 0, len(results.names)), np.nan)
     for index, name in enumerate(results.names):
         columns[name], columns[f"sigma_{name}"] = rows.state[:, index], sigma[:, index]

@@ -10,7 +10,16 @@ from kalmand_protocols import KalmandError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--out", metavar="F", help="write .csv, .parquet, .jsonl or .geojson (default: CSV on stdout)")
+    parser.add_argument(
+        "--out",
+        metavar="F",
+        help="write .csv, .parquet, .jsonl, .geojson, or MOTChallenge's .txt (default: CSV on stdout)",
+    )
+    parser.add_argument(
+        "--confirmed",
+        action="store_true",
+        help="of scans, write only the tracks that were confirmed, each from its first detection",
+    )
     parser.add_argument(
         "--plot",
         type=Path,
@@ -27,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from kalmand.jit.progress import announcing_compilation
     from kalmand.recorded.alerts import AlertLog
+    from kalmand.recorded.confirmed import confirmed_tracks, mot_boxes
     from kalmand.recorded.run import run_recording
     from kalmand.tracking.engine import Engine
     from kalmand_clients.notices import notify
@@ -51,7 +61,13 @@ def run(args: argparse.Namespace) -> int:
         alerts = AlertLog(stack.enter_context(open_writer(args.alerts, inputs=inputs)).write) if args.alerts else None
         watchers, keep = [picture.add] if picture else [], args.keep or ()
         with open_writer(args.out, inputs=inputs) as writer, announcing_compilation():
-            for columns in run_recording(engine, recording, notify, watchers, keep, alerts):
+            pieces = run_recording(engine, recording, notify, watchers, keep, alerts)
+            if (args.out or "").lower().removesuffix(".gz").endswith(".txt"):
+                first_time = next((chunk.batch.scan_time for chunk in recording), None)
+                pieces = mot_boxes(confirmed_tracks(pieces), args.frame_rate, from_zero=first_time == 0)
+            elif args.confirmed:
+                pieces = confirmed_tracks(pieces)
+            for columns in pieces:
                 writer.write(columns)
         if picture and file:
             picture.draw(file)

@@ -7,6 +7,7 @@ from kalmand.recorded.alerts import AlertLog
 from kalmand.recorded.settings import fitted_to
 from kalmand.recorded.summary import Summary
 from kalmand.tracking.engine import Engine
+from kalmand.tracking.plan import Plan
 from kalmand.tracking.results import Columns, Results
 from kalmand_clients.notices import Notify
 from kalmand_clients.recordings import Recording
@@ -26,14 +27,23 @@ def run_recording(
     if first is not None and (config := fitted_to(engine.config, first, tell)) is not engine.config:
         engine = Engine(config)
     profiles: set[str] = set()
-    scans = has_inputs = False
+    scans = sizes = has_inputs = has_noise = False
+    sensors: dict[str, str] = {}
     for chunk in recording:
-        profiles.update(engine.routes(chunk.batch).values() if chunk.batch.width else ())
+        sensors |= (routes := engine.routes(chunk.batch) if chunk.batch.width else {})
+        profiles.update(routes.values())
         scans |= chunk.batch.id is None
+        sizes |= chunk.batch.size is not None
+        has_noise |= chunk.batch.sigma is not None or chunk.batch.cov is not None
         has_inputs |= chunk.batch.u is not None
     for name in sorted(name for name in profiles if engine.plans[name].inputs and not has_inputs):
         tell(f"the model of {name!r} takes inputs, which are 0 without columns u1, u2, …; --column u1=NAME names one")
-    names = column_names(plan for name, plan in engine.plans.items() if name in profiles)
+    if not has_noise and any(_misses_lasting_error(engine.plans[name], sensor) for sensor, name in sensors.items()):
+        tell(
+            "with no sigma, the noise is judged from the scatter of the fixes, so the uncertainty leaves out error "
+            "that lasts, such as a drift; --sigma states the whole error"
+        )
+    names = column_names((plan for name, plan in engine.plans.items() if name in profiles), scans=scans, sizes=sizes)
     summary = Summary(scans)
     if alerts and profiles and not profiles & engine.alert_rules.keys():
         raise KalmandError(
@@ -54,3 +64,8 @@ def run_recording(
         tell(line)
     if alerts:
         tell(alerts.finish())
+
+
+def _misses_lasting_error(plan: Plan, sensor: str) -> bool:
+    """On the globe a prior for a receiver's lasting error makes sense. In unknown units none does."""
+    return plan.filter.estimates_noise and not plan.geodetic and not plan.sensor(sensor).noise_given

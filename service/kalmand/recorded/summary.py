@@ -1,8 +1,11 @@
 """A few figures on a run, by which a user can tell a misread file at a glance; and what is likely wrong."""
 
+from collections import Counter
+from itertools import compress, islice
+
 import numpy as np
 
-from kalmand.tracking.results import Results
+from kalmand.tracking.results import Results, Verdicts
 from kalmand_clients.recordings.meaning.paths import Paths, median, places_of
 from kalmand_protocols import STATUS_NAMES, Status
 
@@ -17,7 +20,9 @@ class Summary:
     def __init__(self, scans: bool) -> None:
         self._scans = scans
         self._counts = np.zeros(len(Status), np.int64)
-        self._begun = 0
+        self._begun = self._unconfirmed = 0
+        self._tentative: Counter[str] = Counter()
+        """Rows that count as used once their track is confirmed."""
         self._names: set[str] = set()
         self._first: Results | None = None
         self._ids: list[str] = []
@@ -29,6 +34,8 @@ class Summary:
         if rows is None or not len(rows.id):
             return
         self._counts += np.bincount(rows.status, minlength=len(Status))
+        if self._scans:
+            self._count_unconfirmed(rows)
         if self._scans and results.has("event"):
             self._begun += results.event["kind"].count("started")
         if not self._scans and len(self._names) < _MOST_NAMES:
@@ -44,6 +51,15 @@ class Summary:
         self._sensors.update([rows.sensor] if isinstance(rows.sensor, str) else rows.sensor)
         self._sample.append(np.column_stack([rows.t, z, speed]))
 
+    def _count_unconfirmed(self, rows: Verdicts) -> None:
+        waiting = list(compress(rows.id, ((rows.status <= Status.LATE) & ~rows.confirmed).tolist()))
+        self._tentative.update(waiting)
+        self._unconfirmed += len(waiting)
+        for name in self._tentative.keys() & compress(rows.id, rows.confirmed.tolist()):
+            self._unconfirmed -= self._tentative.pop(name)
+        if len(self._tentative) > _MOST_NAMES:  # the oldest are clutter for good
+            self._tentative = Counter(dict(islice(self._tentative.items(), _MOST_NAMES // 2, None)))
+
     def lines(self) -> list[str]:
         if self._first is None:
             return []
@@ -58,7 +74,8 @@ class Summary:
         unused = [
             f"{counts[status]:,} {STATUS_NAMES[status]}" for status in Status if status > Status.LATE and counts[status]
         ]
-        used = np.floor(1000 * counts[: Status.LATE + 1].sum() / total) / 10
+        unused += [f"{self._unconfirmed:,} in no confirmed track"] * bool(self._unconfirmed)
+        used = np.floor(1000 * (counts[: Status.LATE + 1].sum() - self._unconfirmed) / total) / 10
         line = f"{count:,} track{'s' * (count != 1)}" + f" with {starts:,} starts" * (starts > count)
         line += f"; {used:g}% of {total:,} row{'s' * (total != 1)} used"
         line += f" ({', '.join(unused)})" if unused else ""

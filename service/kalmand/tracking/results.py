@@ -67,6 +67,10 @@ class Verdicts:
         return self.scalars[tracker.NIS]  # type: ignore[no-any-return]
 
     @property
+    def existence(self) -> Floats:
+        return self.scalars[tracker.EXISTENCE]  # type: ignore[no-any-return]
+
+    @property
     def whiteness_p(self) -> Floats:
         """The track's latest published p-value."""
         return self.scalars[tracker.WHITENESS_P]  # type: ignore[no-any-return]
@@ -132,7 +136,7 @@ class Results:
             "state": rows.state,
             "cov": rows.cov,
             "maneuver": rows.maneuver,
-            "existence": rows.scalars[tracker.EXISTENCE],
+            "existence": rows.existence,
         }
         if rows.size is not None:
             columns["size"] = rows.size

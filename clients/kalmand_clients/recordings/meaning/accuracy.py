@@ -13,7 +13,7 @@ from kalmand_protocols import NOT_GIVEN
 from kalmand_protocols.columns import Floats
 
 STATEMENTS = ("accuracy", "vertical_accuracy", "hdop", "argos_class", "box_width", "box_height")
-"""Roles that only serve to give a σ."""
+"""Roles that give a σ, and are not stored themselves."""
 _ARGOS = {"G": 30.0, "3": 250.0, "2": 500.0, "1": 1500.0, "0": 4000.0, "A": 4000.0, "B": 10_000.0, "Z": 50_000.0}
 _AIS_FLAG = {"0": AIS_SIGMA[0], "FALSE": AIS_SIGMA[0], "1": AIS_SIGMA[1], "TRUE": AIS_SIGMA[1]}
 _BOX_SHARE = 0.1
@@ -29,9 +29,13 @@ def is_ais_flag(cells: Any) -> bool:
     return bool(np.isfinite(_looked_up(cells.drop_null(), _AIS_FLAG)).all())
 
 
-def stated_sigmas(layout: Layout, values: dict[str, Floats], cells: dict[str, Any]) -> dict[str, Floats]:
+def stated_sigmas(
+    layout: Layout, values: dict[str, Floats], cells: dict[str, Any], *, of_boxes: bool
+) -> dict[str, Floats]:
     """Takes the statements out of `values`. Zero, a negative number and an empty cell all mean "unknown"."""
     said = {role: values.pop(role) for role in STATEMENTS if role in values}
+    if not of_boxes or any(role.startswith("sigma") for role in values):
+        said = {role: column for role, column in said.items() if not role.startswith("box")}
     if "accuracy" in said and layout.columns["accuracy"].unit == "flag":
         said["accuracy"] = _looked_up(cells["accuracy"], _AIS_FLAG)
     if "argos_class" in cells:

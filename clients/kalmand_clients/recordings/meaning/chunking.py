@@ -10,7 +10,7 @@ import pyarrow as pa
 from kalmand_clients.recordings.chunk import Chunk
 from kalmand_clients.recordings.meaning.interpret import ONLY_TRACK, Interpreter
 from kalmand_clients.recordings.meaning.layout import Roles
-from kalmand_clients.recordings.meaning.roles import GEODETIC, INPUTS, POLAR
+from kalmand_clients.recordings.meaning.roles import GEODETIC, INPUTS, POLAR, SIZES
 from kalmand_protocols import DEFAULT_SENSOR, NOT_GIVEN, Batch
 from kalmand_protocols.columns import Floats
 
@@ -39,12 +39,12 @@ class Chunker:
             yield self._chunk(rows.slice(start, end - start))
 
     def _scans(self, rows: Any) -> Iterator[Chunk]:
-        """A scan is a run of rows with one time and one sensor. A row without a time stays in the scan it is in."""
+        """A scan is a run of one sensor's rows with one number, or else one time. A row with neither stays in it."""
         if self._held is not None:
             rows = pa.Table.from_batches([self._held, rows]).combine_chunks().to_batches()[0]
-        t = rows["t"].to_numpy()
-        timed = np.flatnonzero(np.isfinite(t))
-        changes = np.diff(t[timed]) != 0
+        marks = rows["scan" if "scan" in rows.schema.names else "clock"].to_numpy()
+        timed = np.flatnonzero(np.isfinite(marks))
+        changes = np.diff(marks[timed]) != 0
         if "sensor" in rows.schema.names:
             sensors = rows["sensor"].to_numpy(zero_copy_only=False)[timed]
             changes |= sensors[1:] != sensors[:-1]
@@ -76,7 +76,10 @@ class Chunker:
         batch.u = _stack(rows, inputs) if (inputs := tuple(role for role in INPUTS if role in names)) else None
         batch.attributes = self._attributes.of(rows)
         if self._are_scans:
-            t[:] = batch.scan_time = scan_time
+            batch.scan_time = float(t[np.isfinite(t)].max()) if np.isfinite(t).any() else scan_time
+            t[~np.isfinite(t)] = batch.scan_time
+            batch.score = rows["score"].to_numpy().copy() if "score" in names else None
+            batch.size = _stack(rows, sizes) if (sizes := tuple(role for role in SIZES if role in names)) else None
         else:
             batch.id = _texts(rows["id"]) if "id" in names else [ONLY_TRACK] * len(rows)
         truth = ("true_lat", "true_lon", "true_alt") if "true_lat" in layout.truth else layout.truth

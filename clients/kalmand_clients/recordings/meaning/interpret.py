@@ -16,9 +16,10 @@ from kalmand_clients.recordings.cells.times import TimeParser
 from kalmand_clients.recordings.formats.block import Block
 from kalmand_clients.recordings.judging.judge import UNNAMED, judge_layout
 from kalmand_clients.recordings.meaning.accuracy import STATEMENTS, stated_sigmas
+from kalmand_clients.recordings.meaning.detections import detection_columns, judge_detections
 from kalmand_clients.recordings.meaning.forms import Forms
 from kalmand_clients.recordings.meaning.heights import Heights, reference_of
-from kalmand_clients.recordings.meaning.roles import CARTESIAN, POLAR, ROLES, key_of
+from kalmand_clients.recordings.meaning.roles import CARTESIAN, POLAR, ROLES, SIZES, key_of
 from kalmand_clients.recordings.meaning.values import (
     cells_of,
     identifiers,
@@ -35,7 +36,7 @@ from kalmand_protocols.columns import Floats
 
 ONLY_TRACK = "track"
 """The id in a file that has none."""
-_LIMITS = {"lat": 90.0, "lon": 360.0, "site_lat": 90.0, "site_lon": 360.0}
+_LIMITS = {"lat": 90.0, "lon": 360.0, "site_lat": 90.0, "site_lon": 360.0, "score": 1.0}
 _MEASURED = ("lat", "lon", *CARTESIAN, *POLAR)
 _OTHER_UNITS = {"m": "ft", "ft": "m", "mm": "m", "deg": "rad", "m/s": "kt", "kt": "m/s", "km/h": "m/s", "ft/min": "m/s"}
 _ROUNDED = r"^\d[.,]\d+E\+\d\d$"
@@ -56,9 +57,11 @@ class Interpreter:
 
     def __init__(self, first: Block, options: ReadOptions, complain: Notify, tell: Notify) -> None:
         self.layout, sample = judge_layout(first, options, tell)
+        judge_detections(sample, self.layout, options, tell)
         self.forms = Forms(self.layout, options, tell)
-        self.attributes = Attributes(first, options.keep, self.layout.decimal, options.keep_names)
         columns = self.layout.columns
+        named = {"class": columns["class"].name} if "class" in columns else {}
+        self.attributes = Attributes(first, options.keep, self.layout.decimal, options.keep_names, named)
         self._times: dict[str, TimeParser] = {
             role: TimeParser(role, columns[role].name, columns[role].unit, self.layout.decimal, options)
             for role in ("time", "position_time")
@@ -120,7 +123,8 @@ class Interpreter:
                 values[role][is_empty(cells[role])] = NOT_GIVEN
         if "velocity_sigma" in values:
             values["velocity_sigma"][~(values["velocity_sigma"] > 0)] = NOT_GIVEN
-        values |= stated_sigmas(layout, values, cells)
+        values |= detection_columns(values)
+        values |= stated_sigmas(layout, values, cells, of_boxes=self._options.accuracy)
         block = self._settle_heights(block, texts.get("id"), values)
         t = values.pop("time")
         values.pop("position_time", None)
@@ -164,7 +168,8 @@ class Interpreter:
         """Adds the rows that cannot be used to `reasons`, and reports all that is wrong."""
         remarks = {}
         for role, column in values.items():
-            wrong = np.flatnonzero(~np.isfinite(column) | (np.abs(column) > _LIMITS.get(role, np.inf)))
+            is_wrong = ~np.isfinite(column) | (np.abs(column) > _LIMITS.get(role, np.inf))
+            wrong = np.flatnonzero(is_wrong | (column < 0) if role in ("score", *SIZES) else is_wrong)
             column[wrong] = np.nan
             if not len(wrong) or role in STATEMENTS:
                 continue
@@ -207,7 +212,8 @@ class Interpreter:
 
 
 def _noun(role: str) -> str:
-    return {"time": "time", "position_time": "time", "lat": "latitude", "lon": "longitude"}.get(role, "number")
+    nouns = {"time": "time", "position_time": "time", "lat": "latitude", "lon": "longitude"}
+    return (nouns | {"score": "score from 0 to 1"} | dict.fromkeys(SIZES, "size of 0 or more")).get(role, "number")
 
 
 def _is_number(cell: Any) -> bool:

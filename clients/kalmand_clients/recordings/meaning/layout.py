@@ -11,6 +11,7 @@ from kalmand_clients.recordings.meaning.roles import (
     INPUTS,
     POLAR,
     ROLES,
+    SIZES,
     Column,
     column_for,
     fold,
@@ -305,7 +306,13 @@ class _Chooser:
         for role in ("accuracy", "vertical_accuracy", "hdop", "argos_class"):
             if role in self.options.columns or (geodetic and self.options.accuracy):
                 self.take(role)
-        if position == CARTESIAN[:2] and self.options.scans and self.options.accuracy:
+
+    def detections(self, position: Roles) -> None:
+        for role in ("score", "class", "scan"):
+            self.take(role)
+        sizes = SIZES[: len(position)]
+        self.take(*sizes, least=len(sizes) if position[0] == "x" else 2)
+        if position == CARTESIAN[:2]:
             self.take("box_width", "box_height", least=2)
 
     def velocity(self, position: Roles) -> Roles:
@@ -361,6 +368,8 @@ def choose_layout(names: Sequence[str], options: ReadOptions, *, hinted: bool = 
     sensor = options.sensor or (next(iter(sensors)) if len(sensors) == 1 and "sensor" not in chooser.columns else "")
     position = chooser.position(tuple(role for role in sensors.get(sensor, ()) if role in POLAR))
     chooser.noise(position)
+    if options.scans:
+        chooser.detections(position)
     inputs = chooser.take(*INPUTS)
     for role in INPUTS[len(inputs) + 1 :]:
         if options.columns.get(role, "none").lower() != "none":

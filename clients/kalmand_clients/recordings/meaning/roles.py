@@ -72,6 +72,9 @@ ROLES: dict[str, tuple[str, str]] = {
     "argos_class": ("text", "argoslc lc locationclass locclass"),
     "box_width": ("length", "w width bbwidth"),
     "box_height": ("length", "h height bbheight"),
+    "score": ("ratio", "score confidence conf detectionscore detectionconfidence"),
+    "class": ("text", "class classname classid category categoryid"),
+    "scan": ("ratio", "scan scanid scannumber scanno scanindex sweep"),
     "speed": ("speed", "speed sog groundspeed gs speedoverground velocity gspeed gpsspeed spd vel"),
     "course": ("angle", _COURSES),
     "climb": ("speed", "climb vertrate verticalrate verticalspeed geomrate barorate vspeed"),
@@ -85,6 +88,8 @@ ROLES: dict[str, tuple[str, str]] = {
 GEODETIC = ("lat", "lon", "alt")
 CARTESIAN = ("x", "y", "z")
 POLAR = ("range", "azimuth", "elevation", "range_rate")
+SIZES = ("size_x", "size_y", "size_z")
+ROLES |= {f"size_{_role}": ("length", f"size{_role} {_role}size extent{_role}") for _role in CARTESIAN}
 INPUTS = tuple(f"u{number}" for number in range(1, 9))
 ROLES |= {_role: ("ratio", _role) for _role in INPUTS}
 for _role in GEODETIC + CARTESIAN:

@@ -76,6 +76,16 @@ class Tsv(Csv):
     delimiter = "\t"
 
 
+class MotChallenge(Csv):
+    """TrackEval takes no header."""
+
+    def write(self, columns: dict[str, Any]) -> None:
+        if "bb_left" not in columns:
+            raise KalmandError(".txt is MOTChallenge's format, for the boxes of `kalmand run`; write this as .csv")
+        self.started = True
+        super().write(columns)
+
+
 class JsonLines(Encoder):
     def write(self, columns: dict[str, Any]) -> None:
         _write_joined(self.file, [*_json_object(columns), "\n"])
@@ -159,4 +169,5 @@ ENCODERS: dict[str, type[Encoder]] = {
     ".ndjson": JsonLines,
     ".json": JsonArray,
     ".geojson": GeoJson,
+    ".txt": MotChallenge,
 }

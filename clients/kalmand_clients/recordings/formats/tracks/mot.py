@@ -30,6 +30,8 @@ def read(source: Source, options: ReadOptions, complaints: Complaints) -> Iterat
         counts = np.ones(len(block.lines), bool)
         if not scans and width > 6 and options.records != "all":  # in ground truth, 0 marks a box to be ignored
             counts = parse_numbers(trimmed(block.cells["confidence"]), ".", "ratio") != 0
+        if scans and width > 6:
+            cells["confidence"] = trimmed(block.cells["confidence"])
         ignored += int((~counts).sum())
         yield replace(block, cells=cells, scans=scans).take(np.flatnonzero(counts))
     if ignored:
