@@ -50,10 +50,11 @@ def test_a_wheel_starts_with_an_empty_cache_and_every_feature_and_clients_never_
         daemon.kill()
     assert "compiling" in daemon.log
 
-    with running(own.with_name("kalmand"), "demo", "--free-ports", *flags) as demo:
+    ports = "--control", daemon.control, "--metrics", daemon.http
+    with running(own.with_name("kalmand"), "demo", "--free-ports", *ports, *flags) as demo:
         assert demo.stdout.readline().startswith("Console: http://127.0.0.1:")
-        _, sockets = demo.stdout.readline(), demo.stdout.readline()
-        with Control(sockets.split()[-1]) as control:
+        assert demo.stdout.readline() == f"Metrics: http://{daemon.http}/metrics\n"
+        with Control(daemon.control) as control:
             wait_until(lambda: control.status()["tracks"] == 30)
         demo.terminate()
         assert demo.wait(30) == 0
