@@ -149,10 +149,12 @@ class Picture:
         elif not result.message.get("id"):
             return
         elif result.kind in ("event", "alert"):
-            events = [row | {"profile": result.profile} for row in result.rows()]
+            events: list[Message] = [row | {"profile": result.profile} for row in result.rows()]
             if result.kind == "alert":
                 self._take_alerts(events)
-            self.profile(result.profile).event(events)
+            if (profile := self.profile(result.profile)).is_replayed:  # or what is left over would speak of the future
+                events = [event for event in events if event["t"] <= profile.tracks.time_of(event["id"]) + _AHEAD]
+            profile.event(events)
             self.events.extend(events)
             self.event_count += len(events)
         elif handler := _HANDLERS.get(result.kind):

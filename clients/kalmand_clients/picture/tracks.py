@@ -104,6 +104,10 @@ class Tracks:
         self._touch(slots)
         return rows
 
+    def time_of(self, name: str) -> float:
+        """NaN for a track that is not there."""
+        return float(self.rows[self.slots[name], COLUMN["t"]]) if name in self.slots else np.nan
+
     def set(self, field: str, ids: Sequence[str], values: Any) -> None:
         """Set a field of those tracks that exist."""
         slots = np.array([self.slots.get(name, -1) for name in ids], np.intp)

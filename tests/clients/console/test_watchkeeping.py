@@ -131,6 +131,9 @@ def test_a_second_replay_begins_afresh_and_a_restart_changes_nothing(serve, open
     expect(page.locator("#events")).to_contain_text("late")
     send(daemon, [batch.take(slice(3)) for batch in batches[:20]])
     expect(listed(page)).to_have_text(["a", "b", "c"])
+    with Control(daemon.control) as control:
+        control.drop("late"), control.drop("c")
+    expect(page.locator("#events li").first).to_contain_text("cended")
     expect(page.locator("#events")).not_to_contain_text("late")
     wait_until(lambda: read(page, "store.byId.get('a').t") == 19)
     assert read(page, "Math.max(...store.byId.get('a').trail.filter((_, at) => at % 3 === 0))") == 19
