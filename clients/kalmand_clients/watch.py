@@ -63,7 +63,7 @@ def summary(picture: Picture) -> str:
 
 def render(picture: Picture, height: int, profile: str | None = None, ids: Collection[str] = ()) -> RenderableType:
     shown = {name: p for name, p in sorted(picture.profiles.items()) if p.tracks and profile in (None, name)}
-    room = max((height - 2) // max(len(shown), 1) - 4, 1)
+    room = max((height - 2) // max(len(shown), 1) - 5, 1)
     headline = Text(printable(summary(picture)), "bold" if picture.connected else "bold red")
     return Group(headline, *(_table(name, each, room, ids) for name, each in shown.items()))
 
@@ -94,6 +94,9 @@ def _table(title: str, profile: Profile, room: int, ids: Collection[str]) -> Tab
         cells = (_number(values[field][row], form) for _, field, form in columns)
         caption = [Text(printable(captions[row], 64), no_wrap=True, overflow="ellipsis")] if any(captions) else []
         table.add_row(Text(printable(name, 64)), *caption, *cells, _state(*(values[f][row] for f in FLAGS)))
+    advised = (name for name, flag in zip(names, values["mistuned"], strict=False) if flag == 1)
+    if name := next((name for name in advised if name in profile.whiteness), ""):
+        table.caption, table.caption_justify = Text(printable(f"{name[:64]}: {profile.whiteness[name][-1]}")), "left"
     return table
 
 
@@ -102,7 +105,7 @@ def _number(value: float, form: str) -> str:
     return np.format_float_positional(float(text), trim="-") if "e" in text and 1e-7 < abs(value) < 1e12 else text
 
 
-def _state(maneuver: float, coasting: float, white: float) -> Text:
+def _state(maneuver: float, coasting: float, mistuned: float) -> Text:
     if coasting == 1:
         return Text("coasting", "dim")
-    return Text("maneuver", "yellow") if maneuver == 1 else Text("non-white", "magenta") if white == 0 else Text()
+    return Text("maneuver", "yellow") if maneuver == 1 else Text("mistuned", "magenta") if mistuned == 1 else Text()

@@ -74,15 +74,17 @@ tests:
     input_series:
       - { series: 'kalmand_whiteness_tests_total{profile="ships",result="white"}', values: 0+50x20 }
       - { series: 'kalmand_whiteness_tests_total{profile="ships",result="non_white"}', values: 0+50x20 }
-      - { series: 'kalmand_whiteness_tests_total{profile="air",result="white"}', values: 0+95x20 }
-      - { series: 'kalmand_whiteness_tests_total{profile="air",result="non_white"}', values: 0+5x20 }
+      - { series: 'kalmand_whiteness_tests_total{profile="air",result="white"}', values: 0+20x20 }
+      - { series: 'kalmand_whiteness_tests_total{profile="air",result="non_white"}', values: 0+80x20 }
+      - { series: 'kalmand_mistuned_tests_total{profile="ships"}', values: 0+50x20 }
+      - { series: 'kalmand_mistuned_tests_total{profile="air"}', values: 0+5x20 }
     alert_rule_test:
       - alertname: KalmandResidualsNotWhite
         eval_time: 20m
         exp_alerts:
           - exp_labels: { severity: warning, profile: ships }
             exp_annotations:
-              summary: Profile ships fails 50% of its whiteness tests
+              summary: Profile ships is mistuned in 50% of its whiteness tests
 
   - interval: 1m
     input_series:

@@ -41,15 +41,15 @@ groups:
         annotations:
           summary: "Profile {{ $labels.profile }} rejects {{ $value | humanizePercentage }} of its measurements"
 
-      # A filter that is right fails one test in twenty.
+      # Real feeds are seldom quite white, so only the faults that are big enough to act on count.
       - alert: KalmandResidualsNotWhite
         expr: |
-          sum without (result) (rate(kalmand_whiteness_tests_total{result="non_white"}[10m]))
+          rate(kalmand_mistuned_tests_total[10m])
             / sum without (result) (rate(kalmand_whiteness_tests_total[10m])) > 0.3
         for: 15m
         labels: { severity: warning }
         annotations:
-          summary: "Profile {{ $labels.profile }} fails {{ $value | humanizePercentage }} of its whiteness tests"
+          summary: "Profile {{ $labels.profile }} is mistuned in {{ $value | humanizePercentage }} of its whiteness tests"
 
       - alert: KalmandSensorFailed
         expr: kalmand_sensor_failed == 1

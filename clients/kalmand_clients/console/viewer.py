@@ -12,7 +12,7 @@ import numpy as np
 
 from kalmand_clients.console.shapes import shapes_of
 from kalmand_clients.picture import Picture
-from kalmand_clients.picture.picture import MOST_MODES, Profile
+from kalmand_clients.picture.picture import MOST_MODES, TEST_COLUMNS, Profile
 from kalmand_clients.picture.tracks import FIELDS, keys_of
 from kalmand_clients.watch import json_safe
 from kalmand_protocols import STATUS_NAMES, Message, Status
@@ -79,7 +79,7 @@ class Selection:
                 "t": self._modes[:, 1],
                 "values": self._modes[:, 2:].T[: len(profile.modes)],
             },
-            "whiteness": test and dict(zip(("autocorrelation", "samples", "p_value", "mean_nis"), test, strict=True)),
+            "whiteness": test and dict(zip(TEST_COLUMNS, test, strict=True)),
             "events": events,
             "attributes": list(attributes.items()),
         }

@@ -20,6 +20,8 @@ _TRACKS_GOING_BACK, _SECONDS_GOING_BACK = 3, 30
 """So many tracks that go back in time, within so long, show that a recording is being played again."""
 _AHEAD = 30.0
 _STATUS_CODES = {name: code for code, name in enumerate(STATUS_NAMES)}
+TEST_COLUMNS = ("autocorrelation", "samples", "p_value", "mean_nis", "advice")
+"""What is kept of a track's latest whiteness test."""
 
 
 class Profile:
@@ -75,11 +77,14 @@ class Profile:
         return place[:, ::-1] if self.tracks.frame == "geo" else place
 
     def whiteness_test(self, columns: Message) -> None:
-        self.tracks.set("white", columns["id"], columns["white"])
-        if self._history:
-            values = (columns[key].tolist() for key in ("autocorrelation", "samples", "p_value", "mean_nis"))
-            tests = zip(columns["id"], zip(*values, strict=True), strict=True)
-            self.whiteness |= {name: test for name, test in tests if name in self.tracks.slots}
+        ids = columns["id"]
+        advice = columns.get("advice") or [""] * len(ids)  # an earlier release has none
+        self.tracks.set("mistuned", ids, np.array(list(map(bool, advice))))
+        values = (columns[key].tolist() for key in TEST_COLUMNS[:-1])
+        tests = zip(ids, zip(*values, advice, strict=True), strict=True)
+        self.whiteness |= {
+            name: test for name, test in tests if name in self.tracks.slots and (self._history or test[-1])
+        }
 
     def event(self, events: list[Message]) -> None:
         # A track may end and start again within one message, whose estimates have come already.

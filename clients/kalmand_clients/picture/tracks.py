@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from kalmand_protocols import Message
 from kalmand_protocols.columns import Floats
 
-FLAGS = ("maneuver", "coasting", "white")
+FLAGS = ("maneuver", "coasting", "mistuned")
 FIELDS = ("key", "t", "x", "y", "z", "vx", "vy", "vz", "pxx", "pxy", "pyy", "nis", *FLAGS, "existence", "acquiring")
 """x, y and z are longitude, latitude and altitude in a geodetic profile. NaN is absent or not yet known."""
 COLUMN = {name: at for at, name in enumerate(FIELDS)}

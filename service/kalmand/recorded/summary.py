@@ -5,12 +5,17 @@ from itertools import compress, islice
 
 import numpy as np
 
+from kalmand.estimation.diagnostics.whiteness import MISTUNED
+from kalmand.tracking.assessments import advice_for
+from kalmand.tracking.kernel.reporting import ASSESSMENT
+from kalmand.tracking.plan import Plan
 from kalmand.tracking.results import Results, Verdicts
 from kalmand_clients.recordings.meaning.paths import Paths, median, places_of
 from kalmand_protocols import STATUS_NAMES, Status
 
 _SAMPLE_ROWS, _MOST_NAMES = 50_000, 200_000
 _FEWEST_ROWS = 10
+_FEWEST_FAULTS, _MISTUNED_SHARE = 3, 0.3
 _ORBITAL_SPEED = 12_000.0
 
 
@@ -23,6 +28,9 @@ class Summary:
         self._begun = self._unconfirmed = 0
         self._tentative: Counter[str] = Counter()
         """Rows that count as used once their track is confirmed."""
+        self._tests = self._mistuned = 0
+        self._faults: list[np.ndarray] = []
+        """The first profile's first whiteness tests that found it mistuned."""
         self._names: set[str] = set()
         self._first: Results | None = None
         self._ids: list[str] = []
@@ -40,7 +48,10 @@ class Summary:
             self._begun += results.event["kind"].count("started")
         if not self._scans and len(self._names) < _MOST_NAMES:
             self._names.update(rows.id[row] for row in np.flatnonzero(rows.status == Status.STARTED).tolist())
-        if len(self._ids) >= _SAMPLE_ROWS or results.profile != (self._first or results).profile:
+        if results.profile != (self._first or results).profile:
+            return
+        self._count_tests(results)
+        if len(self._ids) >= _SAMPLE_ROWS:
             return
         self._first = self._first or results
         z = np.where((rows.status >= Status.INVALID)[:, np.newaxis], np.nan, rows.z[:, :2])
@@ -59,6 +70,19 @@ class Summary:
             self._unconfirmed -= self._tentative.pop(name)
         if len(self._tentative) > _MOST_NAMES:  # the oldest are clutter for good
             self._tentative = Counter(dict(islice(self._tentative.items(), _MOST_NAMES // 2, None)))
+
+    def _count_tests(self, results: Results) -> None:
+        for _, rows in results.outboxes.get("assessments", ()):
+            tests = rows[:, ASSESSMENT:]
+            faults = tests[tests[:, MISTUNED] > 0]
+            self._faults += [faults] * (self._mistuned < _SAMPLE_ROWS and len(faults) > 0)
+            self._tests, self._mistuned = self._tests + len(tests), self._mistuned + len(faults)
+
+    def _tuning(self, plan: Plan) -> str | None:
+        if self._mistuned < max(_FEWEST_FAULTS, _MISTUNED_SHARE * self._tests):
+            return None
+        (advice,) = advice_for(plan, np.median(np.concatenate(self._faults), axis=0, keepdims=True))
+        return f"the filter is mistuned in {self._mistuned / self._tests:.0%} of its tests; {advice}"
 
     def lines(self) -> list[str]:
         if self._first is None:
@@ -87,7 +111,7 @@ class Summary:
                 ("noise", paths.scatter(plan.axes), metres),
             ]
         shown = [f"{name} {_short(value)}{unit}" for name, value, unit in figures if np.isfinite(value)]
-        warning = self._warning(paths, plan.settings.timeout)
+        warning = self._warning(paths, plan.settings.timeout) or self._tuning(plan)
         return [line + ("; median " + ", ".join(shown) if shown else ""), *([f"warning: {warning}"] if warning else [])]
 
     def _warning(self, paths: Paths, timeout: float) -> str | None:

@@ -12,7 +12,7 @@ from kalmand.tracking.results import Columns, filter_columns
 from kalmand_protocols import KalmandError
 
 GATE_SIGMAS = 3.0
-_SHOWN = ("maneuvering", "jumped", "coasting", "whiteness_p", "updates", "existence")
+_SHOWN = ("maneuvering", "jumped", "coasting", "whiteness_p", "mistuned", "updates", "existence")
 
 
 def confirmed(profile: Profile, ids: list[str] | None = None) -> Slots:
@@ -37,6 +37,7 @@ def snapshot(profile: Profile, slots: Slots, t: float = -np.inf) -> Columns:
         "maneuver": tracks["maneuvering"] & ~tracks["jumped"],
         "coasting": tracks["coasting"],
         "white": ~(tracks["whiteness_p"] < plan.settings.whiteness.level),
+        "mistuned": tracks["mistuned"],
         "updates": tracks["updates"],
         "existence": tracks["existence"].astype(np.float64),
         "attributes": [labels.values if labels else {} for labels in map(profile.attributes.tracks.get, ids)],

@@ -100,6 +100,7 @@ def bind_table(plan: Plan, row: np.dtype[Any]) -> tuple[Block, dict[str, NDArray
     )
     _assign(table["maneuver"], {**settings.maneuver.model_dump(), "enabled": plan.detects_maneuvers})
     _assign(table["whiteness"], {**settings.whiteness.model_dump(), "channels": row["residuals"].shape[1]})
+    _assign(table["whiteness"], {"estimates_noise": built.estimates_noise})
     outboxes = {
         "events": np.zeros((_OUTBOX_ROWS, EVENT_WIDTH)),
         "smoothed": np.zeros((_OUTBOX_ROWS + 3 * (plan.history + 1), SMOOTHED_STATE + k + k * k)),

@@ -24,7 +24,7 @@ from kalmand_protocols import BadMessage, Batch, EventKind, Fault, Status
 Slots = NDArray[np.int64]
 
 _ABSENT = {dimensions: np.empty((0,) * dimensions) for dimensions in (1, 2, 3)}
-COUNTERS = ("status_counts", "fault_counts", "event_counts", "whiteness_counts")
+COUNTERS = ("status_counts", "fault_counts", "event_counts", "whiteness_counts", "mistuned_counts")
 LEARNED = ("noise", "health", "offsets", "alignment", "scans", "stamps")
 """The parts of a sensor's record that are not settings."""
 _FLOAT = np.dtype(np.float64)

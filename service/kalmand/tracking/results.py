@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.estimation.diagnostics import whiteness
+from kalmand.tracking.assessments import whiteness_columns
 from kalmand.tracking.attributes import Change
 from kalmand.tracking.kernel import reporting, tracker
 from kalmand.tracking.plan import Plan
@@ -156,18 +157,9 @@ class Results:
 
     @property
     def whiteness(self) -> Columns:
-        rule = self.plan.settings.whiteness
-        columns, rows = self._outbox("assessments", reporting.ASSESSMENT + whiteness.AUTOCORRELATION + rule.lags)
-        values = rows[:, reporting.ASSESSMENT :]
-        return {
-            **columns,
-            "samples": values[:, whiteness.SAMPLES].astype(np.int64),
-            "autocorrelation": values[:, whiteness.AUTOCORRELATION :],
-            "p_value": values[:, whiteness.P_VALUE],
-            "outside_fraction": values[:, whiteness.OUTSIDE_FRACTION],
-            "mean_nis": values[:, whiteness.MEAN_NIS],
-            "white": values[:, whiteness.P_VALUE] >= rule.level,
-        }
+        width = reporting.ASSESSMENT + whiteness.AUTOCORRELATION + self.plan.settings.whiteness.lags
+        columns, rows = self._outbox("assessments", width)
+        return columns | whiteness_columns(self.plan, rows[:, reporting.ASSESSMENT :])
 
     @property
     def event(self) -> Columns:

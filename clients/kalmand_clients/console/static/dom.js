@@ -21,7 +21,7 @@ export function resize(list, length, make) {
 }
 
 const style = getComputedStyle(document.documentElement);
-const NAMES = `ground panel rule grid text dim steady acquiring maneuver coasting nonwhite rejected smoothed
+const NAMES = `ground panel rule grid text dim steady acquiring maneuver coasting mistuned rejected smoothed
   selected mono land shore chart zone alert`;
 export const theme = Object.fromEntries(
   NAMES.split(/\s+/).map((name) => [name, style.getPropertyValue(`--${name}`).trim()]),

@@ -77,5 +77,5 @@ export const STATES = {
   acquiring: { symbol: "○", label: "new" },
   maneuver: { symbol: "▲", label: "maneuvering" },
   coasting: { symbol: "◇", label: "coasting" },
-  nonwhite: { symbol: "■", label: "non-white" },
+  mistuned: { symbol: "■", label: "mistuned" },
 };

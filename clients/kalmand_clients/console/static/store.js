@@ -29,7 +29,7 @@ function newTrack(id) {
     nis: NaN,
     maneuver: NaN,
     coasting: NaN,
-    white: NaN,
+    mistuned: NaN,
     existence: NaN,
     acquiring: NaN,
     u: NaN,
@@ -42,10 +42,10 @@ function newTrack(id) {
   };
 }
 
-function stateOf({ coasting, acquiring, maneuver, white }) {
+function stateOf({ coasting, acquiring, maneuver, mistuned }) {
   if (coasting === 1) return "coasting";
   if (acquiring === 1) return "acquiring";
-  return maneuver === 1 ? "maneuver" : white === 0 ? "nonwhite" : "steady";
+  return maneuver === 1 ? "maneuver" : mistuned === 1 ? "mistuned" : "steady";
 }
 
 export class Store {

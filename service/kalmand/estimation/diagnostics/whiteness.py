@@ -3,6 +3,8 @@
 Each axis gives a Ljung–Box statistic n (n + 2) Σ ρₖ² / (n − k). The axes are independent once whitened, so the
 statistics add, and so do their degrees of freedom. On a short window each runs a little above its χ² law, which would
 add up too, so a sum of several is first brought to that law's mean and variance.
+
+That test finds a correlation of 0.2, which costs nothing. A filter is *mistuned* only if the fault is large as well.
 """
 
 import math
@@ -16,8 +18,13 @@ from kalmand.estimation.numerics.linalg import fill
 from kalmand.jit.decorators import inline, kernel, summing
 from kalmand.jit.memory import Address, Vector, address_of, array_at, vector, vector_at
 
-SAMPLES, P_VALUE, OUTSIDE_FRACTION, MEAN_NIS, AUTOCORRELATION = range(5)
-"""Places in the result of `assess`."""
+SAMPLES, P_VALUE, OUTSIDE_FRACTION, MEAN_NIS, AXES, MISTUNED, STEP, VARIANCE, AUTOCORRELATION = range(9)
+"""Places in the result of `assess`. Its caller adds the time step and the measurement's variance, for the advice."""
+
+_LARGE_CORRELATION, _STANDARD_ERRORS = 0.35, 3.0
+"""At lag 1. A q that is wrong by a factor of 3 gives about 0.1, and one that is 100 times too small 0.6."""
+_LARGE_NIS, _SMALL_NIS = 2.5, 0.2
+"""For each component. A gate keeps the mean from rising much further."""
 
 _STRIDE = 32
 """What one turn of a vectorised loop takes; a remainder would go one by one."""
@@ -32,6 +39,8 @@ class WhitenessRule:
     least_samples: int
     every: int
     level: float
+    estimates_noise: bool
+    """Such a filter allows for error that lasts, so its residuals may rightly be small."""
 
 
 class Residuals:
@@ -97,6 +106,15 @@ def lagged_product(series: Vector, n: int, lag: int) -> float:
     return total
 
 
+@inline
+def is_mistuned(rule: WhitenessRule, result: Vector) -> bool:
+    nis, chance = result[MEAN_NIS] / result[AXES], 1.0 / math.sqrt(result[SAMPLES] * result[AXES])
+    if nis < _SMALL_NIS:
+        return not rule.estimates_noise
+    correlation: float = abs(result[AUTOCORRELATION])
+    return correlation > max(_LARGE_CORRELATION, _STANDARD_ERRORS * chance) or float(nis) > _LARGE_NIS
+
+
 @kernel
 def assess(rule: WhitenessRule, residuals: Residuals, rings: Address, result: Vector) -> bool:
     """Fill in the result. False while no axis has enough samples."""
@@ -135,5 +153,6 @@ def assess(rule: WhitenessRule, residuals: Residuals, rings: Address, result: Ve
         excess = 1.0 / result[SAMPLES]
         spread = math.sqrt(1.0 + (1.5 * rule.lags - 3.0) * excess)
         statistic = max(freedom + (statistic - freedom * (1.0 + 0.9 * excess)) / spread, 0.0)
-    result[P_VALUE] = chi_square_tail(statistic, freedom)
+    result[P_VALUE], result[AXES] = chi_square_tail(statistic, freedom), axes
+    result[MISTUNED] = is_mistuned(rule, result)
     return True

@@ -36,6 +36,8 @@ def tracking_metrics(
     yield counter(
         "whiteness_tests", "Whiteness tests.", (*labels, "result"), counted("whiteness_counts", ("non_white", "white"))
     )
+    mistuned = ((key, each.table["mistuned_counts"][0]) for key, each in profiles.items())
+    yield counter("mistuned_tests", "Whiteness tests that found a fault big enough to act on.", labels, mistuned)
     yield gauge("tracks", "Live tracks.", labels, ((key, len(each)) for key, each in profiles.items()))
     states = (((*key, state), count) for key, each in profiles.items() for state, count in track_states(each).items())
     yield gauge("track_states", "Live tracks in each state.", (*labels, "state"), states)
@@ -64,7 +66,7 @@ def tracking_metrics(
 
 def track_states(profile: Profile) -> dict[str, int]:
     tracks = profile.tracks()
-    flags = {name: tracks[name] for name in ("maneuvering", "coasting", "tentative")}
+    flags = {name: tracks[name] for name in ("maneuvering", "coasting", "tentative", "mistuned")}
     flags["non_white"] = tracks["whiteness_p"] < profile.plan.settings.whiteness.level
     counts = {name: int(np.count_nonzero(flag & tracks["live"])) for name, flag in flags.items()}
     counts["tentative"] += sum(len(scanner.seeds) for scanner in profile.scanners.values())

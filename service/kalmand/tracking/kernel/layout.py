@@ -70,6 +70,8 @@ class Track:
     pin: Medium
     """1 + the number of its fixed-point smoother, or 0."""
     existence: Annotated[float, "f4"]
+    mistuned: bool
+    """By its latest whiteness test."""
     checkpoint: Short
     """Which is the oldest."""
     resting: bool
@@ -266,6 +268,7 @@ class Table:
     event_counts: Annotated[NDArray[np.int64], "16i8"]
     whiteness_counts: Annotated[NDArray[np.int64], "2i8"]
     """Not white, then white."""
+    mistuned_counts: Annotated[NDArray[np.int64], "1i8"]
     fault_counts: Annotated[NDArray[np.int64], "16i8"]
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kalmand.estimation.diagnostics.whiteness import P_VALUE, assess
+from kalmand.estimation.diagnostics.whiteness import MISTUNED, P_VALUE, STEP, VARIANCE, assess
 from kalmand.estimation.interface import Window, call_moments, call_smooth, new_window, setup_at
 from kalmand.estimation.numerics.geodesy import east_in_plane, latitude_longitude, new_chart, roll, stretch, triple
 from kalmand.estimation.smoothers.fixed_point import call_refine
@@ -28,7 +28,9 @@ from kalmand.tracking.kernel.layout import (
     chart_of,
     entry_of,
     estimate_of,
+    measurement_of,
     rings_of,
+    sensor_in,
 )
 from kalmand.tracking.kernel.ring.checkpoints import rewind, run_on
 from kalmand.tracking.kernel.ring.observations import turn_pair
@@ -189,7 +191,13 @@ def report_whiteness(table: Table, track: Track, t: float) -> None:
     row = next_row(table, table.assessments, t)
     result = vector_at(address_of(row) + 8 * ASSESSMENT, len(row) - ASSESSMENT)
     if assess(table.whiteness, track.residuals, rings_of(track), result):
-        track.whiteness_p = result[P_VALUE]
+        track.whiteness_p, track.mistuned = result[P_VALUE], result[MISTUNED] > 0.0
+        if track.mistuned and track.count > 1:
+            newest = entry_of(table, track, track.count - 1)
+            result[STEP] = (newest.t - entry_of(table, track, 0).t) / (track.count - 1)
+            if not sensor_in(table, newest.sensor).measure:
+                result[VARIANCE] = measurement_of(table, newest)[table.components]
         if not track.tentative:
             table.assessments.count += 1
+            table.mistuned_counts[0] += track.mistuned
             table.whiteness_counts[int(track.whiteness_p >= table.whiteness.level)] += 1

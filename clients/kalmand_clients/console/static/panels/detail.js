@@ -7,7 +7,7 @@ import { STATES, clock, course, decimals, degrees, fixed, known, percent, plain,
 import { ticks, timeStep } from "../format.js";
 import { climb, distance, length, speed } from "../units.js";
 
-const SERIES = ["steady", "text", "smoothed", "nonwhite", "maneuver", "coasting", "rejected", "dim"];
+const SERIES = ["steady", "text", "smoothed", "mistuned", "maneuver", "coasting", "rejected", "dim"];
 const DASHES = [[], [5, 3], [2, 2]];
 const GATE = { colour: theme.rejected, dash: [4, 3], alpha: 0.8 };
 
@@ -32,6 +32,9 @@ export class Detail {
     byId("charts").hidden = isPlayback;
     showCells(byId("readout"), track ? Object.entries(readout(track, world.name, hasExistence)) : []);
     showCells(byId("attributes"), track ? attributes(track, detail?.attributes ?? []) : []);
+    const advice = (track?.mistuned === 1 && detail?.whiteness?.advice) || "";
+    setText(byId("advice"), advice && `Mistuned: ${advice}.`);
+    byId("advice").hidden = !advice;
     if (detail !== this.#drawn) this.#charts();
   }
 
@@ -184,7 +187,7 @@ function whitenessChart(test) {
   chart.area(across.low, across.high, -band, band, theme.steady, 0.1);
   for (const sign of [-1, 1]) chart.level(sign * band, { colour: theme.dim, dash: [4, 3] });
   values.forEach((value, index) =>
-    chart.area(index + 0.8, index + 1.2, 0, value, theme[Math.abs(value) > band ? "nonwhite" : "steady"], 1),
+    chart.area(index + 0.8, index + 1.2, 0, value, theme[Math.abs(value) > band ? "mistuned" : "steady"], 1),
   );
 }
 

@@ -7,7 +7,7 @@ import { Hold } from "./hold.js";
 
 const ROW_HEIGHT = 22;
 const MOST_ENDED = 10_000; // rows that wait for a pointer to leave
-const RANK = { maneuver: 3, nonwhite: 2, coasting: 1, acquiring: 0.5, steady: 0 };
+const RANK = { maneuver: 3, mistuned: 2, coasting: 1, acquiring: 0.5, steady: 0 };
 const collator = new Intl.Collator("en", { numeric: true });
 
 // In a profile of one dimension, a column's `line` takes the place of its title and text.

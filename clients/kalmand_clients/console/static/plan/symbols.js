@@ -25,7 +25,7 @@ const OUTLINES = {
     [0, 1.4],
     [-1.4, 0],
   ],
-  nonwhite: [
+  mistuned: [
     [-1, -1],
     [1, -1],
     [1, 1],

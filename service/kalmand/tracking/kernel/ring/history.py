@@ -92,6 +92,7 @@ def close_before(table: Table, track: Track, end: int) -> None:
         entry.channels, entry.boosted = 0, False
     for channel in range(table.whiteness.channels):
         track.residuals.head[channel] = track.residuals.count[channel] = 0
+    track.mistuned = False
     reset(track.detector)
     track.maneuvering, track.whiteness_p, track.pin, track.behind = False, np.nan, 0, 0
     track.since_whiteness = track.since_maneuver_check = track.overtaken = track.stale = 0
