@@ -88,13 +88,55 @@ tests:
 
   - interval: 1m
     input_series:
-      - { series: 'kalmand_sensor_failed{profile="air",sensor="radar"}', values: 0x10 1x10 }
-      - { series: 'kalmand_sensor_failed{profile="air",sensor="sbs"}', values: 0x20 }
+      - { series: 'kalmand_sensor_health{profile="air",sensor="sbs",health="healthy"}', values: 1x20 }
+      - { series: 'kalmand_sensor_health{profile="air",sensor="(other)",health="silent"}', values: 3x20 }
+      - { series: 'kalmand_sensor_health{profile="air",sensor="radar0",health="silent"}', values: 0x10 1x10 }
+      - { series: 'kalmand_sensor_health{profile="air",sensor="sbs",health="silent"}', values: 0x20 }
+      - { series: 'kalmand_sensor_health{profile="air",sensor="radar1",health="blind"}', values: 0x10 1x10 }
+      - { series: 'kalmand_sensor_health{profile="air",sensor="sbs",health="blind"}', values: 0x20 }
+      - { series: 'kalmand_sensor_health{profile="air",sensor="radar2",health="noisy"}', values: 0x10 1x10 }
+      - { series: 'kalmand_sensor_health{profile="air",sensor="sbs",health="noisy"}', values: 0x20 }
+      - { series: 'kalmand_sensor_health{profile="air",sensor="radar3",health="misaligned"}', values: 0x10 1x10 }
+      - { series: 'kalmand_sensor_health{profile="air",sensor="sbs",health="misaligned"}', values: 0x20 }
+      - { series: 'kalmand_sensor_health{profile="air",sensor="radar4",health="clock"}', values: 0x10 1x10 }
+      - { series: 'kalmand_sensor_health{profile="air",sensor="sbs",health="clock"}', values: 0x20 }
+      - { series: 'kalmand_sensor_health{profile="air",sensor="radar5",health="failed"}', values: 0x10 1x10 }
+      - { series: 'kalmand_sensor_health{profile="air",sensor="sbs",health="failed"}', values: 0x20 }
     alert_rule_test:
+      - alertname: KalmandSensorSilent
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, profile: air, sensor: radar0 }
+            exp_annotations:
+              summary: A sensor of profile air has fallen silent
+      - alertname: KalmandSensorBlind
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: critical, profile: air, sensor: radar1 }
+            exp_annotations:
+              summary: A sensor of profile air scans, and sees no target
+      - alertname: KalmandSensorNoisy
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, profile: air, sensor: radar2 }
+            exp_annotations:
+              summary: A sensor of profile air has become noisy
+      - alertname: KalmandSensorMisaligned
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, profile: air, sensor: radar3 }
+            exp_annotations:
+              summary: A sensor of profile air puts targets elsewhere than the others do
+      - alertname: KalmandSensorClock
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: { severity: warning, profile: air, sensor: radar4 }
+            exp_annotations:
+              summary: A sensor of profile air has a wrong clock
       - alertname: KalmandSensorFailed
         eval_time: 20m
         exp_alerts:
-          - exp_labels: { severity: critical, profile: air, sensor: radar }
+          - exp_labels: { severity: critical, profile: air, sensor: radar5 }
             exp_annotations:
               summary: A sensor of profile air disagrees with its tracks
 

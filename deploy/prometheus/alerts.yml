@@ -51,8 +51,44 @@ groups:
         annotations:
           summary: "Profile {{ $labels.profile }} is mistuned in {{ $value | humanizePercentage }} of its whiteness tests"
 
+      # docs/sensor-health.md says what to do. Senders that are not configured, and so share a label, may come and go.
+      - alert: KalmandSensorSilent
+        expr: sum without (health) (kalmand_sensor_health{health="silent",sensor!~"[(](other|retired)[)]"}) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "A sensor of profile {{ $labels.profile }} has fallen silent"
+
+      - alert: KalmandSensorBlind
+        expr: sum without (health) (kalmand_sensor_health{health="blind"}) > 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "A sensor of profile {{ $labels.profile }} scans, and sees no target"
+
+      - alert: KalmandSensorNoisy
+        expr: sum without (health) (kalmand_sensor_health{health="noisy"}) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "A sensor of profile {{ $labels.profile }} has become noisy"
+
+      - alert: KalmandSensorMisaligned
+        expr: sum without (health) (kalmand_sensor_health{health="misaligned"}) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "A sensor of profile {{ $labels.profile }} puts targets elsewhere than the others do"
+
+      - alert: KalmandSensorClock
+        expr: sum without (health) (kalmand_sensor_health{health="clock"}) > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "A sensor of profile {{ $labels.profile }} has a wrong clock"
+
       - alert: KalmandSensorFailed
-        expr: kalmand_sensor_failed == 1
+        expr: sum without (health) (kalmand_sensor_health{health="failed"}) > 0
         for: 1m
         labels: { severity: critical }
         annotations:

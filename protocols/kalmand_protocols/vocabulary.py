@@ -15,6 +15,8 @@ NOT_GIVEN = float("-inf")
 """In a column of sigmas: this row has the sensor's usual noise."""
 RESULT_KINDS = ("estimate", "smoothed", "gate", "whiteness", "event", "attributes", "alert")
 ALERT_KINDS = ("approach", "zone")
+HEALTHS = ("healthy", "silent", "blind", "noisy", "misaligned", "clock", "failed")
+"""What a sensor can be."""
 
 
 class Status(IntEnum):

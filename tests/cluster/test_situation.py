@@ -91,6 +91,9 @@ def test_a_fused_picture_with_names_and_alerts_outlives_its_worker(tmp_path):
             np.testing.assert_array_equal(tracks["coast"]["state"], engine.snapshot()["coast"]["state"])
             assert {*control.history(SHIPS[0])["sensor"]} == {"ais", "radar"}
             assert sorted(sensor["name"] for sensor in status["sensors"]) == ["ais", "default", "radar"]
+            with Subscriber(gateway.results, ["stats/"], timeout=PATIENCE) as stats:
+                wait_until(lambda: len(stats.receive(PATIENCE)["sensors"]) == 3, PATIENCE)
+            assert gateway.metric("kalmand_sensor_health", sensor="default") == 1  # though three partitions hear it
             assert sorted(status["zones"]) == ["coast", "plane"]
 
             rig.write(one_partition=True)

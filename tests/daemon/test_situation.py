@@ -62,7 +62,8 @@ def test_a_killed_daemon_goes_on_with_the_same_names_and_alerts(tmp_path):
             )
             offsets = dict.fromkeys(("x", "y", "z", "clock", "range", "azimuth"), 0)
             sensor = {"profile": "plane", "name": "default", "sigma": [0.5, 0.5], "measures": [], "failed": False}
-            assert status["sensors"] == [sensor | {"offsets": offsets}]
+            (told,) = status["sensors"]
+            assert told == told | sensor | {"offsets": offsets, "health": "healthy"}
             with Publisher(daemon.measurements, acknowledged=True) as publisher:
                 publisher.send(id="later", t=0, z=[9e3, 0])
                 for batch in batches[160:]:

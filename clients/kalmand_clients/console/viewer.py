@@ -12,7 +12,7 @@ import numpy as np
 
 from kalmand_clients.console.shapes import shapes_of
 from kalmand_clients.picture import Picture
-from kalmand_clients.picture.picture import MOST_MODES, TEST_COLUMNS, Profile
+from kalmand_clients.picture.picture import MOST_MODES, TEST_COLUMNS, VERDICT_WIDTH, Profile
 from kalmand_clients.picture.tracks import FIELDS, keys_of
 from kalmand_clients.watch import json_safe
 from kalmand_protocols import STATUS_NAMES, Message, Status
@@ -36,7 +36,7 @@ class Selection:
         self._profile = profile
         self._key = keys_of([name])[0]
         self._places = 0, 0
-        self._verdicts, self._modes = np.empty((0, 11)), np.empty((0, 2 + MOST_MODES))
+        self._verdicts, self._modes = np.empty((0, VERDICT_WIDTH)), np.empty((0, 2 + MOST_MODES))
         self._sent: object = None
         self._read()
         if history is not None:
@@ -51,9 +51,10 @@ class Selection:
 
     def _add_earlier(self, history: Message) -> None:
         """What the daemon stored before the console started. It has no residuals, and a radar's z is no position."""
-        rows = np.full((len(history["t"]), 11), np.nan)
+        rows = np.full((len(history["t"]), VERDICT_WIDTH), np.nan)
         rows[:, 1], rows[:, 3] = history["t"], history["nis"]
         rows[:, 2] = np.where(history["used"], Status.ACCEPTED, Status.REJECTED)
+        rows[:, 7] = [self._profile.sensors.named(name).number for name in history["sensor"]]
         earlier = rows[:, 1] < np.nanmin(self._verdicts[:, 1], initial=np.inf)
         self._verdicts = np.concatenate([rows[earlier], self._verdicts])[-_CHART_ROWS:]
 
@@ -73,7 +74,11 @@ class Selection:
             "id": self.name,
             **{name: rows[:, at] for name, at in (("t", 1), ("nis", 3), ("threshold", 4), ("x", 5), ("y", 6))},
             "status": [STATUS_NAMES[int(code)] for code in rows[:, 2]],
-            "residuals": rows[:, 7:].T,
+            "sensor": rows[:, 7],
+            "sensors": [
+                (each.number, name) for name, each in profile.sensors.by_name.items() if each.number in rows[:, 7]
+            ],
+            "residuals": rows[:, 8:].T,
             "modes": {
                 "names": profile.modes,
                 "t": self._modes[:, 1],
@@ -164,7 +169,7 @@ class Viewer:
         return {
             "connected": picture.connected,
             "problem": picture.problem,
-            "stats": picture.stats,
+            "stats": {key: value for key, value in picture.stats.items() if key != "sensors"},
             "profiles": profiles,
             "sensors": self._sensors(),
             "silence": picture.feed.describe()["silence"] if picture.feed.count else 0,

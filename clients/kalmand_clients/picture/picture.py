@@ -20,6 +20,7 @@ _TRACKS_GOING_BACK, _SECONDS_GOING_BACK = 3, 30
 """So many tracks that go back in time, within so long, show that a recording is being played again."""
 _AHEAD = 30.0
 _STATUS_CODES = {name: code for code, name in enumerate(STATUS_NAMES)}
+VERDICT_WIDTH = 12
 TEST_COLUMNS = ("autocorrelation", "samples", "p_value", "mean_nis", "advice")
 """What is kept of a track's latest whiteness test."""
 
@@ -36,7 +37,7 @@ class Profile:
         # Rows of key, t, x, y.
         self.paths = {name: Log(4, capacity) for name in ("trail", "smoothed", "rejected")}
         self.detections = Log(4, capacity // 10 + 1)  # the sensor's number, t, x, y
-        self.verdicts = Log(11, capacity)  # key, t, status, nis, threshold, x, y, residuals
+        self.verdicts = Log(VERDICT_WIDTH, capacity)  # key, t, status, nis, threshold, x, y, sensor, residuals
         self.mode_history = Log(2 + MOST_MODES, capacity)  # key, t, probabilities
         self.modes: list[str] = []
         self.whiteness: dict[str, tuple[Any, ...]] = {}
@@ -64,8 +65,9 @@ class Profile:
             return
         keys, status = keys_of(ids), np.array([_STATUS_CODES.get(name, -1) for name in columns["status"]])
         place = self._place_of(columns.get("z", np.empty((len(ids), 0))))
-        self.verdicts.add(keys, t, status, nis, columns["threshold"], place, columns.get("residual", nis * np.nan))
         sensors = self.sensors.count(columns.get("sensor", ""), columns["status"], ids)
+        residuals = columns.get("residual", nis * np.nan)
+        self.verdicts.add(keys, t, status, nis, columns["threshold"], place, sensors, residuals)
         self.detections.add(sensors, t, place)
         if (rejected := status == Status.REJECTED).any():
             self.paths["rejected"].add(keys[rejected], t[rejected], place[rejected])
@@ -92,7 +94,6 @@ class Profile:
         for event in events:
             name, kind = event["id"], event["kind"]
             event["name"], event["other_name"] = map(self._name_in(kind), (name, event.get("other", "")))
-            self.sensors.event(kind, event.get("sensor", ""))
             if self._history and name in self.tracks.slots:
                 self.events.setdefault(name, deque(maxlen=40)).append(event)
             if kind == "coasting":

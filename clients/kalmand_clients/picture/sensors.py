@@ -27,8 +27,6 @@ class Sensor:
     rejected: float = math.nan
     """Of its recent measurements that had a track, the share that was rejected or unusable."""
     silence: int = 0
-    failed: bool = False
-    misaligned: bool = False
     _judged: int = 0
     _counted: int = 0
     _seconds: int = 0
@@ -51,7 +49,7 @@ class Sensor:
 
     def describe(self) -> Message:
         is_silent = self.silence > max(_LEAST_SILENCE, _USUAL_GAPS * self._longest_gap)
-        shown = {key: getattr(self, key) for key in ("number", "rate", "rejected", "failed", "misaligned")}
+        shown = {key: getattr(self, key) for key in ("number", "rate", "rejected")}
         return shown | ({"silence": self.silence, "rate": 0} if is_silent else {"silence": 0})
 
 
@@ -78,12 +76,6 @@ class Sensors:
         if isinstance(names, str):
             return np.full(len(ids), float(self.named(names).number))
         return np.array([self.named(name).number for name in names], float)
-
-    def event(self, kind: str, name: str) -> None:
-        if kind == "sensor_misaligned":
-            self.named(name).misaligned = True
-        elif kind in ("sensor_failed", "sensor_recovered"):
-            self.named(name).failed = kind == "sensor_failed"
 
     def tick(self) -> None:
         """A second has passed."""

@@ -19,12 +19,13 @@ from kalmand.serving.control.requests import (
     describe_profiles,
     read_only_answer,
 )
-from kalmand.serving.control.situation import describe_situation, describe_zones
+from kalmand.serving.control.situation import describe_sensors, describe_situation, describe_zones, pause_after
 from kalmand.serving.journal.inputs import process_within, received_input, tracking_tables
 from kalmand.serving.memory import MemoryGuard, check_room, memory_limit, track_bytes
 from kalmand.serving.monitoring import metrics
 from kalmand.serving.monitoring.faults import FaultLog
 from kalmand.serving.monitoring.logs import log
+from kalmand.serving.monitoring.sensor_metrics import health_metrics, labelled, reading_metrics
 from kalmand.serving.monitoring.tracking_metrics import tracking_metrics
 from kalmand.serving.pictures import PAGE_ROWS
 from kalmand.serving.preflight import check_startable
@@ -57,7 +58,8 @@ class Daemon(Server):
         self.store: Store | None = None
         self.memory = MemoryGuard(config.limits)
         self._slicer = Slicer(self._process, self._first_guess, self._catch_up, self.complaints)
-        self._ticked_at = self._publishing = 0.0
+        self._ticked_at = self._publishing = self._sensors_due = 0.0
+        self._sensors: list[Message] = []
         self._owes_receipts = self._is_tick_due = False
         self._faults = FaultLog(self.complaints)
 
@@ -209,13 +211,22 @@ class Daemon(Server):
     def track_counts(self) -> dict[str, int]:
         return {name: confirmed_tracks(profile) for name, profile in self.engine.profiles.items()}
 
+    def recent_sensors(self) -> list[Message]:
+        if time.monotonic() >= self._sensors_due:
+            begun, self._sensors = time.thread_time(), describe_sensors(self.engine)
+            self._sensors_due = time.monotonic() + pause_after(time.thread_time() - begun)
+        return self._sensors
+
     def collect_metrics(self) -> Iterator[Metric]:
         profiles = self.engine.profiles if self.is_started else {}
         yield from super().collect_metrics()
         yield from metrics.input_metrics(self.ingest, self.latencies, metrics.fault_counts(profiles.values()))
-        labelled: dict[tuple[str, ...], Profile] = {(name,): profile for name, profile in profiles.items()}
-        yield from tracking_metrics(labelled)
-        yield from metrics.alert_metrics(labelled)
+        by_name: dict[tuple[str, ...], Profile] = {(name,): profile for name, profile in profiles.items()}
+        yield from tracking_metrics(by_name)
+        sensors = labelled(self.recent_sensors() if self.is_started else [], self.config.sensors)
+        yield from reading_metrics(sensors)
+        yield from health_metrics(sensors)
+        yield from metrics.alert_metrics(by_name)
         yield from metrics.memory_metrics(self.memory)
         if self.store:
             yield from store_metrics(self.store)

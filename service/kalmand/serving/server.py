@@ -90,6 +90,10 @@ class Server(ABC):
         """By profile."""
 
     @abstractmethod
+    def recent_sensors(self) -> list[Message]:
+        """As `status` gives them, a moment ago at most."""
+
+    @abstractmethod
     def pulse(self, second_has_passed: bool) -> None:
         """Ten times a second."""
 
@@ -293,4 +297,4 @@ class Server(ABC):
             "profiles": {name: {"tracks": count} for name, count in tracks.items()},
         }
         if self.publisher.wants("stats/"):
-            self.publisher.publish("stats/", stats)
+            self.publisher.publish("stats/", stats | {"sensors": self.recent_sensors()})

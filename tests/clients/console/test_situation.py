@@ -9,6 +9,7 @@ from pyproj import Geod
 
 from kalmand_clients import Control, Publisher
 from kalmand_clients.console.coast import Coast
+from kalmand_protocols import Batch
 from tests.clients.console.page import MARKUP, colour_at, listed, pixels, read
 from tests.programs import missing
 from tests.support import wait_until
@@ -107,6 +108,19 @@ def test_the_coastline_and_a_map_need_no_network(serve, open_console, tmp_path):
     assert page.evaluate("document.documentElement.scrollWidth") == 360
 
 
+def test_a_fused_track_shows_its_sensors_and_its_advice(serve, open_console):
+    daemon, random = serve("--filter", "kalman", "--sigma", 50), np.random.default_rng(0)
+    page = open_console(daemon)
+    with Publisher(daemon.measurements) as publisher:
+        for t in range(60):
+            publisher.send_batch(Batch.of(id="a", t=t, z=random.normal([t, 0], 8), sensor=("gps", MARKUP)[t % 2]))
+    listed(page).first.click()
+    expect(page.locator("#detail-state")).to_contain_text("mistuned")
+    expect(page.locator("#advice")).to_contain_text("sigma is too large")
+    expect(page.locator("#sensor-key span")).to_have_text(["■ gps", f"■ {MARKUP}"])
+    assert pixels(page, "#nis-chart", (127, 168, 255)) > 20 and no_markup_ran(page)
+
+
 def test_scans_show_existence_detections_and_their_sensor(serve, open_console):
     daemon, random = serve("--filter", "kalman", "--sigma", 5), np.random.default_rng(0)
     page = open_console(daemon)
@@ -163,6 +177,9 @@ def test_numbers_and_events_in_words(serve, open_console):
         return document.getElementById("sensors").textContent;
     }"""
     assert page.evaluate(script, radar) == "■northfailednoise 100 ft, 0.20°offset clock -0.40 s, azimuth +1.5°"
+
+    radar |= {"health": "noisy", "silence": 2.0, "measured_sigma": [304.8, 0.5], "mean_nis": 40, "offsets": {}}
+    assert page.evaluate(script, radar) == "■northnoisynoise 1,000 ft, 0.50° · NIS 40.0"
 
     events = {
         "stopped": "stopped",

@@ -19,16 +19,18 @@ from kalmand.cluster.gateway.overview import describe_partitions, partition_metr
 from kalmand.cluster.gateway.placement import check_alerts, note_profiles, noted_profiles
 from kalmand.cluster.gateway.queries import Queries
 from kalmand.cluster.gateway.relay import Relay
+from kalmand.cluster.gateway.sensors import SensorPoll, join_sensors
 from kalmand.cluster.layout import provide_layout
 from kalmand.cluster.owner_requests import SITUATION
 from kalmand.cluster.partitioning import whole_profiles
 from kalmand.cluster.refusals import refused_verdicts
 from kalmand.config import Config, ConfigError
 from kalmand.serving.control.requests import describe_profiles
-from kalmand.serving.control.situation import describe_zones, join_situations
+from kalmand.serving.control.situation import describe_zones, join_alerts
 from kalmand.serving.journal.inputs import tracking_tables
 from kalmand.serving.monitoring import metrics
 from kalmand.serving.monitoring.logs import log
+from kalmand.serving.monitoring.sensor_metrics import health_metrics, labelled
 from kalmand.serving.preflight import check_startable
 from kalmand.serving.reloading import changed_keys
 from kalmand.serving.server import Server
@@ -61,6 +63,7 @@ class Gateway(Server):
         self._tasks: list[asyncio.Task[None]] = []
         self._counts = Counter(dict.fromkeys(STATUS_NAMES, 0))
         self._lost_results = 0
+        self._poll = SensorPoll()
         self._is_holding_back = False
 
     async def run(self, handle_signals: bool = True) -> None:
@@ -93,6 +96,7 @@ class Gateway(Server):
             await relays[number].listen(layout.news_subject(number))
         self._tasks = [asyncio.create_task(journal.run()) for journal in journals]
         self._tasks += [asyncio.create_task(relays[number].run()) for number in relayed]
+        self._tasks.append(asyncio.create_task(self._poll.run(self._queries)))
         for task in self._tasks:
             task.add_done_callback(lambda _: self.stopping.set())
         cleanup.push_async_callback(stop, self._tasks)
@@ -211,7 +215,8 @@ class Gateway(Server):
     async def _status(self) -> Message:
         profiles, tracks = describe_profiles(self._router), self.track_counts()
         described = await self._queries.ask_the_live({"op": "describe", "situation": True}, timeout=1.0)
-        situation = join_situations([each.pop(SITUATION) for each in described if SITUATION in each])
+        parts = [each.pop(SITUATION) for each in described if SITUATION in each]
+        situation = join_alerts(parts) | {"sensors": join_sensors(each for part in parts for each in part["sensors"])}
         for name, profile in profiles.items():
             seen = (sensor for each in described for sensor in each.get(name, {}).get("sensors", ()))
             profile.update(tracks=tracks.get(name, 0), sensors=list(dict.fromkeys([*profile["sensors"], *seen])))
@@ -248,6 +253,9 @@ class Gateway(Server):
             totals.update(relay.tracks)
         return dict(totals)
 
+    def recent_sensors(self) -> list[Message]:
+        return self._poll.sensors
+
     def why_not_ready(self) -> str | None:
         return self._trouble() or super().why_not_ready()
 
@@ -261,4 +269,5 @@ class Gateway(Server):
         yield metrics.counter("broker_retries", "Calls to NATS that failed.", (), [((), self.broker.retries)])
         text = "Messages of results that NATS dropped before they were relayed."
         yield metrics.counter("lost_results", text, (), [((), self._lost_results)])
+        yield from health_metrics(labelled(self._poll.sensors, self.config.sensors))
         yield from partition_metrics(self.journals, self.relays)

@@ -21,10 +21,12 @@ from kalmand.cluster.worker.leases import Leases, Roll
 from kalmand.cluster.worker.ledger import Fenced
 from kalmand.cluster.worker.partition import Partition, Shared
 from kalmand.config import Config
+from kalmand.serving.control.situation import describe_sensors
 from kalmand.serving.memory import MemoryGuard, memory_limit
 from kalmand.serving.monitoring import metrics
 from kalmand.serving.monitoring.http import serving_http
 from kalmand.serving.monitoring.logs import Complaints, log
+from kalmand.serving.monitoring.sensor_metrics import labelled, reading_metrics
 from kalmand.serving.monitoring.tracking_metrics import tracking_metrics
 from kalmand.tracking.profile import Profile
 from kalmand_protocols import KalmandError
@@ -215,11 +217,13 @@ class Worker:
     def collect_metrics(self) -> Iterator[Metric]:
         held = {(str(number),): partition for number, partition in sorted(self.partitions.items())}
         engines = {key: each.core.engine for key, each in held.items() if each.core}
-        profiles: dict[tuple[str, ...], Profile] = {
-            (name, *key): profile
+        idle = {
+            key: engine
             for key, engine in engines.items()
             if engine is not None and not (self._shared and self._shared.pacer.is_busy_with(held[key].core))
-            for name, profile in engine.profiles.items()
+        }
+        profiles: dict[tuple[str, ...], Profile] = {
+            (name, *key): profile for key, engine in idle.items() for name, profile in engine.profiles.items()
         }
         shared, partition = self._shared, ("partition",)
         yield metrics.gauge("ready", "1 while this worker can take partitions.", (), [((), not self.why_not_ready())])
@@ -244,4 +248,6 @@ class Worker:
         )
         yield metrics.counter("bad_messages", "Rows that were invalid or refused.", ("reason",), faults)
         yield from tracking_metrics(profiles, ("profile", "partition"))
+        views = (labelled(describe_sensors(engine), engine.config.sensors, *key) for key, engine in idle.items())
+        yield from reading_metrics([sensor for view in views for sensor in view], ("profile", "partition", "sensor"))
         yield from metrics.alert_metrics(profiles, ("profile", "partition"))

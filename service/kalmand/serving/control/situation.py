@@ -1,8 +1,6 @@
-"""What `status` tells a console: the active alerts, the zones and the sensors; of one Engine, or of several joined."""
+"""What `status` tells a console: the active alerts, the zones and the sensors."""
 
 import json
-from collections import defaultdict
-from statistics import fmean
 
 import numpy as np
 
@@ -30,30 +28,24 @@ def describe_situation(engine: Engine) -> Message:
             columns = profile.monitor.active(present(profile), MOST_LISTED)
             plain = (column if isinstance(column, list) else column.tolist() for column in columns.values())
             alerts += [{"profile": name, **dict(zip(columns, row, strict=True))} for row in zip(*plain, strict=True)]
-    sensors = [sensor for profile in engine.profiles.values() for sensor in _sensors(profile)]
+    sensors = describe_sensors(engine)
     return {"active_alerts": most_urgent(alerts, MOST_LISTED), "active_alert_count": count, "sensors": sensors}
 
 
-def join_situations(parts: list[Message]) -> Message:
-    """Each partition learns of a sensor by itself: its figures are their mean, and it has failed if it has in any."""
-    views = defaultdict(list)
-    for part in parts:
-        for sensor in part["sensors"]:
-            views[sensor["profile"], sensor["name"]].append(sensor)
-    sensors = [
-        {
-            **own[0],
-            "sigma": [fmean(values) for values in zip(*(each["sigma"] for each in own), strict=False)],
-            "failed": any(each["failed"] for each in own),
-            "offsets": {name: fmean(each["offsets"][name] for each in own) for name in own[0]["offsets"]},
-        }
-        for own in views.values()
-    ]
+def join_alerts(parts: list[Message]) -> Message:
     return {
         "active_alerts": most_urgent([alert for part in parts for alert in part["active_alerts"]], MOST_LISTED),
         "active_alert_count": sum(part["active_alert_count"] for part in parts),
-        "sensors": sensors,
     }
+
+
+def describe_sensors(engine: Engine) -> list[Message]:
+    return [sensor for profile in engine.profiles.values() for sensor in _sensors(profile)]
+
+
+def pause_after(seconds: float) -> float:
+    """Before the sensors are listed again unasked. There may be thousands, and tracking comes first."""
+    return 50 * seconds
 
 
 def offsets_of(sensor: np.void) -> dict[str, float]:
@@ -76,6 +68,8 @@ def _sensors(profile: Profile) -> list[Message]:
                 "measures": own.measures or (None if own.model.measure else []),
                 "failed": bool(record["health"]["failed"]),
                 "offsets": offsets_of(record),
+                "health": "failed" if record["health"]["failed"] else "healthy",
+                **{"rows": {}, "silence": None, "mean_nis": None, "measured_sigma": []},
             }
         )
     return described

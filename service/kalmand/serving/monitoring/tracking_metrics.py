@@ -1,19 +1,15 @@
-"""The metrics of tracks and sensors."""
+"""The metrics of tracks."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from prometheus_client.core import Metric
 
-from kalmand.serving.control.situation import offsets_of
 from kalmand.serving.monitoring.metrics import Samples, counter, gauge
-from kalmand.tracking.kernel_tables import variances_of
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.results import filter_columns
 from kalmand_protocols import EVENT_NAMES, STATUS_NAMES
 
-# Senders make up the names of sensors that are not configured, so only the first few get a label of their own.
-_UNCONFIGURED_LABELS = 16
 _SAMPLED_TRACKS = 1000
 
 
@@ -43,25 +39,6 @@ def tracking_metrics(
     yield gauge("track_states", "Live tracks in each state.", (*labels, "state"), states)
     estimated = ((key, q) for key, each in profiles.items() if (q := _median_q(each)) is not None)
     yield gauge("process_noise", "Median of the tracks' estimated q.", labels, estimated)
-    sensors = [((*key, name), record) for key, each in profiles.items() for name, record in _labelled_sensors(each)]
-    failed: dict[tuple[str, ...], float] = {}
-    for key, record in sensors:
-        failed[key] = failed.get(key, 0) + bool(record["health"]["failed"])
-    yield gauge("sensor_failed", "1 while a sensor's residuals are bad.", (*labels, "sensor"), failed.items())
-    sigmas = (
-        ((*key, str(component)), np.sqrt(variance))
-        for key, record in sensors
-        if key[-1] != "(other)"
-        for component, variance in enumerate(variances_of(record)[: record["size"]])
-    )
-    yield gauge("sensor_sigma", "A sensor's noise, given or estimated.", (*labels, "sensor", "component"), sigmas)
-    offsets = (
-        ((*key, component), offset)
-        for key, record in sensors
-        if key[-1] != "(other)"
-        for component, offset in offsets_of(record).items()
-    )
-    yield gauge("sensor_offset", "What is taken off a sensor's readings.", (*labels, "sensor", "component"), offsets)
 
 
 def track_states(profile: Profile) -> dict[str, int]:
@@ -79,10 +56,3 @@ def _median_q(profile: Profile) -> float | None:
     step = max(len(profile.storage.ids) // _SAMPLED_TRACKS, 1)
     slots = step * np.flatnonzero(profile.tracks()["live"][::step])
     return float(np.median(filter_columns(profile.plan, profile.read(slots)[3])["q"])) if len(slots) else None
-
-
-def _labelled_sensors(profile: Profile) -> Iterator[tuple[str, np.void]]:
-    room = _UNCONFIGURED_LABELS
-    for name, record in zip(profile.sensors.names, profile.sensors.records, strict=False):
-        room -= name not in profile.plan.sensors
-        yield name if room >= 0 or name in profile.plan.sensors else "(other)", record

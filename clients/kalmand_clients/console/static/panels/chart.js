@@ -45,9 +45,12 @@ export class Chart {
     );
   }
 
-  dots(xs, ys, colour) {
-    this.context.fillStyle = colour;
-    xs.forEach((x, row) => known(ys[row]) && this.context.fillRect(this.x(x) - 1, this.y(ys[row]) - 1, 2, 2));
+  /** `colourOf` is given each row's number. */
+  dots(xs, ys, colourOf, [width, height]) {
+    xs.forEach((x, row) => {
+      this.context.fillStyle = colourOf(row);
+      if (known(ys[row])) this.context.fillRect(this.x(x) - width / 2, this.y(ys[row]) - height / 2, width, height);
+    });
   }
 
   crosses(xs, ys) {

@@ -1,6 +1,7 @@
 // The selected track: its state, and the charts that say whether to trust it.
 
 import { Chart } from "./chart.js";
+import { sensorColour } from "../detections.js";
 import { byId, element, resize, setText, theme } from "../dom.js";
 import { eventItem } from "./events.js";
 import { STATES, clock, course, decimals, degrees, fixed, known, percent, plain, precise, short } from "../format.js";
@@ -9,6 +10,13 @@ import { climb, distance, length, speed } from "../units.js";
 
 const SERIES = ["steady", "text", "smoothed", "mistuned", "maneuver", "coasting", "rejected", "dim"];
 const DASHES = [[], [5, 3], [2, 2]];
+// Where colour says which sensor a point came from, its shape says which axis it is of.
+const MARKS = [
+  { symbol: "•", size: [2, 2] },
+  { symbol: "–", size: [5, 1] },
+  { symbol: "|", size: [1, 5] },
+  { symbol: "■", size: [4, 4] },
+];
 const GATE = { colour: theme.rejected, dash: [4, 3], alpha: 0.8 };
 
 export class Detail {
@@ -47,10 +55,15 @@ export class Detail {
       threshold: [],
       status: [],
       residuals: [],
+      sensors: [],
       events: [],
       modes: { names: [] },
     };
     const time = timeAxis(shown.t);
+    setKey(
+      "sensor-key",
+      shown.sensors.map(([number, name]) => (shown.sensors.length > 1 ? [`■ ${name}`, sensorColour(number)] : [name])),
+    );
     residualChart(shown, time, this.store.world.name);
     nisChart(shown, time);
     whitenessChart(shown.whiteness);
@@ -108,7 +121,7 @@ function timeAxis(t) {
 function setKey(id, entries) {
   const items = entries.map(([text, colour]) => {
     const item = element("span", "", text);
-    item.style.color = theme[colour] ?? "";
+    item.style.color = theme[colour] ?? colour ?? "";
     return item;
   });
   byId(id).replaceChildren(...items);
@@ -127,11 +140,12 @@ function markSpans(chart, events) {
   });
 }
 
-function plot(chart, { t, status }, values, colour) {
+function plot(chart, { t, status, sensor, sensors }, values, colour, mark = MARKS[0]) {
   chart.dots(
     t,
     values.map((value, row) => (status[row] === "rejected" ? null : value)),
-    colour,
+    (row) => (sensors.length > 1 ? sensorColour(sensor[row]) : colour),
+    mark.size,
   );
   chart.crosses(
     t,
@@ -147,8 +161,10 @@ function residualChart(detail, time, frame) {
   const key = [];
   detail.residuals.forEach((values, axis) => {
     if (!values.some(known)) return;
-    plot(chart, detail, values, theme[SERIES[axis]]);
-    key.push([`• ${frame === "line" ? "value" : `axis ${axis + 1}`}`, SERIES[axis]]);
+    const isFused = detail.sensors.length > 1;
+    const mark = MARKS[isFused ? axis : 0];
+    plot(chart, detail, values, theme[SERIES[axis]], mark);
+    key.push([`${mark.symbol} ${frame === "line" ? "value" : `axis ${axis + 1}`}`, isFused ? "dim" : SERIES[axis]]);
   });
   if (!key.length) chart.note("none since the console started");
   setKey("residual-key", [...key, ...(known(gate) ? [["┄ gate", "rejected"]] : [])]);

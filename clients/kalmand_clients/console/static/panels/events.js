@@ -20,6 +20,10 @@ const WORDING = {
   sensor_failed: ({ sensor }) => ["rejected", `sensor failed: ${sensor}`],
   sensor_recovered: ({ sensor }) => ["smoothed", `sensor recovered: ${sensor}`],
   sensor_misaligned: ({ sensor }) => ["maneuver", `sensor misaligned: ${sensor}`],
+  sensor_health: ({ sensor, other }) => [
+    other === "healthy" ? "smoothed" : "maneuver",
+    `sensor ${sensor}: ${other || "its health has changed"}`,
+  ],
   stopped: () => ["", "stopped"],
   moving: () => ["", "began to move"],
   id_conflict: () => ["rejected", "two targets share this id"],

@@ -5,28 +5,28 @@ import { byId, element, resize, setText } from "../dom.js";
 import { duration, known, percent, precise, short } from "../format.js";
 import { distance, speed } from "../units.js";
 
-const MANY_REJECTED = 0.2;
+const STILL_OF_USE = ["noisy", "misaligned", "clock"];
 const angle = (value) => `${short(value)}°`;
 const FORMS = { clock: (value) => `${short(value)} s`, azimuth: angle, elevation: angle, range_rate: speed };
 
-function health({ failed, misaligned, silence, rejected }) {
-  if (failed) return ["rejected", "failed"];
-  if (silence) return ["maneuver", `silent for ${duration(silence)}`];
-  if (rejected > MANY_REJECTED) return ["maneuver", "many rejected"];
-  return misaligned ? ["maneuver", "misaligned"] : ["smoothed", "healthy"];
+/** A tone and a word for the daemon's verdict. A daemon of an earlier release says only whether a sensor has failed. */
+function verdict({ failed, silence, health = failed ? "failed" : silence ? "silent" : "healthy" }) {
+  const word = health === "silent" && known(silence) ? `silent for ${duration(silence)}` : health;
+  return [health === "healthy" ? "smoothed" : STILL_OF_USE.includes(health) ? "maneuver" : "rejected", word];
 }
 
-function facts({ rate, rejected, sigma, measures, offsets }, frame) {
+function facts({ rate, rejected, mean_nis, sigma, measured_sigma, measures, offsets }, frame) {
   const figure = (name, value) =>
     Object.hasOwn(FORMS, name) ? FORMS[name](value) : frame === "line" ? precise(value) : distance(value);
   // Unless the daemon says what a sensor measures, a sigma may be of an angle, and is given no unit.
-  const noise = (sigma ?? []).map((value, at) => (measures ? figure(measures[at], value) : precise(value, 2)));
+  const shown = measured_sigma?.length && measured_sigma.every(known) ? measured_sigma : (sigma ?? []);
+  const noise = shown.map((value, at) => (measures ? figure(measures[at], value) : precise(value, 2)));
   const shifts = Object.entries(offsets ?? {})
     .filter(([name, value]) => /[1-9]/.test(figure(name, value)))
     .map(([name, value]) => `${name} ${value > 0 ? "+" : ""}${figure(name, value)}`);
   return [
     [known(rate) ? `${short(rate)} /s` : "", known(rejected) ? `${percent(rejected)} rejected` : ""],
-    noise.length ? [`noise ${noise.join(", ")}`] : [],
+    [noise.length ? `noise ${noise.join(", ")}` : "", known(mean_nis) ? `NIS ${short(mean_nis)}` : ""],
     shifts.length ? [`offset ${shifts.join(", ")}`] : [],
   ].map((parts) => parts.filter(Boolean).join(" · "));
 }
@@ -51,7 +51,7 @@ export class SensorPanel {
 
   show(sensors = this.#sensors) {
     this.#sensors = sensors;
-    const troubled = sensors.filter((sensor) => health(sensor)[0] !== "smoothed").length;
+    const troubled = sensors.filter((sensor) => verdict(sensor)[0] !== "smoothed").length;
     setText(byId("sensor-trouble"), troubled ? ` ⚠ ${troubled}` : "");
     const make = () => {
       const heading = element("button", "", element("b", "", "■"), element("span", "name"), element("span"));
@@ -62,7 +62,7 @@ export class SensorPanel {
     sensors.forEach((sensor, at) => {
       const [heading, ...lines] = items[at].children;
       const [swatch, name, state] = heading.children;
-      const [tone, word] = health(sensor);
+      const [tone, word] = verdict(sensor);
       items[at].number = sensor.number;
       heading.ariaPressed = !this.store.detections.hidden.has(sensor.number);
       swatch.style.color = sensorColour(sensor.number);
