@@ -62,6 +62,8 @@ class Batch:
     """n × axes: the extent of each detection of a scan, 0 where it is unknown."""
     sector: Floats | None = None
     """Two azimuths: the scan looked for targets only clockwise from the first to the second."""
+    sector_site: Floats | None = None
+    """The `site` from which those azimuths count, which an empty scan has too. None for the sensor's configured one."""
 
     @classmethod
     def of(cls, *, sensor: str | Sequence[str] = DEFAULT_SENSOR, **columns: Any) -> "Batch":
@@ -91,6 +93,8 @@ class Batch:
         for key in (*_OPTIONAL, "sector"):
             if (column := getattr(self, key)) is not None:
                 message[key] = column
+        if self.sector_site is not None and (self.site is None or not len(self)):
+            message["site"] = self.sector_site
         if self.attributes or self.is_attributes_alone:
             message["attributes"] = self.attributes
         if self.fault is not None and self.id is not None:
@@ -180,6 +184,7 @@ class _Reader:
         batch.site, batch.site_heading, batch.u = self.site(), self.scalars("site_heading"), self.vectors("u")
         if self.ids is None:
             batch.scan_time, batch.sector = self.scan_time(), self.sector()
+            batch.sector_site = None if batch.sector is None else self.sector_site()
             batch.score, batch.size = self.score(), self.size()
         if (is_coarse := is_coarse_time(message["t"])) or self.spoiled:
             batch.fault = np.full(self.rows, Fault.OUT_OF_RANGE if is_coarse else Fault.NONE, np.uint8)
@@ -251,6 +256,13 @@ class _Reader:
         if sector.shape != (2,) or not np.isfinite(sector).all():
             raise BadMessage("shape", "'sector' must be two finite azimuths, clockwise from the first to the second")
         return sector
+
+    def sector_site(self) -> Floats | None:
+        sites = self.read("site")
+        if sites is None or not sites.size:
+            return None
+        site: Floats = sites.reshape(-1, sites.shape[-1])[-1]
+        return site if np.isfinite(site[:2]).all() else None
 
     def score(self) -> Floats | None:
         score = self.scalars("score")

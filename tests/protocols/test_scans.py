@@ -27,7 +27,8 @@ def test_a_scan_arrives_unchanged(way):
     batch = WAYS[way](Batch.of(**SCAN))
     assert {key: getattr(batch, key).tolist() for key in SCAN.keys() - {"scan"}} | {"scan": True} == SCAN
     assert batch.scan_time == 1.5
-    empty = WAYS[way](Batch.of(scan=True, t=2, z=[], score=[], size=[], sector=[0, 45]))
+    empty = WAYS[way](Batch.of(scan=True, t=2, z=[], score=[], size=[], sector=[0, 45], site=[50, -1]))
+    assert empty.sector_site.tolist() == [50, -1] and batch.sector_site is None
     assert (len(empty), empty.scan_time, empty.sector.tolist()) == (0, 2, [0, 45])
 
 

@@ -56,7 +56,7 @@ def join(chunks: Sequence[Chunk]) -> Chunk:
         }
     truths = [chunk.truth for chunk in chunks if chunk.truth is not None]
     return Chunk(
-        replace(first, scan_time=None, sector=None, **changes),
+        replace(first, scan_time=None, sector=None, sector_site=None, **changes),
         np.concatenate([chunk.rows for chunk in chunks]),
         np.concatenate([chunk.clock for chunk in chunks]),
         np.concatenate(truths) if truths else None,
