@@ -1,14 +1,19 @@
 """`mistuned` is raised for faults that matter, and following `advice` clears it."""
 
+import io
 import re
 from collections import Counter
 
 import numpy as np
 import pytest
+from rich.console import Console
 from scipy.signal import lfilter
 
 from kalmand import Batch, Engine
 from kalmand.estimation.diagnostics.advice import general_advice
+from kalmand_clients.picture import Picture
+from kalmand_clients.subscriber import Result
+from kalmand_clients.watch import render
 from tests.support import cv_matrices, run_table
 
 Q, SIGMA, STEP, ROWS, TARGETS = 0.02, 3.0, 2.0, 300, 10
@@ -94,3 +99,12 @@ def test_run_and_the_snapshot_go_by_it(tmp_path, capsys):
         assert bool(re.search("mistuned in .* q is too large", capsys.readouterr().err)) == is_mistuned
         (engine := Engine(filter="kalman", q=q, sigma=SIGMA)).process(batch)
         assert engine.snapshot()["plane"]["mistuned"].mean() == pytest.approx(float(is_mistuned), abs=0.15)
+
+
+def test_watch_marks_the_track_and_shows_the_advice():
+    results, picture = Engine(filter="kalman", q=Q, sigma=5 * SIGMA).process(scene()), Picture()
+    for kind in ("estimate", "whiteness"):
+        picture.apply(Result(f"{kind}/plane/", getattr(results, kind)))
+    (terminal := Console(width=120, record=True, file=io.StringIO())).print(render(picture, 40))
+    shown = terminal.export_text()
+    assert shown.count("mistuned") == TARGETS and re.search(r"\n *0: sigma is too large", shown)

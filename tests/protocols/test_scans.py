@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from kalmand import Engine
+from kalmand.cluster.refusals import refused_verdicts
 from kalmand.serving.journal.inputs import batch_input, batch_of
 from kalmand_clients.sending.checks import mistake_in
 from kalmand_protocols import BadMessage, Batch, decode, encode
@@ -79,3 +80,10 @@ def test_confirmed_marks_the_rows_that_have_estimates_and_size_follows_them():
     assert (seen[0], seen[-1]) == ([False, False], [True, False])
     snapshot = engine.snapshot()["plane"]
     assert np.isnan(snapshot["size"][snapshot["id"].index("named")]).all()
+
+
+def test_a_cluster_s_refusal_has_the_columns_of_any_verdict():
+    engine, scan = Engine(), Batch.of(**SCAN)
+    refused = refused_verdicts(engine.plans["plane"], scan)
+    assert list(refused) == list(engine.process(scan).gate)
+    assert refused["status"] == ["refused"] * 3 and not refused["confirmed"].any() and np.isnan(refused["nis"]).all()

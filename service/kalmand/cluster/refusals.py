@@ -1,13 +1,15 @@
-"""The verdicts for measurements that no Engine sees: those that a gateway sheds, or a worker sets aside."""
+"""Verdicts for measurements that no Engine will see."""
 
 import numpy as np
 
 from kalmand.tracking.plan import Plan
-from kalmand_protocols import Batch, Message
+from kalmand.tracking.results import Results, new_verdicts
+from kalmand_protocols import Batch, Message, Status
 
 
 def refused_verdicts(plan: Plan, batch: Batch) -> Message:
     """The columns of `gate/`."""
-    rows, widths = len(batch), {"nis": (), "threshold": (), "residual": (plan.widest_sensor,), "z": (plan.axes,)}
-    blanks = {name: np.full((rows, *width), np.nan) for name, width in widths.items()}
-    return {"id": batch.id or [""] * rows, "t": batch.t, "status": ["refused"] * rows, **blanks, "sensor": batch.sensor}
+    results, z = Results(plan, []), np.full((len(batch), plan.axes), np.nan)
+    results.verdicts = rows = new_verdicts(plan, batch.id or [""] * len(batch), batch.t, batch.sensor, z, 0)
+    rows.status[:], rows.scalars[:], rows.residual[:] = Status.REFUSED, np.nan, np.nan
+    return results.gate
