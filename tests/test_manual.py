@@ -26,10 +26,15 @@ def test_links_lead_somewhere(page):
         assert anchor in [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-def test_every_page_command_key_filter_and_metric_is_mentioned():
+def test_every_command_key_filter_and_metric_is_mentioned():
     wanted = [f"kalmand {command}" for command in COMMANDS] + [f"`{name}`" for name in FILTERS] + metric_names()
-    wanted += [key.rpartition(".")[2] for key in config_keys()] + [f"docs/{page.name}" for page in PAGES[1:]]
+    wanted += [key.rpartition(".")[2] for key in config_keys()]
     assert [word for word in wanted if word not in MANUAL] == []
+
+
+def test_the_index_has_every_page():
+    index = (ROOT / "docs" / "README.md").read_text()
+    assert [page.name for page in PAGES if page.name != "README.md" and f"({page.name})" not in index] == []
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])

@@ -1,10 +1,9 @@
-"""The commands of docs/start.md as they are written, but on free loopback ports."""
+"""The walk-throughs' commands for the reader's own receiver and radar, with stand-ins on free loopback ports."""
 
 import csv
 import re
 import shlex
 import socket
-import urllib.request
 from contextlib import ExitStack
 
 import pytest
@@ -12,17 +11,15 @@ import pytest
 from kalmand.cli.main import build_parser
 from kalmand_clients import Control
 from tests.clients import radar
-from tests.clients.sentences import CALLSIGN, DEGREE, ais, sbs, ship
+from tests.clients.sentences import CALLSIGN, ais, sbs, ship
+from tests.docs.walkthroughs import OWN_DATA
 from tests.programs import running
 from tests.support import KALMAND, ROOT, DaemonProcess, free_ports, run_command, wait_until
 
-PAGE = (ROOT / "docs" / "start.md").read_text()
 
-
-def commands(heading):
-    assert f"(docs/start.md#{heading.lower().replace(' ', '-')})" in (ROOT / "README.md").read_text()
-    text = re.search(rf"## {heading}\n.*?```sh\n(.*?)```", PAGE, re.S)[1]
-    return [shlex.split(line, comments=True)[1:] for line in text.splitlines()]
+def commands(name):
+    text = (ROOT / "docs" / f"walk-{name}.md").read_text().partition(OWN_DATA)[2]
+    return [shlex.split(line, comments=True)[1:] for line in re.findall(r"^kalmand .*", text, re.M)]
 
 
 def rows(path):
@@ -44,10 +41,10 @@ def start(daemon):
     """Starts a client of that daemon with another port in its address, and gives the process."""
     with ExitStack() as stack:
 
-        def start(words, port, *flags):
+        def start(words, port):
             known = vars(build_parser(words[0]).parse_args(words))
             endpoints = {"to": daemon.measurements, "results": daemon.results, "control": daemon.control}
-            flags += tuple(f"--{flag}={endpoint}" for flag, endpoint in endpoints.items() if flag in known)
+            flags = [f"--{flag}={endpoint}" for flag, endpoint in endpoints.items() if flag in known]
             words = [re.sub(r"(?<=//127\.0\.0\.1:)\d+$", str(port), word) for word in words]
             return stack.enter_context(running(KALMAND, *words, *flags))
 
@@ -60,28 +57,13 @@ def named(daemon):
     return [*zip(tracks["id"], tracks["attributes"], strict=True)]
 
 
-def test_my_gps_file(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    point = '<trkpt lat="{}" lon="-1"><time>2024-06-10T12:00:{:02}Z</time></trkpt>'
-    points = "".join(point.format(50 + (1.4 * t + (-1) ** t) / DEGREE, t) for t in range(60))
-    (tmp_path / "walk.gpx").write_text(f"<gpx><trk><trkseg>{points}</trkseg></trk></gpx>")
-    (run,) = commands("My GPS file")
-    run_command(*run)
-    table = rows(tmp_path / "tracks.csv")
-    assert len(table) == 60 and table[50]["status"] == "accepted" and float(table[50]["sigma_lat"]) > 0
-    assert float(table[50]["smoothed_v_north"]) == pytest.approx(1.4, abs=0.3)
-    assert (tmp_path / "tracks.png").read_bytes().startswith(b"\x89PNG")
-
-
 def test_my_ais_or_adsb_receiver(daemon, start):
-    serve, ships, aircraft, console = commands("My AIS or ADS-B receiver")
-    assert serve == ["serve"]
-    port, http = free_ports(2)
+    ships, aircraft = commands("receiver")
+    (port,) = free_ports(1)
     with socket.create_server(("127.0.0.1", 0)) as receiver, socket.socket(type=socket.SOCK_DGRAM) as sender:
         receiver.settimeout(60)
         feed = start(ships, port)
         start(aircraft, receiver.getsockname()[1])
-        start(console, None, f"--http=127.0.0.1:{http}")
         assert feed.stderr.readline().endswith("listening\n")
         sender.sendto(f"{ship(0)}\n{ais(type=24, partno=0, shipname='DAWN')}".encode(), ("127.0.0.1", port))
         with receiver.accept()[0] as connection:
@@ -89,29 +71,17 @@ def test_my_ais_or_adsb_receiver(daemon, start):
             expected = ("235070762", {"name": "DAWN"}), ("abc123", {"callsign": "BAW12", "alt_reference": "pressure"})
             wait_until(lambda: all(track in named(daemon) for track in expected))
 
-    def page():
-        try:
-            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(
-                f"http://127.0.0.1:{http}/"
-            ) as reply:
-                return reply.read()
-        except OSError:
-            return b""
-
-    wait_until(lambda: b"kalmand" in page())
-
 
 def test_my_radar_from_a_capture(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "radar.pcap").write_bytes(radar.pcap(radar.turning(12)))
-    run_command(*commands("My radar")[0])
+    run_command(*commands("radar")[0])
     labels = {(row["id"], row["callsign"]) for row in rows(tmp_path / "tracks.csv")}
     assert labels == {("3c660c", "DLH65A"), ("T1", ""), ("T2", "")}
 
 
 def test_my_radar_live(start):
-    _, serve, feed, export = commands("My radar")
-    assert serve == ["serve"]
+    _, feed, export = commands("radar")
     (port,) = free_ports(1)
     with socket.socket(type=socket.SOCK_DGRAM) as ours:
         ours.bind(("127.0.0.1", 0))
