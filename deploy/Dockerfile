@@ -1,6 +1,6 @@
 # From the repository's root:  docker build -f deploy/Dockerfile -t kalmand .
 
-FROM python:3.12-slim AS build
+FROM python:3.15-slim AS build
 WORKDIR /source
 COPY pyproject.toml README.md ./
 COPY protocols protocols
@@ -10,7 +10,7 @@ COPY service service
 ARG EXTRAS=""
 RUN python -m venv /opt/kalmand && /opt/kalmand/bin/pip install --no-cache-dir ".${EXTRAS}"
 
-FROM python:3.12-slim
+FROM python:3.15-slim
 COPY --from=build /opt/kalmand /opt/kalmand
 COPY deploy/configs /etc/kalmand
 RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin kalmand \

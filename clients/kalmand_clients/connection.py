@@ -42,7 +42,7 @@ class Keys:
     server: bytes
 
     @classmethod
-    def load(cls, key: str | os.PathLike[str], server_key: str | os.PathLike[str]) -> "Keys":
+    def load(cls, key: str | os.PathLike[str], server_key: str | os.PathLike[str]) -> Keys:
         """From the client's `.key_secret` file and the daemon's `.key` file."""
         public, secret = _certificate(key)
         if secret is None:

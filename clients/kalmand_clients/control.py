@@ -4,7 +4,7 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Coroutine, Generator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import zmq
@@ -13,8 +13,7 @@ from kalmand_clients.connection import Deadline, Keys, Link
 from kalmand_clients.subscriber import readable
 from kalmand_protocols import CONTROL_ENDPOINT, KalmandError, Message, decode, encode
 
-Reply = TypeVar("Reply")
-Exchange = Generator[int, None, None]
+Exchange = Generator[int]
 """Yields how many milliseconds to wait for the socket."""
 
 _RETRY_MS = 100
@@ -24,7 +23,7 @@ class Refused(KalmandError):
     """The daemon answered with an error."""
 
 
-class _Requests(ABC, Generic[Reply]):
+class _Requests[Reply](ABC):
     def __init__(self, endpoint: str = CONTROL_ENDPOINT, *, keys: Keys | None = None, timeout: float | None = 10.0):
         self._keys = keys
         self._timeout = timeout

@@ -66,7 +66,7 @@ class Batch:
     """The `site` from which those azimuths count, which an empty scan has too. None for the sensor's configured one."""
 
     @classmethod
-    def of(cls, *, sensor: str | Sequence[str] = DEFAULT_SENSOR, **columns: Any) -> "Batch":
+    def of(cls, *, sensor: str | Sequence[str] = DEFAULT_SENSOR, **columns: Any) -> Batch:
         """From the keys of a measurement message: `Batch.of(id="a1", t=12.5, z=[105.2, -33.0])`."""
         batch = cls.from_message(columns)
         batch.sensor = sensor if isinstance(sensor, str) else list(sensor)
@@ -75,7 +75,7 @@ class Batch:
         return batch
 
     @classmethod
-    def from_message(cls, message: Mapping[str, Any], sensor: str = DEFAULT_SENSOR) -> "Batch":
+    def from_message(cls, message: Mapping[str, Any], sensor: str = DEFAULT_SENSOR) -> Batch:
         """Raises `BadMessage` when the rows cannot be told apart; a bad row alone gets a fault."""
         return _Reader(message).batch(sensor)
 
@@ -119,7 +119,7 @@ class Batch:
     def _has_own_times(self) -> bool:
         return self.id is None and len(self) > 1 and bool(self.t.min() < self.t.max())
 
-    def take(self, rows: slice | NDArray[np.intp]) -> "Batch":
+    def take(self, rows: slice | NDArray[np.intp]) -> Batch:
         """Some rows, as a batch."""
         changes: dict[str, Any] = {
             key: column[rows] for key in ROW_ARRAYS if (column := getattr(self, key)) is not None
@@ -134,7 +134,7 @@ class Batch:
             changes["scan_time"] = float(changes["t"].max())
         return replace(self, **changes)
 
-    def by_sensor(self) -> list["Batch"]:
+    def by_sensor(self) -> list[Batch]:
         """Runs of rows from one sensor each, in order."""
         if isinstance(self.sensor, str):
             return [self]

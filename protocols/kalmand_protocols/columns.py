@@ -95,7 +95,7 @@ def _regular(values: Any, absent: float) -> Floats | None:
             if type(None) in kinds:
                 array[array == None] = absent  # noqa: E711
             return array.astype(np.float64)
-    except (ValueError, TypeError, OverflowError, RuntimeError):
+    except ValueError, TypeError, OverflowError, RuntimeError:
         pass
     return None
 

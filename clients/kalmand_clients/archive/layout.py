@@ -41,9 +41,9 @@ class Part:
 def check_format(root: Path) -> None:
     try:
         number = json.loads((root / MANIFEST).read_bytes())["format"]
-    except (FileNotFoundError, NotADirectoryError):
+    except FileNotFoundError, NotADirectoryError:
         raise KalmandError(f"{root} is not an archive; `kalmand export parquet` makes one") from None
-    except (ValueError, KeyError, TypeError):
+    except ValueError, KeyError, TypeError:
         number = None
     if type(number) is not int:
         raise KalmandError(f'{root / MANIFEST} is damaged; it should read {{"format": {FORMAT}}}')

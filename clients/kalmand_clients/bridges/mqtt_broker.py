@@ -37,7 +37,7 @@ class Broker:
     context: ssl.SSLContext | None = field(default=None, repr=False)
 
     @classmethod
-    def of(cls, url: str, tls: Tls) -> "Broker":
+    def of(cls, url: str, tls: Tls) -> Broker:
         """All that follows the host is the topic, `#` and `?` too."""
         scheme, _, rest = url.rpartition("://") if "://" not in url else url.partition("://")
         authority, _, topic = rest.partition("/")

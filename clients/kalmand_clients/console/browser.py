@@ -23,7 +23,7 @@ _ACTS = {"merge": ("into",), "annotate": ("attributes",), "acknowledge": ("kind"
 
 class Browser:
     def __init__(
-        self, socket: web.WebSocketResponse, follower: Follower, playback: "Playback | None", may_act: bool
+        self, socket: web.WebSocketResponse, follower: Follower, playback: Playback | None, may_act: bool
     ) -> None:
         self._socket, self._follower, self._playback, self._may_act = socket, follower, playback, may_act
         self._viewer, self._is_ready = Viewer(follower.picture), asyncio.Event()
@@ -39,7 +39,7 @@ class Browser:
             async for message in self._socket:
                 try:
                     wish = json.loads(message.data) if message.type is WSMsgType.TEXT else None
-                except (ValueError, RecursionError):
+                except ValueError, RecursionError:
                     wish = None
                 if not isinstance(wish, dict):
                     await self._socket.close(code=WSCloseCode.UNSUPPORTED_DATA)

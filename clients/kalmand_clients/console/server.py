@@ -63,7 +63,7 @@ class _Console:
         access: Access,
         tiles: Tiles | None,
         maps: Sequence[Message],
-        playback: "Playback | None",
+        playback: Playback | None,
     ) -> None:
         self._follower = follower
         self._access = access
@@ -117,7 +117,7 @@ class _Console:
             view = [float(request.query[key]) for key in ("west", "south", "east", "north", "pixels")]
             async with self._coast_turn:
                 points = await asyncio.to_thread(self._coast.within, *view)
-        except (KeyError, ValueError):
+        except KeyError, ValueError:
             raise web.HTTPBadRequest(text="Give west, south, east and north in degrees, and pixels.\n") from None
         return web.Response(body=points.astype("<f4").tobytes(), content_type="application/octet-stream")
 

@@ -66,7 +66,7 @@ def _shapes(node: Any, name: str) -> Iterator[Message]:
         try:
             coordinates = node["coordinates"]
             parts = _parts([coordinates], 1) if depth == 0 and coordinates != [] else _parts(coordinates, depth)
-        except (KeyError, TypeError, ValueError, OverflowError):
+        except KeyError, TypeError, ValueError, OverflowError:
             nesting = "[" * depth + "[x, y]" + ", …]" * depth
             raise ValueError(f'the "coordinates" of a {kind} must be numbers, as {nesting}') from None
         if parts:

@@ -8,9 +8,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Generic, TypeVar
 
-Arrival = TypeVar("Arrival", list[str], bytes)
 """Some lines, or a datagram. An empty one says that the source has been quiet for a moment."""
 
 MOST_BYTES = 32 * 10**6
@@ -31,7 +29,7 @@ def patience_of(source: str) -> float:
     return math.inf if stat.S_ISREG(mode) else 0.0 if stat.S_ISCHR(mode) else _PIPE_PATIENCE
 
 
-class Backlog(Generic[Arrival]):
+class Backlog[Arrival: (list[str], bytes)]:
     """Iterate to get each arrival with its Unix time. `on_drop` is given each count of lines or datagrams lost."""
 
     def __init__(self, source: Iterable[Arrival], patience: float, on_drop: Callable[[int], None]) -> None:

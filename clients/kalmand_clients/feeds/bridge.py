@@ -9,7 +9,7 @@ from itertools import groupby
 import numpy as np
 
 from kalmand_clients.connection import Unreachable
-from kalmand_clients.feeds.backlog import Arrival, Backlog
+from kalmand_clients.feeds.backlog import Backlog
 from kalmand_clients.feeds.report import BadLine, Decoder, Report, attribute_columns
 from kalmand_clients.notices import Notify
 from kalmand_clients.publisher import Publisher
@@ -32,7 +32,7 @@ class Relay:
             self._last_complaint = time.monotonic()
             self.tell(text)
 
-    def arrivals(self, source: Iterable[Arrival], patience: float) -> Backlog[Arrival]:
+    def arrivals[Arrival: (list[str], bytes)](self, source: Iterable[Arrival], patience: float) -> Backlog[Arrival]:
         """What a source gives, with the time at which it came, even while `send` waits. See `backlog.patience_of`."""
         return Backlog(source, patience, self._count_dropped)
 

@@ -138,7 +138,7 @@ def reading(kind: str) -> Iterator[None]:
         raise
     except pynmea2.ChecksumError:
         raise BadLine("wrong or missing checksum") from None
-    except (ValueError, TypeError, AttributeError, OverflowError, IndexError):
+    except ValueError, TypeError, AttributeError, OverflowError, IndexError:
         raise BadLine(f"a field of the {kind} sentence cannot be read") from None
 
 

@@ -49,7 +49,7 @@ class SbsDecoder(Decoder):
             alt, speed, course, lat, lon, climb = (_number(field) for field in fields[11:17])
             t = self._time(fields[6], fields[7], now)
             error = _multilateration_error(fields)
-        except (ValueError, OverflowError):
+        except ValueError, OverflowError:
             raise BadLine("a number or the time cannot be read") from None
         aircraft = self._aircraft.get(address) or _Aircraft()
         remember(self._aircraft, address, aircraft, _MOST_AIRCRAFT)

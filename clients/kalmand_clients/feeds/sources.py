@@ -10,13 +10,10 @@ import termios
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import TypeVar
 from urllib.parse import urlsplit
 
 from kalmand_clients.notices import Notify
 from kalmand_protocols import KalmandError
-
-Piece = TypeVar("Piece", list[str], bytes)
 
 _IDLE = 0.5
 FIRST_RETRY, LONGEST_RETRY = 0.25, 30.0
@@ -180,7 +177,7 @@ def connect(address: tuple[str, int]) -> socket.socket:
     return connection
 
 
-def _retrying(
+def _retrying[Piece: (list[str], bytes)](
     source: str,
     open_source: Callable[[], int],
     cut: Callable[[Iterable[bytes]], Iterator[Piece]],

@@ -81,7 +81,7 @@ class Follower:
         try:
             self.picture.take_status(await self.control.status())
             pause = max(_STATUS_INTERVAL, 20 * (time.monotonic() - started))
-        except (Unreachable, Refused):
+        except Unreachable, Refused:
             pause = 6 * _SNAPSHOT_INTERVAL
         self._status_due = time.monotonic() + pause
 

@@ -60,7 +60,7 @@ class Capture:
                         yield float(received), Batch.from_message(decode_plain(frame), self._sensor or str(sensor))
                     except BadMessage as error:
                         complain(f"message {number}: {error}")
-        except (ValueError, TypeError, EOFError, msgpack.UnpackException):
+        except ValueError, TypeError, EOFError, msgpack.UnpackException:
             fed = -1
         if whole != fed:
             complain(f"the file is damaged or cut short after message {number}")

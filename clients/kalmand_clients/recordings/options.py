@@ -82,5 +82,5 @@ def time_zone(name: str | None) -> tzinfo:
         return UTC
     try:
         return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
+    except KeyError, ValueError, OSError:
         raise KalmandError(f"unknown time zone {name!r}; give a name such as Europe/London") from None

@@ -45,7 +45,7 @@ def sole_member(file: IO[bytes], name: str) -> tuple[zipfile.ZipFile, zipfile.Zi
     """The recording in a zip archive or a KMZ file; None for a workbook, which is read as it is."""
     try:
         archive = zipfile.ZipFile(file)
-    except (NotImplementedError, ValueError, OSError):
+    except NotImplementedError, ValueError, OSError:
         raise zipfile.BadZipFile from None
     members = [
         member

@@ -71,7 +71,7 @@ class Recording:
 
 def _read_file(
     source: Source, options: ReadOptions, resources: ExitStack, advance: Callable[[int], None]
-) -> "Capture | Surveillance | Table":
+) -> Capture | Surveillance | Table:
     def read(complaints: Complaints) -> Iterator[Block]:
         for block in read_blocks(source, name, options, complaints):
             yield block

@@ -152,7 +152,7 @@ class Source:
         """Turns a failure to unpack or decode into a message."""
         try:
             yield
-        except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, NotImplementedError):
+        except EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, NotImplementedError:
             if not self._gzipped:
                 raise self.error(
                     "the zip archive or workbook is damaged or cut short; save it again, or as CSV"

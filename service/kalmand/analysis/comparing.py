@@ -149,7 +149,7 @@ def _distances(estimated: Floats, other: Floats, geodetic: bool) -> Floats:
 def _on_ellipsoid(positions: Floats) -> Floats:
     (lat, lon), squash = np.radians(positions[:, :2]).T, (1 - FLATTENING) ** 2
     radius = SEMI_MAJOR_AXIS / np.sqrt(1 - (1 - squash) * np.sin(lat) ** 2)
-    return np.transpose(radius * [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), squash * np.sin(lat)])
+    return np.asarray(radius * [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), squash * np.sin(lat)]).T
 
 
 def _mean(values: NDArray[np.float64] | NDArray[np.bool_]) -> float:

@@ -63,7 +63,7 @@ class Stored:
     def starts(self) -> NDArray[np.bool_]:
         return np.isnan(self.entries["nis"]) & self.entries["used"]  # type: ignore[no-any-return]
 
-    def first(self, count: int) -> "Stored":
+    def first(self, count: int) -> Stored:
         predicted, filtered = (
             Estimates(x[:count], P[:count]) for x, P in (self.forward.predicted, self.forward.filtered)
         )

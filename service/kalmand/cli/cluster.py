@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
         return run_to_the_end(config, _serve(gateway, children))
 
 
-async def _serve(gateway: "Gateway", children: dict[str, subprocess.Popen[bytes]]) -> None:
+async def _serve(gateway: Gateway, children: dict[str, subprocess.Popen[bytes]]) -> None:
     from kalmand.serving.monitoring.logs import log
 
     serving = asyncio.create_task(gateway.run())

@@ -20,7 +20,7 @@ def add_partitions_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--partitions", type=int, metavar="N", help="fixed when a cluster is created (default: 8)")
 
 
-def cluster_config(args: argparse.Namespace) -> "Config":
+def cluster_config(args: argparse.Namespace) -> Config:
     flags = given_flags(args, ("name", "partitions", "relay"))
     if urls := getattr(args, "nats", None):
         flags["servers"] = [url.strip() for listed in urls for url in listed.split(",")]

@@ -51,7 +51,7 @@ def add_socket_arguments(parser: argparse.ArgumentParser) -> None:
     add("--insecure", action="store_true", default=None, help="allow binding beyond loopback without keys")
 
 
-def daemon_config(args: argparse.Namespace) -> "Config":
+def daemon_config(args: argparse.Namespace) -> Config:
     """The file with the flags laid over it. A path in a flag is relative to the working folder, not to the file."""
     flags = given_flags(args, _KEYS)
     for key in flags.keys() & _PATHS:
@@ -62,7 +62,7 @@ def daemon_config(args: argparse.Namespace) -> "Config":
     return config_from_arguments(args).changed(daemon=flags)
 
 
-def run_to_the_end(config: "Config", work: Coroutine[Any, Any, None]) -> int:
+def run_to_the_end(config: Config, work: Coroutine[Any, Any, None]) -> int:
     from kalmand.serving import warming
     from kalmand.serving.monitoring import logs
 

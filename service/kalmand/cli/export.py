@@ -80,7 +80,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_connection_arguments(parser, "results", "control")
 
 
-def _encoder(args: argparse.Namespace) -> "Encoder":
+def _encoder(args: argparse.Namespace) -> Encoder:
     from kalmand_clients.export import cat062, cot, nmea
     from kalmand_clients.notices import notify
 

@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def _lines(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publisher"], str]:
+def _lines(args: argparse.Namespace, stop: threading.Event) -> Callable[[Publisher], str]:
     from kalmand_clients.feeds.ais import AisDecoder
     from kalmand_clients.feeds.arpa import ArpaDecoder
     from kalmand_clients.feeds.backlog import patience_of
@@ -80,7 +80,7 @@ def _lines(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publis
     }[args.kind]
     lines = read_lines(args.source, stop, notify, args.baud, args.interface)
 
-    def relay(publisher: "Publisher") -> str:
+    def relay(publisher: Publisher) -> str:
         bridge = Bridge(decoder, publisher, notify, velocity=args.velocity is not False, receipt_time=args.receipt_time)
         bridge.run(lines, stop, patience_of(args.source))
         return f"{bridge.lines:,} lines, {bridge.bad_lines:,} bad; {bridge.summary}"
@@ -88,7 +88,7 @@ def _lines(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publis
     return relay
 
 
-def _json(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publisher"], str]:
+def _json(args: argparse.Namespace, stop: threading.Event) -> Callable[[Publisher], str]:
     from kalmand_clients.bridges.json_feed import JSON_LINES, JsonBridge
     from kalmand_clients.bridges.json_rows import JsonRows
     from kalmand_clients.feeds.backlog import patience_of
@@ -110,7 +110,7 @@ def _json(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publish
     else:
         source = read_lines(args.source, stop, notify, args.baud, args.interface, JSON_LINES)
 
-    def relay(publisher: "Publisher") -> str:
+    def relay(publisher: Publisher) -> str:
         bridge = JsonBridge(rows, publisher, notify)
         bridge.run(source, stop, patience_of(args.source))
         return bridge.summary
@@ -118,7 +118,7 @@ def _json(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publish
     return relay
 
 
-def _asterix(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publisher"], str]:
+def _asterix(args: argparse.Namespace, stop: threading.Event) -> Callable[[Publisher], str]:
     from kalmand_clients.feeds.asterix.blocks import category
     from kalmand_clients.feeds.asterix.decoder import AsterixDecoder
     from kalmand_clients.feeds.asterix.live import read_blocks, relay_datagrams
@@ -130,7 +130,7 @@ def _asterix(args: argparse.Namespace, stop: threading.Event) -> Callable[["Publ
     settings = {"velocity": args.velocity is not False, "accuracy": args.accuracy, "receipt_time": args.receipt_time}
     decoder = AsterixDecoder(radars_from_arguments(args), notify, sensor=args.sensor, **settings)
 
-    def relay(publisher: "Publisher") -> str:
+    def relay(publisher: Publisher) -> str:
         relay_datagrams(datagrams, decoder, sender := Relay(publisher, notify), stop)
         for cause, count in decoder.left_out.items():
             notify(f"{count:,} left out: {cause}")

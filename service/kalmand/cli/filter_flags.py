@@ -37,7 +37,7 @@ def given_flags(args: argparse.Namespace, names: tuple[str, ...] = FILTER_FLAGS)
     return {name: value for name in names if (value := getattr(args, name, None)) is not None}
 
 
-def config_from_arguments(args: argparse.Namespace) -> "Config":
+def config_from_arguments(args: argparse.Namespace) -> Config:
     from kalmand.config import Config
 
     return (Config.load(args.config) if args.config else Config.of({})).changed(defaults=given_flags(args))

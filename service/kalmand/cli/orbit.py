@@ -106,7 +106,7 @@ def _read(args: argparse.Namespace) -> Batch:
         return recording.read_all().batch
 
 
-def _config(args: argparse.Namespace, batch: Batch, unit: float) -> "Config":
+def _config(args: argparse.Namespace, batch: Batch, unit: float) -> Config:
     from kalmand.config import Config
 
     if args.config:
@@ -127,7 +127,7 @@ def _config(args: argparse.Namespace, batch: Batch, unit: float) -> "Config":
     return Config.of({"profiles": {"orbit": {"model": model}}, "sensors": {names[0]: station | given}})
 
 
-def _report(orbit: "Orbit", table: dict[str, Any], unit: float, origin: str) -> None:
+def _report(orbit: Orbit, table: dict[str, Any], unit: float, origin: str) -> None:
     import numpy as np
 
     from kalmand.analysis.orbit import elements
@@ -161,7 +161,7 @@ def _report(orbit: "Orbit", table: dict[str, Any], unit: float, origin: str) -> 
     print()
 
 
-def _complaint(orbit: "Orbit") -> str:
+def _complaint(orbit: Orbit) -> str:
     import numpy as np
     from scipy.special import chdtrc
 

@@ -14,7 +14,7 @@ def place(text: str) -> Place:
         found = Place(*map(float, text.split(",")))
         if abs(found.lat) <= 90 and abs(found.lon) <= 180 and abs(found.alt) < 1e5:
             return found
-    except (ValueError, TypeError):
+    except ValueError, TypeError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not LAT,LON or LAT,LON,ALT in degrees and metres")
 
@@ -37,7 +37,7 @@ def add_radar_arguments(parser: argparse.ArgumentParser, *, config: bool = False
         parser.add_argument("--config", metavar="F", help='the daemon\'s, if it has ASTERIX sensors of type "radar"')
 
 
-def radars_from_arguments(args: argparse.Namespace, config: "Config | None" = None) -> dict[str, Radar]:
+def radars_from_arguments(args: argparse.Namespace, config: Config | None = None) -> dict[str, Radar]:
     radars: dict[str, Radar] = {}
     if config is not None or getattr(args, "config", None):
         from kalmand.config import Config

@@ -58,7 +58,7 @@ def add_column_arguments(add: Callable[..., object]) -> None:
     add("--header", metavar="NAMES", help="column names for rows that have none, such as id,t,x,y")
 
 
-def column_options(args: argparse.Namespace) -> "ReadOptions":
+def column_options(args: argparse.Namespace) -> ReadOptions:
     from kalmand_clients.recordings import ReadOptions
 
     short = {role: name for role in _SHORT_ROLES if (name := getattr(args, f"{role}_column")) is not None}
@@ -113,7 +113,7 @@ def add_recording_arguments(parser: argparse.ArgumentParser, *, optional: bool =
     add_radar_arguments(parser, config=config)
 
 
-def open_from_arguments(args: argparse.Namespace, *, progress: bool | None = None) -> "Recording":
+def open_from_arguments(args: argparse.Namespace, *, progress: bool | None = None) -> Recording:
     """By default a progress bar shows on a terminal, unless results are about to be printed there."""
     from kalmand_clients.recordings import open_recording
 

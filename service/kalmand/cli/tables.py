@@ -10,7 +10,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     """The first column is aligned left, and the others right."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     for first, *others in (header, *rows):
-        print("  ".join([first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]).rstrip())
+        print("  ".join([first.ljust(widths[0]), *map(str.rjust, others, widths[1:], strict=True)]).rstrip())
 
 
 def finite(text: str) -> float:

@@ -14,7 +14,7 @@ def add_tls_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tls-key", metavar="FILE", help="its key, if that is in a file of its own")
 
 
-def tls_from_arguments(args: argparse.Namespace) -> "Tls":
+def tls_from_arguments(args: argparse.Namespace) -> Tls:
     from kalmand_clients.bridges.tls import Tls
 
     return Tls(args.tls_ca, args.tls_cert, args.tls_key)

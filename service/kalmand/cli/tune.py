@@ -81,7 +81,7 @@ def _refuse_overwriting(args: argparse.Namespace) -> None:
         raise KalmandError(f"--report {args.report} is the same file as --config; choose another name")
 
 
-def _read(args: argparse.Namespace) -> "Batch":
+def _read(args: argparse.Namespace) -> Batch:
     from kalmand_clients.notices import notify
     from kalmand_clients.recordings.chunk import Chunk, join
 

@@ -5,7 +5,7 @@ import ssl
 from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from importlib.util import find_spec
-from typing import Any, TypeVar
+from typing import Any
 
 import nats.errors
 from nats.aio.client import Client
@@ -13,8 +13,6 @@ from nats.aio.client import Client
 from kalmand.config import Config, ConfigError
 from kalmand.serving.monitoring.logs import Complaints, log
 from kalmand_protocols import KalmandError
-
-T = TypeVar("T")
 
 AWAY = (nats.errors.Error, TimeoutError, ConnectionError)
 """What a call raises when a server is down, a stream has no leader or a stream is full."""
@@ -94,7 +92,7 @@ class Broker:
         if self._failure:
             raise self._failure
 
-    async def persist(self, what: str, attempt: Callable[[], Awaitable[T]]) -> T:
+    async def persist[T](self, what: str, attempt: Callable[[], Awaitable[T]]) -> T:
         """Try until it works. An attempt that timed out may have worked too, so it must be safe to repeat."""
         while True:
             if self.client.is_connected:

@@ -25,7 +25,7 @@ class Config(Options):
     _zones: dict[str, str] = PrivateAttr(default_factory=dict)
 
     @classmethod
-    def of(cls, values: Mapping[str, Any], folder: Path | None = None) -> "Config":
+    def of(cls, values: Mapping[str, Any], folder: Path | None = None) -> Config:
         """From the tables of a configuration file. Files that it names are looked for in `folder`."""
         config = parse(cls, values)
         _check_integers(config.tables(), "")
@@ -42,7 +42,7 @@ class Config(Options):
         return config
 
     @classmethod
-    def load(cls, path: str | Path) -> "Config":
+    def load(cls, path: str | Path) -> Config:
         """From a TOML file."""
         raw = Path(path).read_bytes()
         try:
@@ -81,7 +81,7 @@ class Config(Options):
     def _profile_tables(self) -> dict[str, ProfileConfig]:
         return {"defaults": self.defaults} | {f"profiles.{name}": table for name, table in self.profiles.items()}
 
-    def changed(self, **tables: Mapping[str, Any]) -> "Config":
+    def changed(self, **tables: Mapping[str, Any]) -> Config:
         """A copy with some keys replaced: `config.changed(defaults={"q": 2.0})`."""
         values = self.tables()
         return Config.of(

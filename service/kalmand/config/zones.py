@@ -29,7 +29,7 @@ def read_zones(given: str, folder: Path, where: str) -> str:
         problem = f"it is not valid JSON: {error}"
     except (ValueError, OverflowError) as error:
         problem = str(error)
-    except (KeyError, TypeError, AttributeError):
+    except KeyError, TypeError, AttributeError:
         problem = "it is not GeoJSON: a FeatureCollection, a Feature or a polygon"
     raise ConfigError(f"{where} = {given[:80]!r}: {problem}")
 

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Annotated, Any, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -21,10 +21,7 @@ class Options(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, strict=True, defer_build=True)
 
 
-O = TypeVar("O", bound=Options)
-
-
-def parse(kind: type[O], values: Mapping[str, Any], where: str = "") -> O:
+def parse[O: Options](kind: type[O], values: Mapping[str, Any], where: str = "") -> O:
     """Check `values`, which stand under the dotted key `where`."""
     try:
         return kind.model_validate(dict(values))

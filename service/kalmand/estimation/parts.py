@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.estimation.interface import LINEARISE, MOST_INPUTS, PROPAGATE, Dynamics
-from kalmand.estimation.options import ConfigError, O, parse
+from kalmand.estimation.options import ConfigError, Options, parse
 from kalmand.jit.memory import Block
 
 Kernel = Callable[..., Any]
@@ -42,7 +42,7 @@ class Request:
     inputs: Floats = field(default_factory=lambda: np.zeros(MOST_INPUTS))
     """Where the tracker puts u before each step. All the models of one profile share it."""
 
-    def options(self, kind: type[O]) -> O:
+    def options[O: Options](self, kind: type[O]) -> O:
         return parse(kind, self.values, self.where)
 
     def refuse(self, reason: str) -> ConfigError:

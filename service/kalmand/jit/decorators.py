@@ -6,7 +6,7 @@ None of them allocates: see `memory`.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
 from llvmlite import ir
@@ -17,32 +17,30 @@ from kalmand.jit.linking import OPTIONS, PART, VECTORISED
 from kalmand.jit.memory import numba_type
 from kalmand.jit.pieces import Piece
 
-F = TypeVar("F", bound=Callable[..., Any])
-
 _INNER: dict[str, Any] = {**OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": PART}
 
 
-def kernel(function: F) -> F:
+def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile for use by other kernels. Python cannot call the result."""
     return _inner(function)
 
 
-def inline(function: F) -> F:
+def inline[F: Callable[..., Any]](function: F) -> F:
     """A kernel that is always inlined, so that constant sizes unroll in it."""
     return _inner(function, forceinline=True)
 
 
-def view(function: F) -> F:
+def view[F: Callable[..., Any]](function: F) -> F:
     """An inlined kernel that returns a view of memory, which Numba allows only where it may count references."""
     return _inner(function, forceinline=True, _nrt=True)
 
 
-def summing(function: F) -> F:
+def summing[F: Callable[..., Any]](function: F) -> F:
     """A kernel with long loops: only these are vectorised, and its sums may be reordered for that."""
     return _inner(function, pipeline_class=VECTORISED, fastmath={"contract", "reassoc", "nsz"})
 
 
-def _inner(function: F, **options: Any) -> F:
+def _inner[F: Callable[..., Any]](function: F, **options: Any) -> F:
     dispatcher = numba.njit(**{**_INNER, **options})(function)
     template = dispatcher.get_call_template
     # Left alone, Numba compiles a kernel again for each constant argument and each width of integer.
@@ -54,7 +52,7 @@ def _widened(kind: Any) -> Any:
     return types.int64 if isinstance(kind, types.Integer) else types.unliteral(kind)
 
 
-def entry(result: Any, *arguments: Any) -> Callable[[F], Callable[[], F]]:
+def entry[F: Callable[..., Any]](result: Any, *arguments: Any) -> Callable[[F], Callable[[], F]]:
     """Compile for Python to call, with these types alone. The decorated name is a function that loads the kernel."""
 
     signature = numba_type(result)(*map(numba_type, arguments))

@@ -4,10 +4,9 @@ Nothing here checks bounds. Sizes are fixed when a profile is built, and input i
 """
 
 import inspect
-import re
 from collections.abc import Callable
 from functools import cache
-from typing import Annotated, Any, TypeVar, cast, get_args, get_origin
+from typing import Annotated, Any, cast, get_args, get_origin
 
 import numba
 import numpy as np
@@ -18,8 +17,6 @@ from numba.cpython.unsafe import numbers
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 from numpy.typing import NDArray
-
-T = TypeVar("T")
 
 Vector = Annotated[NDArray[np.float64], types.float64[::1]]
 Matrix = Annotated[NDArray[np.float64], types.float64[:, ::1]]
@@ -35,9 +32,7 @@ _WORD = ir.IntType(64)
 def dtype_of(annotation: Any) -> np.dtype[Any]:
     """The C layout of a record: a class of annotated fields, such as `n: int` or `z: Annotated[Vector, "8f8"]`."""
     if get_origin(annotation) is Annotated:
-        # NumPy would parse the shape with `ast`, which Python 3.11 cannot do in two threads at once.
-        *shape, size = re.findall(r"[a-z]?\d+", str(get_args(annotation)[-1]))
-        return np.dtype((size, tuple(map(int, shape))))
+        return np.dtype(str(get_args(annotation)[-1]))
     if annotation in _PLAIN:
         return np.dtype(_PLAIN[annotation])
     return np.dtype([(name, dtype_of(kind)) for name, kind in inspect.get_annotations(annotation).items()], align=True)
@@ -106,7 +101,7 @@ def _primitive(result: Any, *arguments: Any) -> Callable[[Callable[..., Any]], A
     return decorate
 
 
-def record_at(record: type[T]) -> Callable[[Address], T]:
+def record_at[T](record: type[T]) -> Callable[[Address], T]:
     """Make `at(address)`, which views memory as that record."""
     kind = numba_type(record)
     view = _primitive(kind, types.int64)(
@@ -115,7 +110,7 @@ def record_at(record: type[T]) -> Callable[[Address], T]:
     return cast(Callable[[Address], T], view)
 
 
-def on_stack(record: type[T]) -> Callable[[], T]:
+def on_stack[T](record: type[T]) -> Callable[[], T]:
     """Make `new()`, which gives an uninitialised record that lives until the calling kernel returns."""
     kind = numba_type(record)
 

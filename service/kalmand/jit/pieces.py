@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 from functools import cached_property
 from pkgutil import resolve_name
 from types import FunctionType
-from typing import Any, TypeVar
+from typing import Any
 
 import numba
 from numba.core.ccallback import CFunc
@@ -19,8 +19,6 @@ from numba.core.compiler_lock import global_compiler_lock
 from kalmand.jit import progress
 from kalmand.jit.cache import CodeFile, sources_of, writable_folder
 from kalmand.jit.linking import OPTIONS, WHOLE, in_haste
-
-T = TypeVar("T")
 
 _POLL_SECONDS = 0.05
 _gathering = threading.local()
@@ -83,7 +81,7 @@ def compiled(function: Any, signature: Any, file: CodeFile, by_address: bool, op
     return dispatcher
 
 
-def together(work: Callable[[], T]) -> T:
+def together[T](work: Callable[[], T]) -> T:
     """Do `work`, which asks for pieces. If any were missing, compile all and do it again.
 
     What this returns is always whole, also inside another `together`, whose missing pieces are then compiled as well.

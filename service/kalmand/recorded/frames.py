@@ -42,7 +42,7 @@ def _from_pandas(frame: Any) -> Any:
             continue
         try:
             arrays.append(pa.array(values, from_pandas=True))
-        except (pa.ArrowException, OverflowError):  # objects of several types
+        except pa.ArrowException, OverflowError:  # objects of several types
             arrays.append(
                 pa.array([None if gap else str(value) for value, gap in zip(values, values.isna(), strict=True)])
             )

@@ -14,7 +14,7 @@ def radars_of(config: Config) -> dict[str, Radar]:
         try:
             measures = tuple(map(str, own.get("measures") or ("range", "azimuth", "elevation")[:axes]))
             site = Place(*map(float, own["site"])) if "site" in own else None
-        except (TypeError, ValueError):
+        except TypeError, ValueError:
             raise ConfigError(f"sensors.{name}: `site` is two or three numbers, and `measures` a list") from None
         radars[name] = Radar(site, measures) if frame == "geo" else Radar(site or Place(0, 0), measures, axes)
     return radars

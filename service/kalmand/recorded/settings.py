@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _LEAST_STEPS, _SLOW_SHARE, _STEPS_A_TIMEOUT = 3, 0.5, 20
 
 
-def options_for(config: Config, options: "ReadOptions", accuracy: bool | None) -> "ReadOptions":
+def options_for(config: Config, options: ReadOptions, accuracy: bool | None) -> ReadOptions:
     """Unasked, speed and course go only to the default filter, which finds out how far to trust them.
 
     Likewise, a source's own accuracy does not overrule a sigma that the user has set.

@@ -4,7 +4,6 @@ import asyncio
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from typing import TypeVar
 
 import numpy as np
 
@@ -13,12 +12,10 @@ from kalmand.serving.monitoring.logs import log
 from kalmand.tracking.engine import Engine
 from kalmand_protocols import Batch, encode
 
-T = TypeVar("T")
-
 THREAD_NAME = "compiler"
 
 
-async def in_background(work: Callable[[], T]) -> T:
+async def in_background[T](work: Callable[[], T]) -> T:
     """Unlike `asyncio.to_thread`, the process can end without waiting for it."""
     outcome: Future[T] = Future()
 

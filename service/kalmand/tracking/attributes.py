@@ -52,7 +52,7 @@ class Labels:
         self.values = values
         return is_whole
 
-    def inherit(self, other: "Labels", limits: Limits) -> None:
+    def inherit(self, other: Labels, limits: Limits) -> None:
         """The later of each key, and our own in a tie."""
         for key, value in other.values.items():
             if other.times[key] > self.times.get(key, -math.inf):
@@ -188,5 +188,5 @@ class Attributes:
         self.waiting.forget_before(clock - self._timeout)
         self.seeds.forget_before(clock - self._timeout)
 
-    def take_over(self, other: "Attributes") -> None:
+    def take_over(self, other: Attributes) -> None:
         self.tracks, self.waiting, self.seeds = other.tracks, other.waiting, other.seeds

@@ -125,7 +125,7 @@ class Scanner:
     """The latest, oldest first."""
 
     @classmethod
-    def new(cls, components: int) -> "Scanner":
+    def new(cls, components: int) -> Scanner:
         return cls(
             np.zeros(1, dtype_of(Learned)),
             np.zeros(0, dtype_of(Seed)),
@@ -133,7 +133,7 @@ class Scanner:
             np.zeros(0, dtype_of(Clutter)),
         )
 
-    def for_width(self, components: int) -> "Scanner":
+    def for_width(self, components: int) -> Scanner:
         """For a profile whose widest sensor has so many components."""
         looks, shared = np.zeros(self.looks.shape, look_dtype(components)), min(components, self.looks["z"].shape[-1])
         looks["z"], looks["sigma"], looks["site"] = np.nan, NOT_GIVEN, self.looks["site"]
@@ -153,7 +153,7 @@ class Alignment:
     withheld: NDArray[np.float64] = field(default_factory=lambda: np.zeros((0, 5)))
     """The estimate less the offsets in use, which leave out causes that the data do not call for."""
 
-    def without(self, sensor: int) -> "Alignment":
+    def without(self, sensor: int) -> Alignment:
         stays = self.sensors != sensor
         rows = stays.repeat(self.withheld.shape[1])
         return Alignment(

@@ -49,7 +49,7 @@ class Measurements:
             return answer({"error": rows[0]["error"], **body}, 400)
         return answer(body, 202 if verdicts.pending else 200)
 
-    async def _send(self, reading: Reading, verdicts: "_Verdicts") -> None:
+    async def _send(self, reading: Reading, verdicts: _Verdicts) -> None:
         follower = self._follower
         async with AsyncSubscriber(follower.results, "gate/", keys=follower.keys, timeout=3) as results:
             for rows in reading.rows:

@@ -252,7 +252,7 @@ class TimeParser:
             minutes, seconds = _clock(match)
             start = datetime(century + int(year), number, int(day), *divmod(minutes, 60), tzinfo=zone or UTC)
             return start.timestamp() + seconds, zone is None
-        except (ValueError, OverflowError):
+        except ValueError, OverflowError:
             return _NO_MOMENT
 
     def _times_of_day(self, cells: Any) -> Floats:

@@ -38,7 +38,7 @@ class Block:
     notes: Sequence[str] = ()
     """What the user should hear of how the block was read."""
 
-    def take(self, rows: NDArray[np.intp]) -> "Block":
+    def take(self, rows: NDArray[np.intp]) -> Block:
         """Some rows, in rising order."""
         if len(rows) == len(self.lines):
             return self

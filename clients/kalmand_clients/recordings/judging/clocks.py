@@ -42,7 +42,7 @@ class Clock:
     def dated(self) -> bool:
         return _FIRST_EPOCH < median(self.t[np.isfinite(self.t)]) < _LAST_EPOCH
 
-    def in_unit(self, unit: str, reason: str) -> "Clock":
+    def in_unit(self, unit: str, reason: str) -> Clock:
         return Clock(self.column._replace(unit=unit, reason=reason), None, self.t * _FRACTIONS[unit], False)
 
 

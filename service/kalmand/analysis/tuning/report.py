@@ -59,7 +59,10 @@ def summary(tuning: Tuning) -> list[str]:
     lines = [_headline(tuning)]
     for rows in _tables(tuning):
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines += ["", *("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows)]
+        lines += [
+            "",
+            *("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:], strict=True)]) for row in rows),
+        ]
     return lines + [line for caution in tuning.cautions for line in ("", f"Caution: {caution}.")]
 
 

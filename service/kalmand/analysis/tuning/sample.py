@@ -28,7 +28,7 @@ class Sample:
     tracks: list[str]
     """The id that each row had."""
 
-    def take(self, rows: NDArray[np.intp]) -> "Sample":
+    def take(self, rows: NDArray[np.intp]) -> Sample:
         return Sample(self.batch.take(rows), self.stretch[rows], self.wild[rows], [self.tracks[row] for row in rows])
 
     @property
@@ -75,7 +75,7 @@ class Screening:
         sample = Sample(_weightless(numbered, wild), stretch, wild, [self.batch.id[row] for row in self.rows])
         return sample.take(np.flatnonzero(~self.unjudged))
 
-    def reviewed(self, fitted: Subject) -> "Screening":
+    def reviewed(self, fitted: Subject) -> Screening:
         """Take back what the fitted filter finds no fault with, at a gate that a clean recording passes whole."""
         gate = fitted.plan().settings.gate
         if gate == "off" or not len(self.rows):
@@ -92,7 +92,7 @@ class Screening:
         is_sound = ~np.isin(stretch, stretch[doubts]) & (np.bincount(stretch)[stretch] >= 2 * _UNJUDGED)
         return replace(self, status=status, unjudged=self.unjudged & ~is_sound & (age < _UNJUDGED))
 
-    def equals(self, other: "Screening") -> bool:
+    def equals(self, other: Screening) -> bool:
         return all(np.array_equal(getattr(self, key), getattr(other, key)) for key in ("rows", "status", "unjudged"))
 
 

@@ -46,7 +46,7 @@ class Subject:
     """How many first measurements of a track only replace such a prior."""
 
     @classmethod
-    def of(cls, config: Config, profile: str, sensors: Collection[str]) -> "Subject":
+    def of(cls, config: Config, profile: str, sensors: Collection[str]) -> Subject:
         settings = config.profile(profile).model_dump(exclude_unset=True)
         kept: dict[str, Any] = {
             key: settings[key]
@@ -74,7 +74,7 @@ class Subject:
         tables = {**self.tables, "profiles": {self.profile: {**self.settings, "model": model, **changes}}}
         return plan_profile(Config.of(tables, self.folder), self.profile)
 
-    def at(self, unknowns: Iterable[Unknown], values: Floats) -> "Subject":
+    def at(self, unknowns: Iterable[Unknown], values: Floats) -> Subject:
         """With the unknowns set to these values."""
         tables = copy.deepcopy(self.tables)
         for unknown, value in zip(unknowns, values.tolist(), strict=True):

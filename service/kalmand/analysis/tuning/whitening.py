@@ -91,7 +91,7 @@ def _autocovariance_slopes(task: Task, point: Floats, dt: float, seen: NDArray[n
     unit = np.trace(R) + np.trace(H @ Q @ H.T)
     try:
         P = unit * solve_discrete_are(F.T, H.T, Q / unit, R / unit)
-    except (np.linalg.LinAlgError, ValueError):
+    except np.linalg.LinAlgError, ValueError:
         raise _refuse("needs a filter that settles to a steady gain, which this one does not") from None
     S = H @ P @ H.T + R
     K, whiten = np.linalg.solve(S, H @ P).T, np.linalg.inv(np.linalg.cholesky(S))

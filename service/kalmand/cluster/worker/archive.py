@@ -93,7 +93,7 @@ class Archive:
         for entry in reversed(snapshots):
             try:
                 return await self._load(entry, new_engine, budget)
-            except (Damaged, _Missing):
+            except Damaged, _Missing:
                 log.warning("the snapshot %s in %s is damaged or missing", entry["name"], self._bucket)
         if len(snapshots) > 1:
             raise KalmandError(f"neither snapshot in {self._bucket} can be read")

@@ -14,7 +14,7 @@ from kalmand_protocols import KalmandError
 
 
 class Lease:
-    def __init__(self, leases: "Leases", key: str) -> None:
+    def __init__(self, leases: Leases, key: str) -> None:
         self.key = key
         self._leases, self._holder = leases, secrets.token_hex(8).encode()
         self._revision = 0

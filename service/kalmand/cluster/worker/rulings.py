@@ -26,7 +26,7 @@ class Rulings:
     careful_until: int = 0
 
     @classmethod
-    def inherit(cls, stored: Message, through: int) -> "Rulings":
+    def inherit(cls, stored: Message, through: int) -> Rulings:
         rulings = cls(**{name: stored[name] for name in cls.__dataclass_fields__ if name in stored})
         rulings.ceilings = [each for each in rulings.ceilings if each[0] <= through]
         if rulings.trying:

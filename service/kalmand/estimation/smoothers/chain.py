@@ -66,7 +66,7 @@ class Chain:
         P0: ArrayLike,
         B: ArrayLike | None = None,
         u: ArrayLike | None = None,
-    ) -> "Chain":
+    ) -> Chain:
         """z has a row for each step, NaN where it is missing. x0 and P0 hold just before the first.
 
         A matrix, or u, is given once or for each step. Entry k of F, Q, B and u leads up to step k.

@@ -71,7 +71,7 @@ def read_records(path: Path, kind: str) -> Iterator[tuple[int, Message]]:
                 raise Damaged(path, offset, is_tail=not _has_record_after(data, offset))
             try:
                 message = decode(record[1])
-            except (BadMessage, RecursionError):
+            except BadMessage, RecursionError:
                 raise Damaged(path, offset, is_tail=False) from None
             yield record[0], message
             offset += _HEAD + len(record[1])

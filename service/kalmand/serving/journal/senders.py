@@ -1,10 +1,7 @@
 """How far each sender has got. It is stored with the tracks, so that gaps and repeats are known across a restart."""
 
-from typing import TypeVar
-
 from kalmand_protocols import Message
 
-Key = TypeVar("Key")
 Source = tuple[bytes, int | None]
 """A sensor's name and the `sender` of its messages."""
 
@@ -30,7 +27,7 @@ class Senders:
         self.update(seq, dict(stored.get("numbers", ())))
 
 
-def remember(known: dict[Key, int], news: dict[Key, int]) -> None:
+def remember[Key](known: dict[Key, int], news: dict[Key, int]) -> None:
     """When there are too many, the longest silent are forgotten."""
     for key, value in news.items():
         known.pop(key, None)

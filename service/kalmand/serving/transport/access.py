@@ -33,7 +33,7 @@ def _read_key(path: Path, key: str) -> tuple[bytes, bytes | None]:
             return public, secret
     except OSError as error:
         raise ConfigError(f"{key}: {path}: {error.strerror or 'cannot be read'}") from None
-    except (ValueError, KeyError, IndexError, struct.error):
+    except ValueError, KeyError, IndexError, struct.error:
         pass
     raise ConfigError(f"{key}: {path} is not a key file; `kalmand keygen` makes one")
 

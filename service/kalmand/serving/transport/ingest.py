@@ -203,7 +203,7 @@ class Ingest:
     def _joined(self, messages: list[Message], sensors: list[str], stream: Stream) -> list[Batch]:
         try:
             return [_join(messages, sensors, stream)]
-        except (KeyError, TypeError):  # something unusual: let each message speak for itself
+        except KeyError, TypeError:  # something unusual: let each message speak for itself
             batches = []
             for message, sensor in zip(messages, sensors, strict=True):
                 try:

@@ -192,7 +192,7 @@ class AlertMonitor:
         others = self.held(np.arange(len(self.storage.ids)))[1]["other"]
         return {"approach": int((others >= 0).sum()) // 2, "zone": int((others < 0).sum())}
 
-    def hand_over(self, heir: "AlertMonitor | None", results: Results) -> None:
+    def hand_over(self, heir: AlertMonitor | None, results: Results) -> None:
         """To the monitor of new settings. The alerts that those have no rule for are cleared."""
         slots, alerts = self.held(self.storage.by_age())
         numbers = {name: number for number, name in enumerate(heir.zone_names if heir else ())}

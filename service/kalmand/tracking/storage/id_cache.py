@@ -42,7 +42,7 @@ class IdCache:
         slots, keys = np.full(len(ids), -1), np.zeros((len(ids), _KEY_WORDS), np.uint64)
         try:
             text = np.frombuffer("\0".join(ids).encode() + _END, np.uint8)
-        except (TypeError, UnicodeEncodeError):
+        except TypeError, UnicodeEncodeError:
             return slots, keys
         return slots, keys if find_slots()(text, self._buckets, self._keys, keys, slots) else None
 

@@ -69,7 +69,7 @@ class Storage:
         self._memory = map_pages(dtype.itemsize)
         self.address = self._address()
 
-    def with_rows(self, dtype: np.dtype[Any]) -> "Storage":
+    def with_rows(self, dtype: np.dtype[Any]) -> Storage:
         """Empty rows of another layout, with the same ids in the same slots."""
         other = Storage(dtype)
         other.slots, other.ids, other._free = dict(self.slots), list(self.ids), list(self._free)
@@ -134,7 +134,7 @@ class Storage:
         size = 2 * len(self._memory)
         try:
             self._memory.resize(size)
-        except (BufferError, SystemError):  # a view is held, or the system cannot remap
+        except BufferError, SystemError:  # a view is held, or the system cannot remap
             larger = map_pages(size)
             larger.write(self._memory)
             self._memory = larger

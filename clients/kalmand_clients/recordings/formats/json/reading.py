@@ -46,7 +46,7 @@ def read_lines(source: Source, options: ReadOptions, complaints: Complaints) -> 
                     others.add(number)
                 else:
                     yield number, "", value
-            except (ValueError, RecursionError):
+            except ValueError, RecursionError:
                 yield number, "", None
 
     yield from _blocks(source, values, options)
@@ -109,7 +109,7 @@ def block_of(keys: list[str], records: list[tuple[int, Flat | None]]) -> Block:
 def _texts(values: list[Any]) -> Any:
     try:
         return pa.array(values, pa.string())
-    except (pa.ArrowException, UnicodeError):
+    except pa.ArrowException, UnicodeError:
         return pa.array([None if v is None else str(v).encode(errors="replace") for v in values], pa.string())
 
 
@@ -143,7 +143,7 @@ def _document_values(source: Source, options: ReadOptions, untold: dict[str, Non
         try:
             value, at = DECODER.raw_decode(text, at)
             yield line, path, value
-        except (ValueError, RecursionError):
+        except ValueError, RecursionError:
             yield line, path, None
             if (following := _NEXT_RECORD.search(text, at)) is None:
                 return

@@ -32,7 +32,7 @@ def read(source: Source, options: ReadOptions, complaints: Complaints) -> Iterat
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions that it does not keep
             book = load_workbook(file, read_only=True, data_only=True, keep_links=False)
         yield from _first_table(source, book.worksheets, options)
-    except (KalmandError, MemoryError):
+    except KalmandError, MemoryError:
         raise
     except Exception as error:  # openpyxl lets through whatever its parsers raise
         raise source.error(f"the workbook is damaged ({type(error).__name__}); save it again, or as CSV") from None

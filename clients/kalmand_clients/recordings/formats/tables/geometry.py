@@ -25,7 +25,7 @@ def geometry_of(schema: Any) -> tuple[str | None, Any]:
             marks = field.metadata or {}
             if marks.get(b"ARROW:extension:name", b"").startswith(b"geoarrow."):
                 return field.name, json.loads(marks.get(b"ARROW:extension:metadata") or "{}").get("crs")
-    except (ValueError, LookupError, TypeError, AttributeError):
+    except ValueError, LookupError, TypeError, AttributeError:
         raise KalmandError("the description of its geometry is damaged") from None
     binary = (field.name for field in schema if pa.types.is_binary(field.type) or pa.types.is_large_binary(field.type))
     return next((name for name in binary if key_of(name) in ("geometry", "geom", "wkb")), None), None

@@ -55,5 +55,5 @@ def _fixes(source: Source, height: str, complaints: Complaints) -> Iterator[tupl
                     for axis, kind in (("lat", "LAD"), ("lon", "LOD"))
                 )
                 yield number, (t + _decimals(line, extensions, "TDS"), lat, lon, alt, fix.get("FXA"))
-        except (ValueError, IndexError):
+        except ValueError, IndexError:
             complaints.add(f"{source.name}: line {number}: the {line[0]} record is damaged")

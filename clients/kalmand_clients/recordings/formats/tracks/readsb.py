@@ -21,7 +21,7 @@ def read(source: Source, options: ReadOptions, complaints: Complaints) -> Iterat
     document = load_document(source)
     try:
         name, start, trace = document.get("icao", "track"), float(document["timestamp"]), list(document["trace"])
-    except (AttributeError, KeyError, TypeError, ValueError):
+    except AttributeError, KeyError, TypeError, ValueError:
         raise source.error("a readsb trace has a `timestamp` and a `trace`") from None
     callsigns: Iterator[str | None] = accumulate(map(_callsign, trace), lambda last, new: new or last)
     rows = ((*_row(name, start, point), callsign) for point, callsign in zip(trace, callsigns, strict=True))
@@ -32,7 +32,7 @@ def _callsign(point: Any) -> str | None:
     """Every few points have the aircraft's details."""
     try:
         return str(point[8]["flight"].strip("@ ")) or None
-    except (TypeError, LookupError, AttributeError):
+    except TypeError, LookupError, AttributeError:
         return None
 
 
@@ -43,5 +43,5 @@ def _row(name: str, start: float, point: Any) -> tuple[Any, ...]:
         alt = None if int(flags or 0) & _GEOMETRIC_ALTITUDE else alt  # it would be a step among barometric ones
         sigma = MLAT_SIGMA if kind == "mlat" else None
         return name, start + float(offset), lat, lon, alt, None if sigma else speed, course, climb, sigma, sigma
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return name, *[None] * 9

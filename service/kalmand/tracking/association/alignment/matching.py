@@ -23,7 +23,7 @@ class Pairs:
     log_odds: Floats
     """What is added to the log density of a gap, to give its log odds against chance."""
 
-    def where(self, chosen: np.ndarray) -> "Pairs":
+    def where(self, chosen: np.ndarray) -> Pairs:
         return Pairs(*(column[chosen] for column in vars(self).values()))
 
 
