@@ -1,4 +1,4 @@
-"""`python -m benchmarks [NAME ...]`: each benchmark in a process of its own. Exits 1 if a target is missed."""
+"""`python -m benchmarks [NAME ...]`: each in a process of its own. Exits 1 if a figure is worse than the manual's."""
 
 import subprocess
 import sys

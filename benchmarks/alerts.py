@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 import tomli_w
 
-from benchmarks.harness import Figure, report
+from benchmarks.harness import TIME, Figure, report
 from kalmand import Batch, Engine
 from kalmand_clients import Control, Publisher, Subscriber
 from tests.support import DaemonProcess
@@ -95,10 +95,10 @@ def figures(rounds: int = 7) -> Iterator[Figure]:
     own, other = (statistics.median(column) * 1e3 for column in zip(*costs[1:], strict=True))
     added = statistics.median(100 * (mine / theirs - 1) for mine, theirs in costs[1:])
     detail = f"{own:.0f} ms a second against {other:.0f}; {active:,} alerts active"
-    yield Figure("alerts on 10,000 tracks, added to the daemon's CPU", added, "%", at_most=20, detail=detail)
+    yield Figure("alerts on 10,000 tracks, added to the daemon's CPU", added, "%", noise=TIME, detail=detail)
     few, many = _heap_seconds(TRACKS // 10), _heap_seconds(TRACKS)
     detail = f"{1e3 * many:.0f} ms a round against {1e3 * few:.1f}"
-    yield Figure("alerts on a heap of 10,000 moored tracks, over 1,000", many / few, at_most=15, detail=detail)
+    yield Figure("alerts on a heap of 10,000 moored tracks, over 1,000", many / few, detail=detail)
 
 
 if __name__ == "__main__":

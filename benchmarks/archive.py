@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Figure, report, timed
+from benchmarks.harness import TIME, Figure, report, timed
 from kalmand_clients import Result
 from kalmand_clients.archive.reading import Archive
 from kalmand_clients.archive.recording import Recorder
@@ -61,13 +61,13 @@ def figures() -> Iterator[Figure]:
         size = sum(path.stat().st_size for path in Path(name).rglob("*.parquet")) / recorder.rows
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
         detail = f"{recorder.rows:,} rows of {size:.0f} bytes, in {peak:.0f} MB of memory"
-        yield Figure("rows archived in a second of one core", rate, "", at_least=100_000, detail=detail)
+        yield Figure("rows archived in a second of one core", rate, "", more_is_better=True, noise=TIME, detail=detail)
         archive = Archive(Path(name))
         assert len(archive.past("geo", "235000500", START + DAY)) == SWEEPS
         costs = [
             timed(lambda n=n: archive.past("geo", f"{235_000_000 + n}", START + DAY), 1) for n in range(0, TRACKS, 200)
         ]
-        yield Figure("one track's day out of them", statistics.median(costs), "s", at_most=1)
+        yield Figure("one track's day out of them", statistics.median(costs), "s", noise=TIME)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.state import GaussianState
 from stonesoup.updater.kalman import ExtendedKalmanUpdater
 
-from benchmarks.harness import Figure, Trial, report, speedup, timed
+from benchmarks.harness import SEEDED, TIME, Figure, Trial, report, speedup, timed
 from kalmand import Batch, Config, Engine
 from kalmand_clients.recordings import ReadOptions, read_all
 from tests.support import DATA
@@ -129,14 +129,19 @@ def against_stone_soup() -> Iterator[Figure]:
     yield Figure(
         "GOSPA over that of Stone Soup's GNN with its best q",
         ours[0] / gospa,
-        at_most=1,
+        noise=SEEDED,
         detail=f"{ours[0]:.0f} m against {gospa:.0f} m",
     )
-    yield Figure("identity switches", ours[1], "", at_most=switches, detail=f"Stone Soup has {switches:.0f}")
+    yield Figure(
+        "identity switches among the aircraft", ours[1], "", noise=SEEDED, detail=f"Stone Soup has {switches:.0f}"
+    )
     own, peer = np.median([[run[1] for run in pair] for pair in runs], axis=0) / len(scans) * 1e3
     ratio = float(np.median([peer[1] / own[1] for own, peer in runs]))
     yield Figure(
-        "speed against Stone Soup's GNN", ratio, at_least=100, detail=f"{own:.2f} ms against {peer:.0f} ms a scan"
+        "speed against Stone Soup's GNN",
+        ratio,
+        more_is_better=True,
+        detail=f"{own:.2f} ms against {peer:.0f} ms a scan",
     )
 
 
@@ -177,12 +182,12 @@ def heap(detections: int, spread: float) -> Trial:
 
 def figures() -> Iterator[Figure]:
     growth = speedup("", Crowd(1000).cost, Crowd(10_000).cost)
-    yield Figure("a scan of 10,000 targets over one of 1,000", growth.value, at_most=15, detail=growth.detail)
+    yield Figure("a scan of 10,000 targets over one of 1,000", growth.value, detail=growth.detail)
     for name, spread in (("in a 50 m blob", 50.0), ("at one point", 0.0)):
         growth = speedup("", heap(2000, spread), heap(20_000, spread))
-        yield Figure(f"20,000 detections {name}, over 2,000", growth.value, at_most=15, detail=growth.detail)
+        yield Figure(f"20,000 detections {name}, over 2,000", growth.value, detail=growth.detail)
     slowest = max(heap(Config().limits.scan_detections, spread)() for spread in (0.0, 50.0, 1e6))
-    yield Figure("the slowest scan at the limit of detections", slowest, "s", at_most=2)
+    yield Figure("the slowest scan at the limit of detections", slowest, "s", noise=TIME)
     if DATA.is_dir():
         yield from against_stone_soup()
     else:

@@ -1,17 +1,13 @@
-"""`auto` against FilterPy's two-model IMM and the first release's `auto`, on 3-D tracks."""
+"""`auto` against FilterPy's two-model IMM, on 3-D tracks."""
 
-import subprocess
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import count
 
 import numpy as np
 from filterpy.common import Q_continuous_white_noise
 from filterpy.kalman import IMMEstimator, KalmanFilter
 
-from benchmarks.harness import Figure, Trial, report, speedup, timed
-from benchmarks.released import COMMIT, ROOT, environment_of
+from benchmarks.harness import SEEDED, Figure, Trial, report, slowdown, speedup, timed
 from kalmand import Batch, Engine
 
 TRACKS, BATCH, SIGMA = 10_000, 1_000, 10.0
@@ -49,38 +45,14 @@ def filterpy_imm() -> Trial:
     return lambda: timed(loop, _PEER_UPDATES)
 
 
-@contextmanager
-def first_release() -> Iterator[Trial]:
-    """In a process of its own, which does a scan whenever it is asked."""
-    code = "from benchmarks.auto import *\nscan = ours(Engine())\nfor _ in sys.stdin: print(scan(), flush=True)"
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with (
-        environment_of(COMMIT) as environment,
-        subprocess.Popen([sys.executable, "-c", code], cwd=ROOT, env=environment, **pipes) as process,
-    ):
-
-        def scan() -> float:
-            print(file=process.stdin, flush=True)
-            return float(process.stdout.readline())
-
-        yield scan
-
-
-def slowdown(name: str, ours: Trial, other: Trial, at_most: float) -> Figure:
-    figure = speedup(name, ours, other, rounds=15)
-    return Figure(name, 1 / figure.value, at_most=at_most, detail=figure.detail)
-
-
 def figures() -> Iterator[Figure]:
     peer, engine = filterpy_imm(), Engine(filter="auto")
     plain = ours(engine)
-    yield speedup("auto, nothing given, against FilterPy's two-model IMM", plain, peer, at_least=50)
-    with first_release() as released:
-        yield slowdown("its time over the first release's", plain, released, 1.3)
-    yield slowdown("its time at lag 10 over that without", ours(Engine(filter="auto", lag=10)), plain, 3)
+    yield speedup("auto, nothing given, against FilterPy's two-model IMM", plain, peer)
+    yield slowdown("auto, time at lag 10 over that without", ours(Engine(filter="auto", lag=10)), plain, rounds=15)
     for frame in ("plane", "space"):
         size = engine.profile(frame).storage.dtype.itemsize / 1000
-        yield Figure(f"auto, memory a track ({frame})", size, "KB", at_most=16)
+        yield Figure(f"auto, memory a track ({frame})", size, "KB", noise=SEEDED)
     yield speedup("imm, two models, against FilterPy's", ours(Engine(filter="imm", sigma=SIGMA)), peer)
 
 

@@ -19,7 +19,7 @@ import aiohttp
 import numpy as np
 import psutil
 
-from benchmarks.harness import Figure, report
+from benchmarks.harness import SEEDED, TIME, Figure, report
 from kalmand_clients import Control, Publisher
 from tests.clients.bridges.mosquitto import Mosquitto
 from tests.programs import running
@@ -64,9 +64,12 @@ def _measured(name: str, bridge: subprocess.Popen, carry_round: Callable[[], obj
         marks.append((sum(process.cpu_times()[:2]), time.monotonic(), process.memory_info().rss / 1e6))
     (cpu, wall, _), rows = np.subtract(marks[-1], marks[0]), ROWS * (ROUNDS - 1)
     detail = f"{rows / wall:,.0f} by the clock"
-    yield Figure(f"{name}: rows in a second of one core", rows / cpu, "", at_least=10_000, detail=detail)
+    yield Figure(
+        f"{name}: rows in a second of one core", rows / cpu, "", more_is_better=True, noise=TIME, detail=detail
+    )
     early, late = marks[ROUNDS // 3 - 1][2], marks[-1][2]
-    yield Figure(f"{name}: memory after three times the rows", late / early, at_most=1.2, detail=f"{late:.0f} MB")
+    title = f"{name}: memory after three times the rows"
+    yield Figure(title, late / early, noise=SEEDED, stated=1.1, detail=f"{late:.0f} MB")
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from benchmarks.harness import Figure, report
+from benchmarks.harness import SEEDED, TIME, Figure, report
 from kalmand_clients import Publisher, Subscriber
 from kalmand_protocols import Batch
 from tests.cluster.rig import PATIENCE, Rig, Traffic
@@ -32,15 +32,15 @@ def _batches(steps: range) -> list[Batch]:
     ]
 
 
-def _stream(front: Any, batches: list[Batch]) -> None:
+def _stream(server: Any, batches: list[Batch]) -> None:
     """As fast as it is taken, until the last verdict is back."""
 
     def send() -> None:
-        with Publisher(front.measurements, timeout=PATIENCE) as publisher:
+        with Publisher(server.measurements, timeout=PATIENCE) as publisher:
             for batch in batches:
                 publisher.send_batch(batch)
 
-    with Subscriber(front.results, [f"{kind}/" for kind in TOPICS]) as subscriber, ThreadPoolExecutor() as pool:
+    with Subscriber(server.results, [f"{kind}/" for kind in TOPICS]) as subscriber, ThreadPoolExecutor() as pool:
         sending, left = pool.submit(send), len(batches) * BATCH
         while left:
             result = subscriber.receive(PATIENCE)
@@ -50,10 +50,10 @@ def _stream(front: Any, batches: list[Batch]) -> None:
         sending.result()
 
 
-def _round_trip(front: Any) -> float:
+def _round_trip(server: Any) -> float:
     """The median milliseconds from a single measurement to its verdict, with nothing else going on."""
     seconds = []
-    with Subscriber(front.results, "gate/") as subscriber, Publisher(front.measurements) as publisher:
+    with Subscriber(server.results, "gate/") as subscriber, Publisher(server.measurements) as publisher:
         for t in range(200):
             begun = time.perf_counter()
             publisher.send(id="alone", t=float(t), z=[0.0])
@@ -66,12 +66,12 @@ def _cpu(processes: list[Any]) -> float:
     return float(sum(sum(psutil.Process(each.pid).cpu_times()[:4]) for each in processes))  # with snapshot writers
 
 
-def _costs(front: Any, groups: dict[str, list[Any]]) -> dict[str, float]:
+def _costs(server: Any, groups: dict[str, list[Any]]) -> dict[str, float]:
     """Microseconds of each group's CPU time for a measurement."""
-    _stream(front, _batches(range(WARM_STEPS)))
+    _stream(server, _batches(range(WARM_STEPS)))
     batches = _batches(range(WARM_STEPS, WARM_STEPS + STEPS))
     before = {name: _cpu(group) for name, group in groups.items()}
-    _stream(front, batches)
+    _stream(server, batches)
     return {name: (_cpu(group) - before[name]) / (STEPS * TRACKS) * 1e6 for name, group in groups.items()}
 
 
@@ -84,19 +84,27 @@ def _cpu_figures(folder: Path) -> Iterator[Figure]:
             trip_alone = _round_trip(daemon)
         finally:
             daemon.kill()
-        yield Figure("cluster: CPU a measurement, one daemon", alone, "µs")
+        yield Figure("cluster: CPU a measurement, one daemon", alone, "µs", noise=TIME)
         gateway, workers = rig.add_gateway(), [rig.add_worker().process for _ in range(2)]
         rig.settle(gateway)
         groups = {"gateway": [gateway.process], "3 servers": list(rig.servers.processes.values()), "workers": workers}
         for name, cost in _costs(gateway, groups).items():
             yield Figure(
-                f"cluster: CPU a measurement, {name}", cost, "µs", detail=f"{cost / alone:.2f} times the daemon"
+                f"cluster: CPU a measurement, {name}",
+                cost,
+                "µs",
+                noise=TIME,
+                detail=f"{cost / alone:.2f} times the daemon",
             )
         for kind, size in rig.stored_bytes().items():
             yield Figure(f"cluster: {kind} stored a measurement", size / ((WARM_STEPS + STEPS) * TRACKS), "bytes")
         trip = _round_trip(gateway)
         yield Figure(
-            "cluster: round trip of one measurement", trip, "ms", detail=f"the daemon's is {trip_alone:.2g} ms"
+            "cluster: round trip of one measurement",
+            trip,
+            "ms",
+            noise=TIME,
+            detail=f"the daemon's is {trip_alone:.2g} ms",
         )
         yield from _snapshot_figures(rig, groups["3 servers"])
 
@@ -119,9 +127,9 @@ def _snapshot_figures(rig: Rig, servers: list[Any]) -> Iterator[Figure]:
 
     wait_until(all_written, PATIENCE)
     in_servers += _cpu(servers)
-    yield Figure("cluster: CPU a track's snapshot, workers", in_workers / TRACKS * 1e6, "µs")
-    yield Figure("cluster: CPU a track's snapshot, 3 servers", in_servers / TRACKS * 1e6, "µs")
-    yield Figure("cluster: snapshot stored a track", rig.newest_snapshot_bytes() / TRACKS, "bytes")
+    yield Figure("cluster: CPU a track's snapshot, workers", in_workers / TRACKS * 1e6, "µs", noise=TIME)
+    yield Figure("cluster: CPU a track's snapshot, 3 servers", in_servers / TRACKS * 1e6, "µs", noise=TIME)
+    yield Figure("cluster: snapshot stored a track", rig.newest_snapshot_bytes() / TRACKS, "bytes", noise=SEEDED)
 
 
 def _failover_figures(folder: Path) -> Iterator[Figure]:
@@ -140,7 +148,7 @@ def _failover_figures(folder: Path) -> Iterator[Figure]:
                 traffic.flow(40)
                 victim.send_signal(number or signal.SIGKILL)
                 traffic.flow()
-            yield Figure(f"cluster: longest wait for a verdict, {name}", traffic.longest_wait, "s", at_most=5)
+            yield Figure(f"cluster: longest wait for a verdict, {name}", traffic.longest_wait, "s", noise=TIME)
 
 
 def figures() -> Iterator[Figure]:

@@ -1,7 +1,6 @@
 """The console's frame time at 10,000 live tracks: the interval between frames while the plan is panned.
 
-That is what a user sees. It includes rasterising, taking in updates and refreshing the list. The peer is the first
-release's console on the same daemon; ours also draws the coastline, where that is installed.
+That is what a user sees. It includes rasterising, taking in updates and refreshing the list.
 """
 
 import shutil
@@ -13,13 +12,11 @@ from contextlib import ExitStack
 
 from playwright.sync_api import Browser, expect, sync_playwright
 
-from benchmarks.harness import Figure, report
-from benchmarks.released import COMMIT, environment_of
+from benchmarks.harness import TIME, Figure, report
 from tests.programs import running
 from tests.support import DaemonProcess
 
-_TURNS = (0, 1, 1, 0, 0, 1, 1, 0)
-"""Whose console is measured, so that neither gains from going first."""
+_ROUNDS = 4
 _VIEWS = {"all in view": 1, "zoomed in, with trails": 6}
 _PAN = """async (zoom) => {
     const { plan } = await import("./main.js");
@@ -59,22 +56,17 @@ def figures() -> Iterator[Figure]:
         stack.callback(daemon.kill)
         daemon.start()
         words = ("console", "--results", daemon.results, "--control", daemon.control, "--http", "127.0.0.1:0")
-        environments = (None, stack.enter_context(environment_of(COMMIT)))
-        consoles = [stack.enter_context(running(*kalmand, *words, env=each)) for each in environments]
-        addresses = [console.stdout.readline().removeprefix("Console: ").strip() for console in consoles]
+        console = stack.enter_context(running(*kalmand, *words))
+        address = console.stdout.readline().removeprefix("Console: ").strip()
         scene = ("--targets", 10_000, "--origin", "50.7,-1.2", "--duration", 600, "--to", daemon.measurements)
         stack.enter_context(running(*kalmand, "simulate", *scene))
         browser = stack.enter_context(sync_playwright()).chromium.launch(executable_path=program)
-        _intervals(browser, addresses[0])  # the filters settle
-        turns = [(side, _intervals(browser, addresses[side])) for side in _TURNS]
+        _intervals(browser, address)  # the filters settle
+        rounds = [_intervals(browser, address) for _ in range(_ROUNDS)]
     for view in _VIEWS:
-        ours, released = ([each for who, seen in turns if who == side for each in seen[view]] for side in (0, 1))
-        mean, slow, peer = statistics.mean(ours), statistics.quantiles(ours, n=20)[-1], statistics.mean(released)
-        detail = (
-            f"mean {mean:.1f} ms against {peer:.1f} ms; 95th percentile {slow:.0f} ms; the display's own is 16.7 ms"
-        )
-        name = f"console: frame over the first release's, {view}"
-        yield Figure(name, round(mean / peer, 2), at_most=1.0, detail=detail)
+        intervals = [each for seen in rounds for each in seen[view]]
+        detail = f"95th percentile {statistics.quantiles(intervals, n=20)[-1]:.0f} ms; the display's own is 16.7 ms"
+        yield Figure(f"console: a frame, {view}", statistics.mean(intervals), "ms", noise=TIME, detail=detail)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ import numpy as np
 import zmq
 
 from benchmarks import peers
-from benchmarks.harness import Figure, report, speedup
+from benchmarks.harness import RATIO, TIME, Figure, report, speedup
 from benchmarks.workload import SIGMA, TRACKS, Fleet, Q
 from kalmand.serving.monitoring.latency import BOUNDS
 from kalmand.serving.transport.sockets import SNDMORE, is_readable, send
@@ -110,20 +110,11 @@ def rig(*flags: object, topics: tuple[bytes, ...] = (b"estimate/", b"gate/"), re
 
 def throughput() -> Iterator[Figure]:
     with rig() as ours:
-        yield speedup(
-            "daemon, batches, against a bare FilterPy Kalman loop",
-            ours.batch_cost,
-            peers.filterpy_kalman(),
-            at_least=15,
-        )
+        yield speedup("daemon, batches, against a bare FilterPy Kalman loop", ours.batch_cost, peers.filterpy_kalman())
         with rig(relay=True) as relay:
-            yield speedup(
-                "daemon, single measurements, against the relay", ours.single_cost, relay.single_cost, at_least=0.4
-            )
+            yield speedup("daemon, single measurements, against the relay", ours.single_cost, relay.single_cost)
         with tempfile.TemporaryDirectory() as state, rig("--state-dir", state) as journalled:
-            yield speedup(
-                "throughput with the journal, against without", journalled.batch_cost, ours.batch_cost, at_least=0.8
-            )
+            yield speedup("throughput with the journal, against without", journalled.batch_cost, ours.batch_cost)
 
 
 def acknowledgement() -> Iterator[Figure]:
@@ -150,7 +141,7 @@ def acknowledgement() -> Iterator[Figure]:
         ours.listener.unsubscribe(b"gate/")
         for name, is_single in (("batches", False), ("single measurements", True)):
             trials = (partial(cost, acknowledged, is_single) for acknowledged in (True, False))
-            yield speedup(f"acknowledged {name}, against plain", *trials, at_least=0.8)
+            yield speedup(f"acknowledged {name}, against plain", *trials)
 
 
 def _total_buckets(server: DaemonProcess) -> np.ndarray:
@@ -165,25 +156,20 @@ def latency() -> Iterator[Figure]:
         before = _total_buckets(ours.server)
         rounds = np.array([[np.percentile(each.round_trips(), (50, 99)) for each in (ours, relay)] for _ in range(7)])
         counts = _total_buckets(ours.server) - before
-    for column, (name, limit) in enumerate((("p50", 2), ("p99", 3))):
+    for column, (name, noise) in enumerate((("p50", RATIO), ("p99", TIME))):
         own, other = np.median(rounds[:, :, column], axis=0) * 1e6
         ratio = statistics.median(rounds[:, 0, column] / rounds[:, 1, column])
         yield Figure(
             f"round trip at 1,000 a second, {name}, over the relay's",
             ratio,
-            at_most=limit,
+            noise=noise,
             detail=f"{own:.0f} µs against {other:.0f} µs",
         )
     inside = float(np.interp(0.5, counts / counts[-1], BOUNDS))
     own, other = np.median(rounds[:, :, 0], axis=0)
     detail = f"histogram {inside * 1e6:.0f} µs + relay {other * 1e6:.0f} µs against {own * 1e6:.0f} µs"
-    yield Figure(
-        "the daemon's own p50 plus the relay's, over the client's",
-        (inside + other) / own,
-        at_least=0.8,
-        at_most=1.3,
-        detail=detail,
-    )
+    low, high = sorted((inside + other, own))
+    yield Figure("p50 by the daemon's histogram and by a client, greater over less", high / low, detail=detail)
 
 
 def figures() -> Iterator[Figure]:

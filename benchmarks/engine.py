@@ -9,12 +9,10 @@ from benchmarks.workload import engine_trial, settled_engine
 
 def figures() -> Iterator[Figure]:
     plain = engine_trial(*settled_engine())
-    yield speedup("maneuver against a bare FilterPy Kalman loop", plain, peers.filterpy_kalman(), at_least=40)
-    yield speedup("maneuver against simdkalman's bare predict and update", plain, peers.simdkalman(), at_least=1.5)
+    yield speedup("maneuver against a bare FilterPy Kalman loop", plain, peers.filterpy_kalman())
+    yield speedup("maneuver against simdkalman's bare predict and update", plain, peers.simdkalman())
     lagged = engine_trial(*settled_engine(lag=10), kinds=("estimate", "smoothed"))
-    yield speedup(
-        "maneuver, lag 10, against FilterPy's fixed-lag smoother", lagged, peers.filterpy_fixed_lag(10), at_least=25
-    )
+    yield speedup("maneuver, lag 10, against FilterPy's fixed-lag smoother", lagged, peers.filterpy_fixed_lag(10))
 
 
 if __name__ == "__main__":

@@ -1,12 +1,13 @@
 """What a measurement costs with each filter's default settings, as a multiple of its cost with `kalman`."""
 
+import re
 import statistics
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import Figure, report, timed
+from benchmarks.harness import ROOT, TIME, Figure, report, timed
 from benchmarks.nonlinear import RADAR, looks
 from kalmand import Batch, Engine, KalmandError
 from kalmand.estimation.filters import FILTERS
@@ -27,8 +28,15 @@ def cost(name: str, batch: Batch, config: dict[str, Any]) -> float:
     return statistics.median([seconds(name) / seconds("kalman") for _ in range(_ROUNDS + 1)][1:])
 
 
+def stated_costs() -> dict[str, float]:
+    """From the table of docs/filters.md. It rounds them to whole numbers, so they have the noise of a time."""
+    page = (ROOT / "docs" / "filters.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| (`.+?) \| .* \| (\d+)(?:, \d+)? \|$", page, re.M)
+    return {name: float(value) for names, value in rows for name in re.findall(r"`(.+?)`", names)}
+
+
 def figures() -> Iterator[Figure]:
-    t = np.arange(float(_ROWS))
+    stated, t = stated_costs(), np.arange(float(_ROWS))
     positions = 10 * t[:, np.newaxis] + np.random.default_rng(1).normal(size=(_ROWS, 3))
     for name in FILTERS:
         axes = 1 if name == "grid" else 3
@@ -39,7 +47,8 @@ def figures() -> Iterator[Figure]:
             )
         except KalmandError:
             radar = ""
-        yield Figure(f"cost of {name} over kalman, {axes}-D positions", plain, detail=radar)
+        title = f"cost of {name} over kalman, {axes}-D positions"
+        yield Figure(title, plain, noise=TIME, stated=stated.get(name), detail=radar)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ from stonesoup.types.detection import Detection
 from stonesoup.types.state import GaussianState
 from stonesoup.updater.kalman import KalmanUpdater
 
-from benchmarks.harness import Figure
+from benchmarks.harness import SEEDED, Figure
 from kalmand import Batch, Engine
 from tests.support import DATA
 
@@ -116,7 +116,7 @@ def figures() -> Iterator[Figure]:
         tracked = [track(scans) for track in (by_kalmand, by_stone_soup)]
         found.append([(*score(scans, pictures), 1e3 * seconds / len(scans)) for pictures, seconds in tracked])
     ours, theirs = np.mean(found, axis=0)
-    yield Figure("GOSPA", ours[0], "m", at_most=12.4, detail=f"Stone Soup's JPDA has {theirs[0]:.1f}")
-    yield Figure("identity switches a run", ours[1], "", at_most=1, detail=f"it has {theirs[1]:.1f}")
+    yield Figure("GOSPA in the harbour", ours[0], "m", noise=SEEDED, detail=f"Stone Soup's JPDA has {theirs[0]:.1f}")
+    yield Figure("identity switches a run", ours[1], "", noise=SEEDED, detail=f"it has {theirs[1]:.1f}")
     detail = f"{ours[2]:.2f} ms against {theirs[2]:.1f} ms a scan"
-    yield Figure("speed against Stone Soup's JPDA", theirs[2] / ours[2], at_least=30, detail=detail)
+    yield Figure("speed against Stone Soup's JPDA", theirs[2] / ours[2], more_is_better=True, detail=detail)

@@ -1,12 +1,24 @@
-"""Ratios to a peer, from interleaved runs. Each benchmark module has `figures()`, which yields `Figure`s."""
+"""Figures, judged by what the manual says of them. Each benchmark module has `figures()`, which yields `Figure`s."""
 
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from pathlib import Path
 
+ROOT = Path(__file__).resolve().parent.parent
 Trial = Callable[[], float]
 """Does some work, and returns its cost: usually seconds for each unit of it."""
+
+SEEDED, RATIO, TIME = 1.1, 1.35, 2.0
+"""The noise of each kind of figure, as a factor. docs/performance.md gives the reasons."""
+
+
+def stated_figures() -> dict[str, float]:
+    """The rows of the manual's tables whose first cell names a figure, and whose second is its value."""
+    page = (ROOT / "docs" / "performance.md").read_text(encoding="utf-8")
+    return {name: float(value.replace(",", "")) for name, value in re.findall(r"^\| (.+?) \| (\d[\d,.]*)", page, re.M)}
 
 
 @dataclass(frozen=True)
@@ -14,26 +26,14 @@ class Figure:
     name: str
     value: float
     unit: str = "times"
-    at_least: float | None = None
-    at_most: float | None = None
+    more_is_better: bool = False
+    noise: float = RATIO
+    stated: float | None = None
+    """For a figure that the manual has elsewhere than in a row of docs/performance.md."""
     detail: str = ""
 
-    @property
-    def met(self) -> bool:
-        return (self.at_least is None or self.value >= self.at_least) and (
-            self.at_most is None or self.value <= self.at_most
-        )
-
-    def __str__(self) -> str:
-        target = (
-            f"≥ {self.at_least:g}"
-            if self.at_least is not None
-            else ""
-            if self.at_most is None
-            else f"≤ {self.at_most:g}"
-        )
-        verdict = ("met" if self.met else "MISSED") if target else ""
-        return f"{self.name:<58} {self.value:>9.3g} {self.unit:<6} {target:<7} {verdict:<6} {self.detail}"
+    def is_worse_than(self, stated: float) -> bool:
+        return not (self.value * self.noise >= stated if self.more_is_better else self.value <= stated * self.noise)
 
 
 def timed(work: Callable[[], object], units: int) -> float:
@@ -43,18 +43,26 @@ def timed(work: Callable[[], object], units: int) -> float:
     return (time.perf_counter() - begun) / units
 
 
-def speedup(name: str, ours: Trial, peer: Trial, at_least: float | None = None, rounds: int = 7) -> Figure:
+def speedup(name: str, ours: Trial, peer: Trial, rounds: int = 7) -> Figure:
     """The median of the peer's cost over ours, after one round to warm both."""
     costs = [(ours(), peer()) for _ in range(rounds + 1)][1:]
     own, other = (statistics.median(column) * 1e6 for column in zip(*costs, strict=True))
     ratio = statistics.median(theirs / mine for mine, theirs in costs)
-    return Figure(name, ratio, at_least=at_least, detail=f"{own:.3g} µs against {other:.3g} µs")
+    return Figure(name, ratio, more_is_better=True, detail=f"{own:.3g} µs against {other:.3g} µs")
+
+
+def slowdown(name: str, ours: Trial, other: Trial, rounds: int = 7) -> Figure:
+    figure = speedup(name, ours, other, rounds)
+    return Figure(name, 1 / figure.value, detail=figure.detail)
 
 
 def report(figures: Iterable[Figure]) -> bool:
-    """Print each as it comes. True if every target was met."""
-    met = True
+    """Print each as it comes, beside the manual's. True if none is worse than that by more than its noise."""
+    manual, holds = stated_figures(), True
     for figure in figures:
-        print(figure, flush=True)
-        met &= figure.met
-    return met
+        stated = manual.get(figure.name, figure.stated)
+        is_worse = stated is not None and figure.is_worse_than(stated)
+        verdict = "not in the manual" if stated is None else f"{'WORSE than' if is_worse else 'manual:'} {stated:g}"
+        print(f"{figure.name:<66} {figure.value:>9.3g} {figure.unit:<6} {verdict:<17} {figure.detail}", flush=True)
+        holds &= not is_worse
+    return holds

@@ -109,11 +109,11 @@ def stone_soup(z: Floats) -> Trial:
 def figures() -> Iterator[Figure]:
     z = looks(10_000)
     for name in ("ekf", "ukf"):
-        yield speedup(f"{name} on a radar, against FilterPy", ours(name, z), filterpy(name, z[:500]), at_least=20)
+        yield speedup(f"{name} on a radar, against FilterPy", ours(name, z), filterpy(name, z[:500]))
     general = ours("ekf", z, GENERAL)
     yield speedup("ekf on a radar with a general model, against FilterPy", general, filterpy("ekf", z[:500]))
     title = f"particle ({PARTICLES}) on a radar, against Stone Soup"
-    yield speedup(title, ours("particle", z[:100], particles=PARTICLES), stone_soup(z[:100]), at_least=1, rounds=3)
+    yield speedup(title, ours("particle", z[:100], particles=PARTICLES), stone_soup(z[:100]), rounds=3)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.harness import Figure, report
+from benchmarks.harness import TIME, Figure, report
 from kalmand import Batch, Engine
 from kalmand.serving.pictures import PAGE_ROWS
 from kalmand.tracking import inspection
@@ -30,7 +30,7 @@ def figures(rounds: int = 15) -> Iterator[Figure]:
         for first in range(0, TRACKS, PAGE_ROWS):
             encode(picture(profile, inspection.confirmed(profile, names[first : first + PAGE_ROWS]), t))
         costs.append(time.thread_time() - begun)
-    yield Figure("a picture of 10,000 tracks, with auto", 1e3 * statistics.median(costs), "ms", at_most=50)
+    yield Figure("a picture of 10,000 tracks, with auto", 1e3 * statistics.median(costs), "ms", noise=TIME)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 import psutil
 
-from benchmarks.harness import Figure, report, speedup, timed
+from benchmarks.harness import SEEDED, TIME, Figure, report, speedup, timed
 from benchmarks.workload import Fleet, engine_trial, settled_engine
 from kalmand.serving.journal.snapshots import BackgroundSnapshot
 from tests.support import DaemonProcess
@@ -25,7 +25,7 @@ def memory_and_snapshot() -> Iterator[Figure]:
         "memory of a track, maneuver, lag 10",
         (psutil.Process().memory_info().rss - before) / tracks / 1000,
         "KB",
-        at_most=8,
+        noise=SEEDED,
     )
 
     def batch_times() -> list[float]:
@@ -44,7 +44,7 @@ def memory_and_snapshot() -> Iterator[Figure]:
         f"{size / 1e6:.0f} MB in {duration:.1f} s, during which a batch takes {np.median(meanwhile) * 1e3:.1f} ms "
         f"(at worst {max(meanwhile) * 1e3:.0f} ms) rather than {usual * 1e3:.1f} ms"
     )
-    yield Figure("pause for a snapshot of 100,000 tracks", max(pauses) * 1e3, "ms", detail=detail)
+    yield Figure("pause for a snapshot of 100,000 tracks", max(pauses) * 1e3, "ms", noise=TIME, detail=detail)
 
 
 def a_million_tracks() -> Figure:
@@ -52,17 +52,15 @@ def a_million_tracks() -> Figure:
         raise SystemExit("the benchmark of a million tracks needs 10 GB of free memory")
     few, many = engine_trial(*settled_engine()), engine_trial(*settled_engine(Fleet(1_000_000)))
     ratio = speedup("", few, many, rounds=3)
-    return Figure(
-        "cost of an update at 1,000,000 tracks, over that at 10,000", ratio.value, at_most=2.5, detail=ratio.detail
-    )
+    return Figure("cost of an update at 1,000,000 tracks, over that at 10,000", ratio.value, detail=ratio.detail)
 
 
 def start_up() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=folder):
-        for name, limit in (("first start with default settings, until ready", 60), ("a later start", 5)):
+        for name in ("serve: until ready, with an empty cache", "serve: until ready at a later start"):
             daemon = DaemonProcess(folder)
             try:
-                yield Figure(name, timed(daemon.start, 1), "s", at_most=limit)
+                yield Figure(name, timed(daemon.start, 1), "s", noise=TIME)
             finally:
                 daemon.kill()
 

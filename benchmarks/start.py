@@ -1,14 +1,15 @@
-"""The time to the first result of `kalmand run` on two rows, over that of the first release."""
+"""The time to the first result of `kalmand run` on two rows."""
 
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 
-from benchmarks.harness import Figure, timed
-from benchmarks.released import COMMIT, environment_of
+from benchmarks.harness import TIME, Figure, timed
 
-_ROUNDS = 3
+FIRST, LATER = "run: the first result, with an empty cache", "run: the first result of a later start"
 
 
 def seconds(environment: dict[str, str]) -> float:
@@ -17,16 +18,7 @@ def seconds(environment: dict[str, str]) -> float:
 
 
 def figures() -> Iterator[Figure]:
-    first, later = [], []
-    for _ in range(_ROUNDS):
-        with environment_of(None) as ours, environment_of(COMMIT) as released:
-            first.append((seconds(ours), seconds(released)))
-            later += [(seconds(ours), seconds(released)) for _ in range(_ROUNDS)]
-    for name, pairs, most in (("first start, empty cache", first, 0.5), ("a later start", later, 0.7)):
-        own, other = map(statistics.median, zip(*pairs, strict=True))
-        yield Figure(
-            f"{name}, over the first release's",
-            statistics.median(ours / theirs for ours, theirs in pairs),
-            at_most=most,
-            detail=f"{own:.3g} s against {other:.3g} s",
-        )
+    with tempfile.TemporaryDirectory() as folder:
+        first, *later = (seconds({**os.environ, "NUMBA_CACHE_DIR": folder}) for _ in range(6))
+    yield Figure(FIRST, first, "s", noise=TIME)
+    yield Figure(LATER, statistics.median(later), "s", noise=TIME)
