@@ -110,9 +110,9 @@ async def test_an_input_is_applied_once_when_the_acknowledgement_is_lost(broker,
     writing = asyncio.create_task(journal.run())
     await eventually(lambda: journal.stored_rows)
     await stop([writing])
-    stored, machine = await everything(broker, layout.inputs(0)), PartitionEngine(None, Place(), config.folder, None)
+    stored, core = await everything(broker, layout.inputs(0)), PartitionEngine(None, Place(), config.folder, None)
     assert len(stored) == 2
-    assert [record["op"] for each in stored for record in machine.inputs_of(each)].count("flush") == 1
+    assert [record["op"] for each in stored for record in core.inputs_of(each)].count("flush") == 1
 
 
 async def test_the_server_expires_a_lease_and_a_late_release_spares_the_next_holder(broker, config, layout):

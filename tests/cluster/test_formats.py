@@ -34,44 +34,44 @@ def record(*inputs):
     return msgpack.packb({"inputs": [msgpack.packb(each) for each in inputs]})
 
 
-def feed(machine, time, sender, number, data, part=0, more=False, format=1):
+def feed(core, time, sender, number, data, part=0, more=False, format=1):
     """The (topic, first column of interest) of each result."""
     message = {"format": format, "sender": sender, "number": number, "part": part, "more": more, "data": data}
-    for each in machine.inputs_of(Stored(machine.place.position + 1, time, msgpack.packb(message))):
-        machine.apply(each)
-    results = [decode(columns) for _, _, columns in unsqueeze(machine.take_report())["results"]]
+    for each in core.inputs_of(Stored(core.place.position + 1, time, msgpack.packb(message))):
+        core.apply(each)
+    results = [decode(columns) for _, _, columns in unsqueeze(core.take_report())["results"]]
     return [word for columns in results for word in columns.get("status") or columns["kind"]]
 
 
 @pytest.fixture
-def machine():
-    machine = PartitionEngine(None, Place(), Path(), Complaints())
-    machine.go_live()
-    feed(machine, 100.0, "g", 1, record(SETTINGS))
-    return machine
+def core():
+    core = PartitionEngine(None, Place(), Path(), Complaints())
+    core.go_live()
+    feed(core, 100.0, "g", 1, record(SETTINGS))
+    return core
 
 
-def test_parts_from_two_gateways_interleave(machine):
+def test_parts_from_two_gateways_interleave(core):
     data = record(MEASUREMENT)
-    assert feed(machine, 100.1, "g", 2, data[:20], more=True) == []
-    assert feed(machine, 100.2, "h", 1, record(MEASUREMENT | {"id": ["b"]})) == ["started", "started"]
-    assert feed(machine, 100.3, "g", 2, data[:20], more=True) == []
-    assert feed(machine, 100.4, "g", 3, data[20:], part=1) == ["started", "started"]
-    assert machine.engine.snapshot()["plane"]["id"] == ["b", "a"]
+    assert feed(core, 100.1, "g", 2, data[:20], more=True) == []
+    assert feed(core, 100.2, "h", 1, record(MEASUREMENT | {"id": ["b"]})) == ["started", "started"]
+    assert feed(core, 100.3, "g", 2, data[:20], more=True) == []
+    assert feed(core, 100.4, "g", 3, data[20:], part=1) == ["started", "started"]
+    assert core.engine.snapshot()["plane"]["id"] == ["b", "a"]
 
 
-def test_time_is_the_streams_and_stands_still_without_gateways(machine):
-    feed(machine, 100.5, "g", 2, record(MEASUREMENT))
+def test_time_is_the_streams_and_stands_still_without_gateways(core):
+    feed(core, 100.5, "g", 2, record(MEASUREMENT))
     for number, (time, clock) in enumerate([(101.0, 1), (101.9, 1), (5000.0, 6), (4000.0, 6), (4001.0, 7)], 3):
-        assert "ended" not in feed(machine, time, "gh"[number % 2], number, record())
-        assert machine.engine.clock == clock
-    assert feed(machine, 4003.0, "g", 9, record()) == ["ended"]
+        assert "ended" not in feed(core, time, "gh"[number % 2], number, record())
+        assert core.engine.clock == clock
+    assert feed(core, 4003.0, "g", 9, record()) == ["ended"]
 
 
-def test_a_later_format_is_refused_and_not_skipped(machine):
+def test_a_later_format_is_refused_and_not_skipped(core):
     with pytest.raises(KalmandError, match="format 2, from a later release"):
-        feed(machine, 101.0, "g", 2, record(), format=2)
-    assert machine.place.position == 1
+        feed(core, 101.0, "g", 2, record(), format=2)
+    assert core.place.position == 1
 
 
 def test_the_hash_is_crc32_and_a_split_keeps_each_tracks_order():

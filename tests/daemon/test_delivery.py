@@ -38,12 +38,12 @@ def step(t, tracks):
 
 
 @contextmanager
-def streaming(front, sizes, pace=0.0, **options):
+def streaming(server, sizes, pace=0.0, **options):
     """Sends steps of these sizes in turn until the block ends. Yields the list of the sizes sent."""
     stop, sent = threading.Event(), []
 
     def send():
-        with Publisher(front.measurements, timeout=PATIENCE, **options) as publisher:
+        with Publisher(server.measurements, timeout=PATIENCE, **options) as publisher:
             while not stop.wait(pace):
                 batch = step(len(sent), sizes[len(sent) % len(sizes)])
                 if len(batch) == 1:
