@@ -12,7 +12,7 @@ import pyarrow.dataset as ds
 
 from kalmand_clients.archive import layout
 from kalmand_clients.archive.layout import HOUR, hours_in, parts_in
-from kalmand_clients.archive.tables import CARTESIAN, GEODETIC, schema_of
+from kalmand_clients.archive.tables import CARTESIAN, GEODETIC, published_columns, schema_of
 from kalmand_clients.picture.tracks import frame_of
 from kalmand_protocols import KalmandError, Message
 from kalmand_protocols.columns import Floats
@@ -88,13 +88,13 @@ class Archive:
 
     def events(self, profile: str, t: float, most: int) -> list[Message]:
         """The last before `t`, oldest first."""
-        wanted = ["id", "name", "t", "kind", "since", "count", "sensor", "other"]
+        wanted = published_columns("events")
         rows = self._between("events", profile, t - RECENT_SECONDS, t, wanted, None, _MOST_RECENT_ROWS).sort_by("t")
         return rows.slice(max(len(rows) - most, 0)).to_pylist()  # type: ignore[no-any-return]
 
     def alerts(self, profile: str, t: float) -> list[Message]:
         """Those raised in the hour before `t`, and not cleared by then, as they were raised."""
-        wanted = ["id", "name", "t", "kind", "other", "active", "time_to", "distance", "probability"]
+        wanted = published_columns("alerts")
         rows = self._between("alerts", profile, t - HOUR, t, wanted, None)
         rows = rows.sort_by([("t", "ascending"), ("active", "descending")]).to_pylist()
         return [row for row in {(row["id"], row["kind"], row["other"]): row for row in rows}.values() if row["active"]]

@@ -51,6 +51,11 @@ _LAST = {"received": pa.timestamp("us", "UTC"), "geometry": pa.binary()}
 _POINT = np.dtype([("order", "u1"), ("kind", "<u4"), ("place", "<f8", 2)])
 
 
+def published_columns(table: str) -> list[str]:
+    """Of events or alerts: the columns of their topic, and the track's name."""
+    return ["id", "name", "t", *_OWN_COLUMNS[table]]
+
+
 def schema_of(table: str, is_geodetic: bool) -> Any:
     # Without a `crs`, GeoParquet means longitude and latitude; a null one is a plane of unknown place.
     column = {"encoding": "WKB", "geometry_types": ["Point"], **({} if is_geodetic else {"crs": None})}

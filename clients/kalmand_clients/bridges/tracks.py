@@ -6,6 +6,7 @@ import numpy as np
 import orjson
 
 from kalmand_protocols import Message
+from kalmand_protocols.states import state_columns
 
 _PLAIN = ("t", "age", "existence", "maneuver", "coasting", "size")
 _UNKNOWN_HEIGHT = 5000.0
@@ -25,10 +26,8 @@ def flat_tracks(profile: str, columns: Message) -> list[Message]:
     """From the columns of an estimate, a snapshot or a picture. The names are those of `kalmand run`'s table."""
     if not (count := len(columns["id"])):
         return []
-    names = list(columns["names"])
-    sigmas = np.sqrt(np.diagonal(columns["cov"], axis1=1, axis2=2).clip(0))
-    numbers = dict(zip(names, columns["state"].T, strict=True))
-    numbers |= {f"sigma_{name}": column for name, column in zip(names, sigmas.T, strict=True)}
+    names = columns["names"]
+    numbers = state_columns(names, columns["state"], columns["cov"], geodetic=names[0] == "lat")
     if "alt" in numbers and "lat" in numbers:
         is_known = numbers["sigma_alt"] < _UNKNOWN_HEIGHT
         for name in numbers.keys() & {

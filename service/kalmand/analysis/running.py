@@ -13,6 +13,7 @@ from kalmand.tracking.kernel import tracker
 from kalmand.tracking.plan import Plan
 from kalmand.tracking.results import Columns, Results, filter_columns
 from kalmand_protocols import Batch
+from kalmand_protocols.states import state_column_names, state_columns
 
 __all__ = ["column_names", "run_batches"]
 
@@ -42,8 +43,7 @@ def column_names(plans: Iterable[Plan], *, scans: bool = False, sizes: bool = Fa
         "id",
         "t",
         "status",
-        *states,
-        *(f"sigma_{name}" for name in states),
+        *state_column_names(states),
         *_OF_EVERY_ROW,
         *(_OF_SCANS if scans else ()),
         *dict.fromkeys(name for plan in plans if sizes for name in _size_names(plan)),
@@ -122,9 +122,6 @@ def run_batches(
 def _block(results: Results, batch: Batch, positions: Positions) -> _Block:
     rows = results.verdicts
     assert rows is not None
-    sigma = np.sqrt(np.diagonal(rows.cov, axis1=1, axis2=2))
-    if results.plan.geodetic:  # the covariance has east first, and the state latitude
-        sigma[:, :2] = sigma[:, 1::-1].copy()
     columns = {"id": rows.id, "t": rows.t, "status": rows.status_names, **_tabulated(results.plan, rows.extra)}
     columns |= {name: getattr(rows, name) for name in (*_OF_EVERY_ROW, *_OF_SCANS)}
     if rows.size is not None:
@@ -134,10 +131,9 @@ def _block(results: Results, batch: Batch, positions: Positions) -> _Block:
             np.copyto(known, batch.size, where=np.isnan(known) & (batch.size > 0))
         columns.update(zip(_size_names(results.plan), size.T, strict=True))
     smoothed = np.full((len(rows.id) if results.plan.settings.lag else 0, len(results.names)), np.nan)
-    for index, name in enumerate(results.names):
-        columns[name], columns[f"sigma_{name}"] = rows.state[:, index], sigma[:, index]
-        if results.plan.settings.lag:
-            columns[f"smoothed_{name}"] = smoothed[:, index]
+    columns |= state_columns(results.names, rows.state, rows.cov, results.plan.geodetic)
+    if results.plan.settings.lag:
+        columns |= {f"smoothed_{name}": smoothed[:, index] for index, name in enumerate(results.names)}
     return _Block(columns, positions, rows.first_serial, smoothed, rows.codes[tracker.PUBLISH, : len(smoothed)] > 0)
 
 

@@ -20,6 +20,7 @@ from kalmand.tracking.kernel.layout import FIRST
 from kalmand.tracking.plan import Plan
 from kalmand.tracking.results import Columns
 from kalmand_protocols import STATUS_NAMES, Batch, KalmandError
+from kalmand_protocols.states import state_columns
 
 __all__ = ["Method", "Smoothed", "smooth", "smooth_at"]
 
@@ -175,10 +176,7 @@ def _shifted(estimates: Estimates, offset: Floats) -> Estimates:
 
 
 def _state_columns(names: tuple[str, ...], estimates: Estimates) -> Columns:
-    sigma = np.sqrt(np.diagonal(estimates.cov, axis1=1, axis2=2).clip(0))
-    if names[0] == "lat":  # the covariance has east first
-        sigma[:, :2] = sigma[:, 1::-1].copy()
-    return dict(zip([*names, *(f"sigma_{name}" for name in names)], [*estimates.state.T, *sigma.T], strict=True))
+    return state_columns(names, estimates.state, estimates.cov, geodetic=names[0] == "lat")
 
 
 class _Problem:
