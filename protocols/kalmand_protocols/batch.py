@@ -17,11 +17,14 @@ _OPTIONAL = ("sigma", "cov", "velocity", "velocity_sigma", "site", "site_heading
 """Columns that have the same name in a message and in a batch. A new one is named here, and read in `_Reader`."""
 ROW_ARRAYS = ("t", "z", "fault", *_OPTIONAL)
 """The fields of a batch that are arrays with one row a measurement."""
-NUMERIC_KEYS = frozenset(("t", "z", "lat", "lon", "alt", "speed", "course", "climb", "sector", *_OPTIONAL))
+_NUMERIC = ("t", "z", "lat", "lon", "alt", "speed", "course", "climb", "sector", *_OPTIONAL)
+NUMERIC_KEYS = frozenset(_NUMERIC)
 MEASUREMENT_KEYS = NUMERIC_KEYS | {"id", "attributes", "geodetic", "scan"}
 """All that `Batch.from_message` reads."""
 SCAN_KEYS = frozenset(("score", "size", "sector"))
 """Those that it reads of a scan alone."""
+ONE_A_ROW = tuple(key for key in _NUMERIC if key not in {*SCAN_KEYS, "sigma", "cov", "site", "site_heading"})
+"""In a batch with ids, a list under one of these has an entry for each row. The others may give one for all rows."""
 _NOISES = ("sigma", "cov", "velocity_sigma")
 _MOST_COPIED = 2**23
 _LARGEST_SIZE = float(np.finfo(np.float32).max)

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from kalmand_protocols import BadMessage, Batch, Message, unpack_array
-from kalmand_protocols.batch import SCAN_KEYS
+from kalmand_protocols.batch import ONE_A_ROW, SCAN_KEYS
 from kalmand_protocols.columns import FLOAT32_TIME, is_coarse_time
 
 _SEQUENCES = (list, tuple, np.ndarray)
-_ONE_A_ROW = ("t", "z", "lat", "lon", "alt", "velocity", "speed", "course", "climb", "velocity_sigma", "u")
 _FEWEST_ROWS_TO_CUT = 8
 _MEANT = {
     wrong: right
@@ -46,7 +45,7 @@ def mistake_in(message: Message) -> str | None:
             return "there is no 'id'; add one, or scan=True"
         return _mistake_in_scan(message) if type(t) is not float or not SCAN_KEYS.isdisjoint(message) else None
     if (rows := _length(ids)) is not None:
-        for key in _ONE_A_ROW:
+        for key in ONE_A_ROW:
             if (length := _length(message.get(key))) not in (None, rows):
                 return f"'{key}' has {length} rows and 'id' has {rows}; the columns of a batch must be equally long"
     elif _length(t) is not None:
@@ -66,7 +65,7 @@ def _mistake_in_scan(message: Message) -> str | None:
 def _mistake_in_keys(keys: tuple[str, ...]) -> str | None:
     for key in keys:
         right = _MEANT.get(key.lower(), key.lower())
-        is_known = right.partition("=")[0] in ("id", "sigma", "cov", *_ONE_A_ROW)
+        is_known = right.partition("=")[0] in ("id", "sigma", "cov", *ONE_A_ROW)
         if is_known and right != key and (right.partition("=")[0] not in keys or key in ("x", "y")):
             return f"the daemon ignores '{key}'; give it as {right if '=' in right else right + '='}"
     if "sensor" in keys:
