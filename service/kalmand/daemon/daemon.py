@@ -153,27 +153,23 @@ class Daemon(Server):
         for results in gathered:
             self.publisher.publish_results(results)
 
-    async def answer(self, request: Message) -> Message:
-        match request["op"]:
-            case "status":
-                alerts = list(filter(None, (self.store and self.store.problem, self.memory.alert)))
-                received = sum(profile.serial for profile in self.engine.profiles.values())
-                return {
-                    **self.status(),
-                    "received": received,
-                    "alerts": alerts,
-                    "profiles": describe_profiles(self.engine),
-                    "zones": describe_zones(self.engine),
-                    **describe_situation(self.engine),
-                }
-            case op if op in FORMS:
-                record = change_input(request)
-                await self._slicer.wait()
-                gathered, reply = CHANGES[op](self.engine, record)
-                self._commit(record, gathered)
-                return reply
-            case "reload":
-                return {"changed": await self.reload()}
+    async def full_status(self) -> Message:
+        return {
+            **self.status(),
+            "received": sum(profile.serial for profile in self.engine.profiles.values()),
+            "alerts": list(filter(None, (self.store and self.store.problem, self.memory.alert))),
+            "profiles": describe_profiles(self.engine),
+            "zones": describe_zones(self.engine),
+            **describe_situation(self.engine),
+        }
+
+    async def answer_about_tracks(self, request: Message) -> Message:
+        if request["op"] in FORMS:
+            record = change_input(request)
+            await self._slicer.wait()
+            gathered, reply = CHANGES[record["op"]](self.engine, record)
+            self._commit(record, gathered)
+            return reply
         return {"epoch": self.epoch, **(read_only_answer(self.engine, request) or {})}
 
     async def adopt(self, config: Config) -> None:

@@ -65,8 +65,12 @@ class Server(ABC):
         """Returns the seconds of it that went into publishing. Tell `receipts` once the senders' messages are safe."""
 
     @abstractmethod
-    async def answer(self, request: Message) -> Message:
-        """Raises `KalmandError` to refuse."""
+    async def full_status(self) -> Message:
+        """The reply to `status`: what `status()` gives, and what only the holder of the tracks knows."""
+
+    @abstractmethod
+    async def answer_about_tracks(self, request: Message) -> Message:
+        """Any control request but `status` and `reload`. Raises `KalmandError` to refuse."""
 
     @abstractmethod
     async def adopt(self, config: Config) -> None:
@@ -116,6 +120,14 @@ class Server(ABC):
             "tracks": tracks,
             "counts": self.status_counts(),
         }
+
+    async def answer(self, request: Message) -> Message:
+        match request["op"]:
+            case "status":
+                return await self.full_status()
+            case "reload":
+                return {"changed": await self.reload()}
+        return await self.answer_about_tracks(request)
 
     async def reload(self) -> list[str]:
         """Read the keys and the settings again. If those cannot be used, raises `KalmandError` and keeps the old."""

@@ -204,15 +204,10 @@ class Gateway(Server):
             journal.has_written = False
             journal.lag_seconds(relay.through)  # forgets what is answered
 
-    async def answer(self, request: Message) -> Message:
-        match request["op"]:
-            case "status":
-                return await self._status()
-            case "reload":
-                return {"changed": await self.reload()}
+    async def answer_about_tracks(self, request: Message) -> Message:
         return {"epoch": self.epoch, **await self._queries.answer(request)}
 
-    async def _status(self) -> Message:
+    async def full_status(self) -> Message:
         profiles, tracks = describe_profiles(self._router), self.track_counts()
         described = await self._queries.ask_the_live({"op": "describe", "situation": True}, timeout=1.0)
         parts = [each.pop(SITUATION) for each in described if SITUATION in each]

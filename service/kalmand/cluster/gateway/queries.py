@@ -17,7 +17,7 @@ from kalmand.cluster.owner_requests import ask, checked
 from kalmand.cluster.partitioning import homes_of, whole_profiles
 from kalmand.estimation.options import parse
 from kalmand.serving.control.changes import FORMS, change_input
-from kalmand.serving.control.requests import AboutTrack, Paged, Prediction
+from kalmand.serving.control.requests import PAGED, AboutTrack, Paged, PicturePage
 from kalmand.serving.pictures import PAGE_ROWS
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.operator.picture import Latest, believable
@@ -37,14 +37,9 @@ class Queries:
 
     async def answer(self, request: Message) -> Message:
         match op := request["op"]:
-            case "snapshot":
-                return await self._page(op, parse(Paged, request), None)
-            case "predict":
-                asked = parse(Prediction, request)
-                reply = await self._page(op, asked, [asked.id] if isinstance(asked.id, str) else asked.id)
-                if isinstance(asked.id, str) and not reply["profiles"]:
-                    raise KalmandError(f"no track has the id {asked.id[:80]!r}")
-                return reply
+            case _ if op in PAGED:
+                asked = parse(PAGED[op], request)
+                return asked.checked(await self._page(op, asked))
             case "drop":
                 drop = change_input(request)
                 replies = [await self._change(home, drop) for home in self._homes(drop["id"], drop["profile"])]
@@ -72,7 +67,7 @@ class Queries:
     async def picture_pages(self, profile: str, t: float) -> AsyncIterator[tuple[Message, bool]]:
         cursor, is_last = None, False
         while not is_last:
-            reply = await self._page("picture", Prediction(profile=profile, t=t, cursor=cursor, limit=PAGE_ROWS), None)
+            reply = await self._page("picture", PicturePage(profile=profile, t=t, cursor=cursor, limit=PAGE_ROWS))
             cursor, is_last = reply["cursor"], reply["cursor"] is None
             if columns := reply["profiles"].get(profile):
                 yield columns, is_last
@@ -161,11 +156,12 @@ class Queries:
         labels = await self._change(own[profile], merger | {"op": "merge_away"})
         return await self._change(other[profile], {"op": "inherit", "id": ids[1], "profile": profile, **labels})
 
-    async def _page(self, op: str, asked: Paged, ids: list[str] | None) -> Message:
+    async def _page(self, op: str, asked: Paged) -> Message:
         """Partition by partition. A cursor is a partition's number and that partition's own cursor."""
         number, colon, inner = (asked.cursor or "0:").partition(":")
         if not (colon and number.isascii() and number.isdecimal() and len(number) < 6):
             raise KalmandError("the cursor is not one that a gateway gave")
+        ids = asked.ids
         wanted: dict[int, list[str]] = defaultdict(list)
         for identity in ids or ():
             for home in self._homes(identity, asked.profile):

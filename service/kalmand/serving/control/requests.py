@@ -1,6 +1,5 @@
 """Control requests: their forms, and the answers that an Engine alone can give."""
 
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import numpy as np
@@ -27,10 +26,46 @@ class Paged(_Request):
     cursor: str | None = None
     limit: Annotated[int, Field(ge=1)] | None = None
 
+    @property
+    def ids(self) -> list[str] | None:
+        """None for every track."""
+        return None
+
+    def columns(self, profile: Profile, slots: Slots) -> Columns:
+        return inspection.snapshot(profile, slots)
+
+    def checked(self, page: Message) -> Message:
+        return page
+
 
 class Prediction(Paged):
     t: float
     id: Id | list[Id] | None = None
+
+    @property
+    def ids(self) -> list[str] | None:
+        return [self.id] if isinstance(self.id, str) else self.id
+
+    def columns(self, profile: Profile, slots: Slots) -> Columns:
+        return inspection.prediction(profile, slots, self.t)
+
+    def checked(self, page: Message) -> Message:
+        if isinstance(self.id, str) and not page["profiles"]:
+            raise KalmandError(f"no track has the id {self.id[:80]!r}")
+        return page
+
+
+class PicturePage(Paged):
+    """Only a gateway asks for this."""
+
+    t: float
+
+    def columns(self, profile: Profile, slots: Slots) -> Columns:
+        return picture(profile, slots, self.t)
+
+
+PAGED: dict[str, type[Paged]] = {"snapshot": Paged, "predict": Prediction, "picture": PicturePage}
+"""The requests whose answers come in pages. A daemon pages through its tracks, and a gateway through its partitions."""
 
 
 class AboutTrack(_Request):
@@ -44,19 +79,10 @@ class AboutMoment(AboutTrack):
 def read_only_answer(engine: Engine, request: Message) -> Message | None:
     """None for an op that is not one of these."""
     match request.get("op"):
-        case "snapshot":
-            return _page(engine, parse(Paged, request), None, inspection.snapshot)
-        case "predict":
-            asked = parse(Prediction, request)
-            ids = [asked.id] if isinstance(asked.id, str) else asked.id
-            reply = _page(engine, asked, ids, lambda profile, slots: inspection.prediction(profile, slots, asked.t))
-            if isinstance(asked.id, str) and not reply["profiles"]:
-                raise KalmandError(f"no track has the id {asked.id[:80]!r}")
-            return reply
-        case "picture":  # this and the next two are a gateway's questions
-            moment = parse(Prediction, request)
-            return _page(engine, moment, None, lambda profile, slots: picture(profile, slots, moment.t))
-        case "empty_picture":
+        case op if op in PAGED:
+            asked = parse(PAGED[op], request)
+            return asked.checked(_page(engine, asked))
+        case "empty_picture":  # this and the next are a gateway's questions
             return picture(engine.profile(request["profile"]), np.empty(0, np.int64), 0.0)
         case "latest":
             return {"latest": latest(engine.profile(request["profile"]))}
@@ -90,9 +116,7 @@ def _text_bytes(profile: Profile, identity: str) -> int:
     return len(identity.encode()) + (len(encode(values)) if values else 1)
 
 
-def _page(
-    engine: Engine, asked: Paged, ids: list[str] | None, columns_of: Callable[[Profile, Slots], Columns]
-) -> Message:
+def _page(engine: Engine, asked: Paged) -> Message:
     """Tracks come oldest first, so a cursor stays good while others start and end."""
     names = [engine.profile(asked.profile).plan.name] if asked.profile is not None else list(engine.plans)
     first_name, _, born = (asked.cursor or f"{names[0]}/0").partition("/")
@@ -104,7 +128,7 @@ def _page(
         if name not in engine.profiles:
             continue
         profile = engine.profiles[name]
-        slots = profile.storage.oldest_first(inspection.confirmed(profile, ids))
+        slots = profile.storage.oldest_first(inspection.confirmed(profile, asked.ids))
         slots = slots[profile.tracks()["born"][slots] >= (int(born) if name == first_name else 0)]
         k, axes = len(profile.plan.names), profile.plan.axes
         numbers = 8 * (k * (k + 1) + axes * (axes + 1) + profile.plan.extra_width + 4)
@@ -114,7 +138,7 @@ def _page(
         )
         taken = max(int(np.searchsorted(sizes, room)), int(not profiles and len(slots) > 0))
         if taken:
-            profiles[name] = columns_of(profile, slots[:taken])
+            profiles[name] = asked.columns(profile, slots[:taken])
             room, rows_left = room - (sizes[taken - 1] if len(sizes) else room), rows_left - taken
         if taken < len(slots):
             return {"profiles": profiles, "cursor": f"{name}/{profile.tracks()['born'][slots[taken]]}"}
