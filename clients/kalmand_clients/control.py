@@ -29,7 +29,7 @@ class _Requests[Reply](ABC):
         self._timeout = timeout
         self._link = Link(zmq.DEALER, endpoint, keys)
         self._requests = 0
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     @abstractmethod
     def request(self, op: str, **arguments: Any) -> Reply:
@@ -144,7 +144,7 @@ class AsyncControl(_Requests[Coroutine[Any, Any, Message]]):
 
     async def request(self, op: str, **arguments: Any) -> Message:
         pages: list[Message] = []
-        async with self._turn:
+        async with self._lock:
             for wait in self._exchange(op, arguments, pages):
                 await readable(self._link, wait)
         return _joined(pages)

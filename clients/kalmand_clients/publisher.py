@@ -47,7 +47,7 @@ class _Sender:
         self._sender = secrets.randbits(52)
         self._sequence: Counter[str] = Counter()
         self._last: tuple[str, bool] | None = None
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     @property
     def connected(self) -> bool:
@@ -182,7 +182,7 @@ class AsyncPublisher(_Sender):
             await asyncio.to_thread(self._way.close, linger)
 
     async def _run(self, pauses: Pauses) -> None:
-        async with self._turn:
+        async with self._lock:
             for pause in pauses:
                 await asyncio.sleep(pause)
 

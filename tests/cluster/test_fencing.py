@@ -14,7 +14,7 @@ from kalmand.cluster.gateway.journal import Journal
 from kalmand.cluster.gateway.relay import Relay
 from kalmand.cluster.layout import provide_layout
 from kalmand.cluster.stream_reader import StreamReader
-from kalmand.cluster.worker.leases import Leases, Roll
+from kalmand.cluster.worker.leases import Leases, Members
 from kalmand.cluster.worker.ledger import Fenced, Ledger
 from kalmand.cluster.worker.partition_engine import PartitionEngine, Place
 from kalmand_protocols import KalmandError
@@ -124,14 +124,14 @@ async def test_the_server_expires_a_lease_and_a_late_release_spares_the_next_hol
     assert await second.renew()
     assert not await first.renew()
     await first.release()
-    assert (await leases.call_roll()).taken == {0}
+    assert (await leases.read_members()).taken == {0}
     await second.release()
-    assert (await leases.call_roll()).taken == set()
+    assert (await leases.read_members()).taken == set()
 
 
 def test_workers_beyond_the_partitions_stand_by():
-    roll = Roll(["a", "b", "c"], set())
-    assert [[roll.share(name, count) for name in "abcd"] for count in (1, 8)] == [[1, 0, 0, 0], [3, 3, 2, 0]]
+    members = Members(["a", "b", "c"], set())
+    assert [[members.share(name, count) for name in "abcd"] for count in (1, 8)] == [[1, 0, 0, 0], [3, 3, 2, 0]]
 
 
 async def test_a_full_journal_refuses_while_full_results_keep_the_newest(broker, layout):
@@ -156,7 +156,7 @@ async def test_a_worker_notices_that_the_cluster_was_made_anew(broker, config, l
     await broker.js.delete_key_value(layout.leases)
     await provide_layout(broker, config.cluster)
     with pytest.raises(KalmandError, match="created anew"):
-        await Leases(broker, layout).call_roll()
+        await Leases(broker, layout).read_members()
 
 
 async def test_a_gateway_that_fell_behind_the_retention_says_so(broker, layout):

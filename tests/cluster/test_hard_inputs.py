@@ -40,7 +40,7 @@ async def test_a_worker_keeps_its_lease_through_an_input_that_takes_longer(broke
         await eventually(lambda: gateway.relays[0].has_worker)
         await send(gateway, [Batch.of(t=0, z=batch.z) if is_scan else batch])
         while True:
-            expired.append(0 not in (await worker._leases.call_roll()).taken)
+            expired.append(0 not in (await worker._leases.read_members()).taken)
             if verdicts(gateway) == 1200:
                 break
             await asyncio.sleep(0.02)

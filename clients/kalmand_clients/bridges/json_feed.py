@@ -12,7 +12,7 @@ from kalmand_clients.notices import Notify
 from kalmand_clients.publisher import Publisher
 
 JSON_LINES = LineFormat("utf-8", 1 << 22, b'?WATCH={"enable":true,"json":true};\n', may_be_indented=True)
-_GATHERED_BYTES, _SHORTEST_TURN = 500_000, 0.02
+_GATHERED_BYTES, _SHORTEST_ROUND = 500_000, 0.02
 """Reading a table costs much the same for one row as for a hundred, so a busy source is read in larger pieces."""
 
 
@@ -46,7 +46,7 @@ class JsonBridge(Relay):
             if not arrivals[-1][1] or reading.numbers[-2:] == [self.messages] * 2:
                 self._rows.flush(reading)
             self._send(reading, stop)
-            stop.wait(max(begun + _SHORTEST_TURN - time.monotonic(), 0))
+            stop.wait(max(begun + _SHORTEST_ROUND - time.monotonic(), 0))
         self._rows.flush(reading := Reading())
         self._send(reading, stop)
 

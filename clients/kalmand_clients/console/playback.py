@@ -21,10 +21,10 @@ _INTERVALS_TO_COAST = 3.0
 
 class Playback:
     def __init__(self, root: Path) -> None:
-        self._archive, self._turn = Archive(root), asyncio.Lock()
+        self._archive, self._lock = Archive(root), asyncio.Lock()
 
     async def profiles(self) -> Message:
-        async with self._turn:
+        async with self._lock:
             return await asyncio.to_thread(self._archive.profiles)
 
     async def picture(self, profile: str, t: float) -> bytes:
@@ -35,7 +35,7 @@ class Playback:
 
     async def _frame(self, read: Callable[..., tuple[Message, Tables]], *arguments: Any) -> bytes:
         """One read at a time, which bounds the memory however many browsers look back."""
-        async with self._turn:
+        async with self._lock:
             try:
                 return encode_frame(*await asyncio.to_thread(read, self._archive, *arguments))
             except KalmandError as error:

@@ -71,7 +71,7 @@ class _Console:
         self._browsers: set[web.WebSocketResponse] = set()
         self._files = dict(_contents(files(__package__).joinpath("static")))
         self._coast = Coast.installed()
-        self._coast_turn = asyncio.Lock()
+        self._coast_lock = asyncio.Lock()
         self._files["map.json"] = json.dumps({"coast": self._coast is not None, "maps": list(maps)}).encode()
         images = f"'self' {tiles.origin}" if tiles else "'self'"
         self._policy = (
@@ -115,7 +115,7 @@ class _Console:
             raise web.HTTPNotFound(text="The coastline needs: pip install 'kalmand[map]'\n")
         try:
             view = [float(request.query[key]) for key in ("west", "south", "east", "north", "pixels")]
-            async with self._coast_turn:
+            async with self._coast_lock:
                 points = await asyncio.to_thread(self._coast.within, *view)
         except KeyError, ValueError:
             raise web.HTTPBadRequest(text="Give west, south, east and north in degrees, and pixels.\n") from None

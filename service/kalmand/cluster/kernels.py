@@ -14,7 +14,7 @@ class Kernels:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._warming: dict[str, asyncio.Task[None]] = {}
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     def are_ready(self, tables: Message) -> bool:
         """Starts compiling if need be. If that failed, raises why, and the next call tries again."""
@@ -34,5 +34,5 @@ class Kernels:
         return Engine(Config.of(tables, self.folder))
 
     async def _warm(self, config: Config) -> None:
-        async with self._turn:
+        async with self._lock:
             await in_background(lambda: warm_up(Engine(config)))

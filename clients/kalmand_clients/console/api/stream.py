@@ -12,7 +12,7 @@ from kalmand_clients.subscriber import AsyncSubscriber, mistake_in_topic
 from kalmand_protocols import KalmandError
 
 _MOST_STREAMS, _MOST_TOPICS, _QUEUE = 16, 64, 64
-_ROWS_A_TURN = 200
+_ROWS_A_SLICE = 200
 
 
 class Streams:
@@ -67,5 +67,5 @@ async def _send(results: AsyncSubscriber, socket: web.WebSocketResponse, ids: se
             for count, row in enumerate(result.rows() if "id" in result.message else [result.message], 1):
                 if not ids or "id" not in row or row["id"] in ids:
                     await socket.send_str(to_json({"topic": result.topic} | row).decode())
-                if count % _ROWS_A_TURN == 0:
+                if count % _ROWS_A_SLICE == 0:
                     await asyncio.sleep(0)

@@ -21,7 +21,7 @@ Pages = dict[str, list[Message]]
 class Tracks:
     def __init__(self, follower: Follower) -> None:
         self._follower = follower
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._latest: tuple[object, float, Pages] = None, 0.0, {}
         """What was asked for, when its fetching began, and what came."""
 
@@ -44,7 +44,7 @@ class Tracks:
             tracks = (track for name, some in pages.items() for page in some for track in flat_tracks(name, page))
             return form([track for track in tracks if not ids or track["id"] in ids])
 
-        async with self._turn:  # requests that have waited together share one picture
+        async with self._lock:  # requests that have waited together share one picture
             if self._latest[0] != wish or self._latest[1] < asked:
                 self._latest = wish, time.monotonic(), await self._fetch(*wish)
             return await asyncio.to_thread(written, self._latest[2])

@@ -88,8 +88,8 @@ class Screening:
         status = np.where(goes_on, Status.ACCEPTED, self.status).astype(np.uint8)
         starts = status == Status.STARTED
         stretch, age = np.cumsum(starts), places - np.maximum.accumulate(places * starts)
-        doubts = (age > 0) & (age < 2 * _UNJUDGED) & ~is_good
-        is_sound = ~np.isin(stretch, stretch[doubts]) & (np.bincount(stretch)[stretch] >= 2 * _UNJUDGED)
+        early_outliers = (age > 0) & (age < 2 * _UNJUDGED) & ~is_good
+        is_sound = ~np.isin(stretch, stretch[early_outliers]) & (np.bincount(stretch)[stretch] >= 2 * _UNJUDGED)
         return replace(self, status=status, unjudged=self.unjudged & ~is_sound & (age < _UNJUDGED))
 
     def equals(self, other: Screening) -> bool:

@@ -18,12 +18,12 @@ class Lease:
         self.key = key
         self._leases, self._holder = leases, secrets.token_hex(8).encode()
         self._revision = 0
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
 
     async def renew(self) -> bool:
         """Also takes it, if it is free. False if someone else has it."""
         bucket = self._leases.bucket
-        async with self._turn:
+        async with self._lock:
             try:
                 self._revision = await bucket.update(self.key, self._holder, last=self._revision)
             except KeyWrongLastSequenceError:  # expired, taken, or ours under a revision that we never heard of
@@ -40,13 +40,13 @@ class Lease:
 
     async def release(self) -> None:
         """Removes our own revisions only, so it cannot hurt a later holder."""
-        async with self._turn:
+        async with self._lock:
             if self._revision:
                 await self._leases.purge(self.key, self._revision)
 
 
 @dataclass(frozen=True)
-class Roll:
+class Members:
     workers: list[str]
     """Oldest first."""
     taken: set[int]
@@ -69,7 +69,7 @@ class Leases:
     def of_partition(self, partition: int) -> Lease:
         return Lease(self, f"partition.{partition}")
 
-    async def call_roll(self) -> Roll:
+    async def read_members(self) -> Members:
         """One request: the names of the live keys say it all."""
         info = await self._js.stream_info(self._stream, subjects_filter=">")
         if (info.config.metadata or {}).get("birth") != self._layout.birth:
@@ -77,7 +77,7 @@ class Leases:
         self.seconds = info.config.max_age or self.seconds
         keys = sorted(subject.removeprefix(self._prefix) for subject in info.state.subjects or ())
         numbers = (key.removeprefix("partition.") for key in keys)
-        return Roll([key for key in keys if key.startswith("worker.")], {int(n) for n in numbers if n.isdecimal()})
+        return Members([key for key in keys if key.startswith("worker.")], {int(n) for n in numbers if n.isdecimal()})
 
     async def purge(self, key: str, revision: int) -> None:
         await self._js.purge_stream(self._stream, seq=revision + 1, subject=self._prefix + key)

@@ -1,4 +1,4 @@
-"""Computing in short turns, so that the event loop renews the leases however slow a batch is.
+"""Computing in short slices, so that the event loop renews the leases however slow a batch is.
 
 Results do not depend on how a batch is cut. A scan cannot be cut, so one that may be slow runs in a thread.
 """
@@ -13,7 +13,7 @@ from kalmand.serving.pace import Pace
 from kalmand.serving.warming import in_background
 from kalmand_protocols import Batch, KalmandError, Message
 
-_TURN_SECONDS, _REST_SECONDS = 0.02, 0.001
+_SLICE_SECONDS, _REST_SECONDS = 0.02, 0.001
 _FIRST_ROWS = 8
 
 
@@ -21,9 +21,9 @@ class Pacer:
     """One for each worker."""
 
     def __init__(self) -> None:
-        self._pace = Pace(_TURN_SECONDS)
+        self._pace = Pace(_SLICE_SECONDS)
         self._worked = 0.0
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._in_thread: PartitionEngine | None = None
 
     def is_busy_with(self, core: PartitionEngine | None) -> bool:
@@ -31,22 +31,22 @@ class Pacer:
         return core is not None and core is self._in_thread
 
     def alone(self) -> AbstractAsyncContextManager[None]:
-        return self._turn
+        return self._lock
 
     async def apply(self, core: PartitionEngine, record: Message) -> None:
-        """Other partitions get their turns in between."""
+        """Other partitions run between its slices."""
         batch, done = batch_of(record), -1
         while done < len(batch):
-            async with self._turn:
-                done = await self._take_turn(core, batch, max(done, 0))
+            async with self._lock:
+                done = await self._run_slice(core, batch, max(done, 0))
 
     async def apply_alone(self, core: PartitionEngine, record: Message) -> None:
         """Within `alone`."""
         batch, done = batch_of(record), -1
         while done < len(batch):
-            done = await self._take_turn(core, batch, max(done, 0))
+            done = await self._run_slice(core, batch, max(done, 0))
 
-    async def _take_turn(self, core: PartitionEngine, batch: Batch, first: int) -> int:
+    async def _run_slice(self, core: PartitionEngine, batch: Batch, first: int) -> int:
         """Returns the next row."""
         profile = _profile_of(core, batch)
         most, begun = self._pace.rows.setdefault(profile, _FIRST_ROWS), time.perf_counter()
@@ -63,7 +63,7 @@ class Pacer:
         spent = time.perf_counter() - begun
         self._pace.learn(profile, len(part), spent)
         self._worked += spent
-        if self._worked > _TURN_SECONDS:
+        if self._worked > _SLICE_SECONDS:
             self._worked = 0.0
             await asyncio.sleep(_REST_SECONDS)
         return first + len(part)

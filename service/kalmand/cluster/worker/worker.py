@@ -17,7 +17,7 @@ from kalmand.cluster.broker import ANSWER_SECONDS, AWAY, Broker, stop
 from kalmand.cluster.formats import unseal
 from kalmand.cluster.kernels import Kernels
 from kalmand.cluster.layout import Layout, read_layout
-from kalmand.cluster.worker.leases import Leases, Roll
+from kalmand.cluster.worker.leases import Leases, Members
 from kalmand.cluster.worker.ledger import Fenced
 from kalmand.cluster.worker.partition import Partition, Shared
 from kalmand.config import Config
@@ -142,16 +142,16 @@ class Worker:
             for outcome in await asyncio.gather(membership(), *renewals, return_exceptions=True):
                 if isinstance(outcome, BaseException):
                     raise outcome
-            roll, now = await leases.call_roll(), time.monotonic()
+            members, now = await leases.read_members(), time.monotonic()
             if now - self._in_touch_at > leases.seconds:
-                # Every lease may have run out while NATS was away. Let the holders, and the roll, come back first.
+                # Every lease may have run out while NATS was away. Let the holders and the members come back first.
                 self._claim_after = now + (leases.seconds if self._in_touch_at else leases.seconds / _ROUNDS_A_LEASE)
-            self._in_touch_at, self._workers = now, len(roll.workers)
+            self._in_touch_at, self._workers = now, len(members.workers)
             if self._waiting_for:
                 self._waiting_for = None
                 log.info("ready: worker %s, metrics http://%s/metrics", self.name, self.config.daemon.http)
             if now >= self._claim_after and not self.stopping.is_set():
-                await self._balance(shared, leases, roll)
+                await self._balance(shared, leases, members)
         except AWAY as error:  # partitions carry on meanwhile: the ledger, not the lease, keeps them safe
             self.broker.complain("renew the leases", error)
 
@@ -160,16 +160,16 @@ class Worker:
             self._note_loss(partition.number)
             await stop([self._tasks[partition.number]])
 
-    async def _balance(self, shared: Shared, leases: Leases, roll: Roll) -> None:
-        share, now = roll.share(leases.membership.key, shared.layout.partitions), time.monotonic()
+    async def _balance(self, shared: Shared, leases: Leases, members: Members) -> None:
+        share, now = members.share(leases.membership.key, shared.layout.partitions), time.monotonic()
         staying = [partition for partition in self.partitions.values() if not partition.is_leaving]
         for partition in staying[share:]:
             partition.is_leaving = True
-        for number in roll.taken & self._failures.keys():
+        for number in members.taken & self._failures.keys():
             if self._failures[number][0] < now and (number not in self.partitions or self.partitions[number].core):
                 del self._failures[number]
         resting = {number for number, (until, _) in self._failures.items() if until > now}
-        free = list(set(range(shared.layout.partitions)) - roll.taken - self.partitions.keys() - resting)
+        free = list(set(range(shared.layout.partitions)) - members.taken - self.partitions.keys() - resting)
         random.shuffle(free)  # so that workers seldom go for the same one
         for number in free:
             if len(self.partitions) < share and await (lease := leases.of_partition(number)).renew():
@@ -204,7 +204,7 @@ class Worker:
         log.warning("lost partition %d to another worker", number)
 
     async def _hand_over(self) -> None:
-        """Leave the roll, so that the others' shares grow, and give up each partition after a last snapshot."""
+        """End the membership, so that the others' shares grow, and give up each partition after a last snapshot."""
         deadline = time.monotonic() + _HANDOVER_SECONDS
         for partition in self.partitions.values():
             partition.is_leaving = True

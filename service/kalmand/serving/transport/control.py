@@ -33,7 +33,7 @@ class ControlServer:
         complaints: Complaints,
     ) -> None:
         self.limits, self.backlog = limits, backlog
-        self._socket, self._doorman, self._answer, self._complaints = socket, authenticator, answer, complaints
+        self._socket, self._authenticator, self._answer, self._complaints = socket, authenticator, answer, complaints
         self._open: set[asyncio.Task[None]] = set()
 
     def read(self) -> bool:
@@ -42,7 +42,7 @@ class ControlServer:
             return False
         frames = self._socket.recv_multipart(copy=False)
         if len(frames) <= _MOST_FRAMES:
-            user = str(frames[-1].get("User-Id")) if self._doorman else None
+            user = str(frames[-1].get("User-Id")) if self._authenticator else None
             task = asyncio.create_task(self._serve([frame.bytes for frame in frames], user))
             self._open.add(task)
             task.add_done_callback(self._done)
@@ -92,8 +92,8 @@ class ControlServer:
         op = request.get("op")
         if op not in OPS:
             raise KalmandError(f"unknown op {str(op)[:40]!r}; there are {', '.join(OPS)}")
-        if self._doorman and user is not None:
-            if not self._doorman.knows(user):
+        if self._authenticator and user is not None:
+            if not self._authenticator.knows(user):
                 raise KalmandError("this key is no longer allowed")
-            if op in _CHANGING and not self._doorman.may_write(user):
+            if op in _CHANGING and not self._authenticator.may_write(user):
                 raise KalmandError(f"this key is read-only, so it cannot {op}")
