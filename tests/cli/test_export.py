@@ -81,6 +81,18 @@ def test_a_plotter_gets_every_track_then_the_news(daemon):
         assert next(target for target in targets if target.status == "L").target_number == buoy.target_number
 
 
+def test_an_interval_holds_though_pictures_are_published_less_often(serve, tmp_path):
+    (config := tmp_path / "k.toml").write_text("[defaults]\npicture_interval = 3600")
+    daemon = serve("--filter", "kalman", "--config", config)
+    with Publisher(daemon.measurements, acknowledged=True) as publisher:
+        publisher.send(id=["jet"] * 5, t=NOON + np.arange(5), lat=50 + np.arange(5) / 500, lon=[-1] * 5)
+    (port,) = free_ports(1)
+    with exporting(daemon, "nmea", f"tcp://:{port}"), socket.create_connection(("127.0.0.1", port), 30) as connection:
+        lines = connection.makefile()
+        latitudes = [pynmea2.parse(next(lines), check=True).latitude for _ in range(10)]
+    assert latitudes == sorted(latitudes) and latitudes[-1] > latitudes[0] > 50.007
+
+
 def test_a_tak_server_gets_every_track_over_tls_at_each_connection(daemon, tmp_path):
     files = Certificates(tmp_path, "takserver")
     with socket.create_server(("127.0.0.1", 0)) as server:

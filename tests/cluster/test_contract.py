@@ -190,6 +190,8 @@ def test_the_picture_and_an_operators_acts_span_the_partitions(rig, control):
         assert picture["attributes"][picture["id"].index(ids[0])] == {"class": "tug", "name": "ADA"}
         (t,) = set(picture["t"])
         assert picture["age"] == pytest.approx(t - 4) and picture["state"][:, 0] == pytest.approx(5 * t, rel=0.01)
+        asked = control.request("picture", profile="harbour")["profiles"]["harbour"]
+        assert asked["id"] == picture["id"] and asked["state"][:, 0] == pytest.approx(5 * asked["t"], rel=0.01)
         for name in picture["id"]:
             control.drop(name)
         wait_until(lambda: pictures.receive(PATIENCE)["id"] == [], PATIENCE)

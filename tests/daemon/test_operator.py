@@ -38,6 +38,13 @@ async def test_pictures_come_in_pages_at_one_time_and_only_for_a_subscriber(daem
         assert pages[1]["state"][:, 0] == pytest.approx(5 * t, abs=0.1)
         snapshot = (await control.request("snapshot", limit=1))["profiles"]["plane"]
         assert pages[1].message.keys() - snapshot.keys() == {"v", "seq", "epoch", "age", "page", "last"}
+        asked = (await control.request("picture", profile="plane"))["profiles"]["plane"]
+        assert asked["id"] == ids and t <= asked["t"][0] < t + 60
+        assert asked["state"][2:, 0] == pytest.approx(5 * asked["t"][2:], abs=0.1)
+        assert (await control.request("picture", profile="line"))["profiles"] == {}
+        for profile in (None, "nowhere", ["plane"]):
+            with pytest.raises(Refused, match="needs a 'profile'"):
+                await control.request("picture", profile=profile)
         started.engine.flush()
         while (await next_picture(pictures))[0]["id"]:
             pass

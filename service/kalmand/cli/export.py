@@ -131,7 +131,7 @@ def run(args: argparse.Namespace) -> int:
         return (_publish if args.format == "mqtt" else _archive)(args)
     from kalmand_clients import Control, Subscriber
     from kalmand_clients.export.outlets import open_outlet
-    from kalmand_clients.export.serving import serve, topics
+    from kalmand_clients.export.serving import ANSWER_SECONDS, serve, topics
     from kalmand_clients.notices import notify
 
     if args.format == "asterix" and args.destination == "-" and sys.stdout.isatty():
@@ -151,5 +151,7 @@ def run(args: argparse.Namespace) -> int:
             tls_name=args.tls_name,
         ) as outlet,
     ):
-        serve(results, control, outlet, encode, stop, notify, profile=args.profile, interval=args.interval)
+        profiles = control.status()["profiles"]
+        with Control(args.control, keys=keys, timeout=ANSWER_SECONDS) as brief:
+            serve(results, brief, profiles, outlet, encode, stop, notify, profile=args.profile, interval=args.interval)
     return 0

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import time
+from collections import defaultdict
 from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass
 from typing import Protocol
@@ -54,6 +55,7 @@ class Pictures:
     def __init__(self, source: Source, publisher: Publisher, complaints: Complaints) -> None:
         self._source, self._publisher, self._complaints = source, publisher, complaints
         self._tasks: dict[str, asyncio.Task[None]] = {}
+        self._presents: defaultdict[str, _Present] = defaultdict(_Present)
 
     def attend(self) -> None:
         """Call often: it starts a profile's pictures when they are subscribed to, and stops them when they are not."""
@@ -68,13 +70,19 @@ class Pictures:
             task.cancel()
         await asyncio.gather(*self._tasks.values(), return_exceptions=True)
 
+    async def now(self, profile: str) -> float:
+        """NaN until the profile has had a track, as there is no time to go by."""
+        latest, present = await self._source.latest(profile), self._presents[profile]
+        present.move(latest, self._source.received_at)
+        return present.t
+
     async def _run(self, profile: str) -> None:
-        present, due = _Present(), time.monotonic()
+        due = time.monotonic()
         while True:
             begun, interval = time.monotonic(), 1.0
             try:
                 interval = self._source.plans[profile].settings.picture_interval
-                await self._publish(profile, present)
+                await self._publish(profile)
             except Exception as error:
                 is_expected = isinstance(error, KalmandError)
                 self._complaints.add("picture", f"no picture of {profile} for now: {error}", trace=not is_expected)
@@ -82,13 +90,11 @@ class Pictures:
             due = max(due + interval, ended + min(ended - begun, interval))  # measurements must get their share
             await asyncio.sleep(due - ended)
 
-    async def _publish(self, profile: str, present: _Present) -> None:
-        """Nothing until the profile has had a track, as there is no time to go by."""
-        present.move(await self._source.latest(profile), self._source.received_at)
-        if math.isnan(present.t):
+    async def _publish(self, profile: str) -> None:
+        if math.isnan(t := await self.now(profile)):
             return
         page = 0
-        async for columns, is_last in self._source.picture_pages(profile, present.t):
+        async for columns, is_last in self._source.picture_pages(profile, t):
             self._publisher.publish(f"picture/{profile}/", {**columns, "page": page, "last": is_last})
             self._publisher.read_subscriptions()
             page += 1

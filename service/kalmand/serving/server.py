@@ -127,6 +127,12 @@ class Server(ABC):
                 return await self.full_status()
             case "reload":
                 return {"changed": await self.reload()}
+            case "picture":
+                if not isinstance(profile := request.get("profile"), str) or profile not in self.plans:
+                    raise KalmandError(f"a picture needs a 'profile'; there are {', '.join(self.plans)}")
+                if math.isnan(t := await self._pictures.now(profile)):
+                    return {"epoch": self.epoch, "profiles": {}, "cursor": None}
+                request = {**request, "t": t}
         return await self.answer_about_tracks(request)
 
     async def reload(self) -> list[str]:

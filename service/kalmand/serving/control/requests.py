@@ -56,7 +56,7 @@ class Prediction(Paged):
 
 
 class PicturePage(Paged):
-    """Only a gateway asks for this."""
+    """Its time is the server's to give, which keeps each profile's present."""
 
     t: float
 

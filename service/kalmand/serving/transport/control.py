@@ -18,7 +18,7 @@ from kalmand_protocols.codec import check_nesting, decode_plain
 Answer = Callable[[Message], Awaitable[Message]]
 
 _CHANGING = (*FORMS, "reload")
-OPS = ("status", "snapshot", "history", "predict", *_CHANGING)
+OPS = ("status", "snapshot", "history", "predict", "picture", *_CHANGING)
 _MOST_FRAMES, _MOST_AT_ONCE, _LONGEST_ERROR = 8, 32, 1000
 
 
