@@ -19,6 +19,7 @@ alerts = { approach_distance = 100, zones = '{"type": "Polygon", "coordinates": 
 
 def test_a_wheel_starts_with_an_empty_cache_and_every_feature_and_clients_never_load_numba(tmp_path, monkeypatch):
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.delenv("PYTHONPATH", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
 
     def python(*words, interpreter=sys.executable):
