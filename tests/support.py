@@ -82,26 +82,9 @@ def wait_until(condition, timeout=30.0, what="the condition"):
     return value
 
 
-class DaemonProcess:
-    """`kalmand serve` on free loopback ports. It can be stopped, killed and started again on the same ones."""
-
-    def __init__(self, folder, *flags, command="serve"):
-        ports = free_ports(4)
-        self.measurements, self.results, self.control = (f"tcp://127.0.0.1:{port}" for port in ports[:3])
-        self.http = f"127.0.0.1:{ports[3]}"
-        self.log_path = Path(folder) / f"{command}-{ports[0]}.log"
-        self.words = [KALMAND, command, *map(str, flags)]
-        for name in ("measurements", "results", "control", "http"):
-            self.words += [f"--{name}", getattr(self, name)]
-        self.process = None
-
-    def start(self, wait=True):
-        with self.log_path.open("a") as log:
-            self.process = subprocess.Popen(self.words, stdout=log, stderr=log)
-        if wait:
-            wait_until(lambda: self.process.poll() is not None or self.get("/readyz")[0] == 200, 240, "/readyz")
-            assert self.process.poll() is None, self.log
-        return self
+class HttpPort:
+    def __init__(self, address):
+        self.http = address
 
     def get(self, path):
         """The status (0 when nothing listens) and the text."""
@@ -124,6 +107,28 @@ class DaemonProcess:
         return sum(
             sample.value for sample in samples if sample.name == name and labels.items() <= sample.labels.items()
         )
+
+
+class DaemonProcess(HttpPort):
+    """`kalmand serve` on free loopback ports. It can be stopped, killed and started again on the same ones."""
+
+    def __init__(self, folder, *flags, command="serve"):
+        ports = free_ports(4)
+        self.measurements, self.results, self.control = (f"tcp://127.0.0.1:{port}" for port in ports[:3])
+        super().__init__(f"127.0.0.1:{ports[3]}")
+        self.log_path = Path(folder) / f"{command}-{ports[0]}.log"
+        self.words = [KALMAND, command, *map(str, flags)]
+        for name in ("measurements", "results", "control", "http"):
+            self.words += [f"--{name}", getattr(self, name)]
+        self.process = None
+
+    def start(self, wait=True):
+        with self.log_path.open("a") as log:
+            self.process = subprocess.Popen(self.words, stdout=log, stderr=log)
+        if wait:
+            wait_until(lambda: self.process.poll() is not None or self.get("/readyz")[0] == 200, 240, "/readyz")
+            assert self.process.poll() is None, self.log
+        return self
 
     @property
     def log(self):

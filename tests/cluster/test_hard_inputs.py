@@ -2,6 +2,7 @@
 
 import asyncio
 import sys
+import threading
 import time
 
 import numpy as np
@@ -45,6 +46,33 @@ async def test_a_worker_keeps_its_lease_through_an_input_that_takes_longer(broke
                 break
             await asyncio.sleep(0.02)
     assert len(expired) > 10 and not any(expired)
+
+
+async def test_a_worker_keeps_a_partitions_last_figures_through_a_long_scan(broker, config, monkeypatch):
+    process, entered, released = Engine.process, threading.Event(), threading.Event()
+
+    def held(engine, batch):
+        entered.set()
+        released.wait(PATIENCE)
+        return process(engine, batch)
+
+    def counted():
+        (family,) = (each for each in worker.collect_metrics() if each.name == "kalmand_measurements")
+        return sum(sample.value for sample in family.samples)
+
+    (batch,) = steps([0], tracks=100)
+    async with running(Gateway, config) as gateway, running(Worker, config) as worker:
+        await eventually(lambda: gateway.relays[0].has_worker)
+        await send(gateway, [batch.take(slice(3))])
+        await eventually(lambda: counted() == 3)
+        monkeypatch.setattr(Engine, "process", held)
+        try:
+            await send(gateway, [Batch.of(t=1, z=batch.z)])
+            await eventually(entered.is_set)
+            assert counted() == 3
+        finally:
+            released.set()
+        await eventually(lambda: counted() == 103)
 
 
 async def test_only_an_input_that_an_owner_was_lost_on_is_set_aside(broker, layout):

@@ -102,6 +102,7 @@ class Server(ABC):
         """Ten times a second."""
 
     def why_not_ready(self) -> str | None:
+        """The HTTP thread calls this too."""
         return "stopping" if self.stopping.is_set() else None if self.is_started else "starting"
 
     def collect_metrics(self) -> Iterator[Metric]:
@@ -190,7 +191,8 @@ class Server(ABC):
         async with AsyncExitStack() as cleanup:
             settings = self.config.daemon
             self._open(cleanup)
-            await cleanup.enter_async_context(serving_http(settings.http, self.collect_metrics, self.why_not_ready))
+            http = serving_http(settings.http, self.collect_metrics, self.why_not_ready)
+            keep_figures = await cleanup.enter_async_context(http)
             if self.sockets.authenticator:
                 cleanup.callback(
                     Reader(self.sockets.authenticator.socket, self.sockets.authenticator.answer, self.complaints).pause
@@ -198,6 +200,7 @@ class Server(ABC):
             if not await self._start_unless_stopped(cleanup):
                 return
             self._listen(cleanup)
+            keep_figures()
             log.info(
                 "ready: measurements %s, results %s, control %s, metrics http://%s/metrics",
                 settings.measurements,

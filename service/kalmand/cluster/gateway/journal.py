@@ -49,7 +49,8 @@ class Journal:
 
     @property
     def stalled_seconds(self) -> float:
-        return 0.0 if self._trying_since is None else time.monotonic() - self._trying_since
+        since = self._trying_since  # read once, as the HTTP thread asks too
+        return 0.0 if since is None else time.monotonic() - since
 
     def lag_seconds(self, answered: int) -> float:
         """The age of the oldest message of ours that comes after the sequence number `answered`."""

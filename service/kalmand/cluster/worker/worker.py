@@ -28,6 +28,7 @@ from kalmand.serving.monitoring.http import serving_http
 from kalmand.serving.monitoring.logs import Complaints, log
 from kalmand.serving.monitoring.sensor_metrics import labelled, reading_metrics
 from kalmand.serving.monitoring.tracking_metrics import tracking_metrics
+from kalmand.tracking.engine import Engine
 from kalmand.tracking.profile import Profile
 from kalmand_protocols import KalmandError
 
@@ -35,6 +36,9 @@ __all__ = ["Worker"]
 
 _ROUNDS_A_LEASE = 6
 _SETTINGS_SECONDS, _RETRY_SECONDS, _HANDOVER_SECONDS = 5.0, 10.0, 20.0
+
+type _Figures = tuple[dict[str, int], list[Metric]]
+"""A partition's bad rows by reason, and the metrics of its Engine."""
 
 
 class Worker:
@@ -47,6 +51,7 @@ class Worker:
         self.partitions: dict[int, Partition] = {}
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._failures: dict[int, tuple[float, str]] = {}
+        self._figures: dict[Partition, _Figures] = {}
         self._shared: Shared | None = None
         self._leases: Leases | None = None
         self._waiting_for: str | None = "starting"
@@ -75,11 +80,12 @@ class Worker:
         log.info("stopped")
 
     def why_not_ready(self) -> str | None:
+        """The HTTP thread calls this too."""
         if reason := ("stopping" if self.stopping.is_set() else self.broker.problem or self._waiting_for):
             return reason
         if self._leases and time.monotonic() - self._in_touch_at > self._leases.seconds:
             return "cannot renew the leases"
-        return next((reason for _, reason in self._failures.values()), None)
+        return next((reason for _, reason in self._failures.copy().values()), None)
 
     async def _work(self) -> None:
         await self.broker.connect()
@@ -198,6 +204,7 @@ class Worker:
         if self._tasks.get(partition.number) is task:
             del self._tasks[partition.number]
             self.partitions.pop(partition.number, None)
+        self._figures.pop(partition, None)
 
     def _note_loss(self, number: int) -> None:
         self._losses += 1
@@ -217,14 +224,6 @@ class Worker:
     def collect_metrics(self) -> Iterator[Metric]:
         held = {(str(number),): partition for number, partition in sorted(self.partitions.items())}
         engines = {key: each.core.engine for key, each in held.items() if each.core}
-        idle = {
-            key: engine
-            for key, engine in engines.items()
-            if engine is not None and not (self._shared and self._shared.pacer.is_busy_with(held[key].core))
-        }
-        profiles: dict[tuple[str, ...], Profile] = {
-            (name, *key): profile for key, engine in idle.items() for name, profile in engine.profiles.items()
-        }
         shared, partition = self._shared, ("partition",)
         yield metrics.gauge("ready", "1 while this worker can take partitions.", (), [((), not self.why_not_ready())])
         yield metrics.gauge("workers", "Workers in the cluster.", (), [((), self._workers)])
@@ -243,11 +242,33 @@ class Worker:
         text, rows = "Refused because they kept ending workers.", shared.set_aside if shared else 0
         yield metrics.counter("set_aside_measurements", text, (), [((), rows)])
         yield from metrics.memory_metrics(self._memory)
-        faults = (
-            ((reason,), count) for reason, count in metrics.fault_counts(profiles.values()).items() if reason != "none"
-        )
+        self._figures = {each: self._figures_of(each) for each in held.values()}
+        figures = self._figures.values()
+        totals = {reason: sum(faults[reason] for faults, _ in figures) for reason in metrics.fault_counts(())}
+        faults = (((reason,), count) for reason, count in totals.items() if reason != "none")
         yield metrics.counter("bad_messages", "Rows that were invalid or refused.", ("reason",), faults)
-        yield from tracking_metrics(profiles, ("profile", "partition"))
-        views = (labelled(describe_sensors(engine), engine.config.sensors, *key) for key, engine in idle.items())
-        yield from reading_metrics([sensor for view in views for sensor in view], ("profile", "partition", "sensor"))
-        yield from metrics.alert_metrics(profiles, ("profile", "partition"))
+        families = list(_engine_metrics(None, ""))
+        for _, own in figures:
+            for family, part in zip(families, own, strict=True):
+                family.samples += part.samples
+        yield from families
+
+    def _figures_of(self, partition: Partition) -> _Figures:
+        """An Engine that works in a thread is not read: its last figures stand in."""
+        engine = partition.core.engine if partition.core else None
+        if self._shared and self._shared.pacer.is_busy_with(partition.core):
+            if partition in self._figures:
+                return self._figures[partition]
+            engine = None
+        faults = metrics.fault_counts(() if engine is None else engine.profiles.values())
+        return faults, list(_engine_metrics(engine, str(partition.number)))
+
+
+def _engine_metrics(engine: Engine | None, partition: str) -> Iterator[Metric]:
+    """Always the same families, in the same order."""
+    own = {} if engine is None else engine.profiles
+    profiles: dict[tuple[str, ...], Profile] = {(name, partition): profile for name, profile in own.items()}
+    yield from tracking_metrics(profiles, ("profile", "partition"))
+    sensors = [] if engine is None else labelled(describe_sensors(engine), engine.config.sensors, partition)
+    yield from reading_metrics(sensors, ("profile", "partition", "sensor"))
+    yield from metrics.alert_metrics(profiles, ("profile", "partition"))
