@@ -46,6 +46,7 @@ def test_a_wheel_starts_with_an_empty_cache_and_every_feature_and_clients_never_
             with Publisher(daemon.measurements, acknowledged=True) as publisher:
                 for t in range(10):
                     publisher.send(t=t, z=[[10 * t - 400, 2], [400 - 10 * t, 42]])
+            wait_until(lambda: control.status()["received"] == 20, 240, "the scans, which wait for their kernels")
             assert {alert["kind"] for alert in control.status()["active_alerts"]} == {"approach", "zone"}
     finally:
         daemon.kill()

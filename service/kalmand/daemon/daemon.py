@@ -1,5 +1,6 @@
 """The daemon: one Engine behind the sockets, with its journal."""
 
+import asyncio
 import time
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import AsyncExitStack
@@ -13,6 +14,7 @@ from kalmand.daemon.persistence.metrics import store_metrics
 from kalmand.daemon.persistence.recovery import Recovered, recover
 from kalmand.daemon.persistence.store import Store
 from kalmand.daemon.slicing import Slicer
+from kalmand.jit.pieces import Piece, allowed_cores, compile_aside
 from kalmand.serving.control.changes import CHANGES, FORMS, change_input
 from kalmand.serving.control.requests import (
     confirmed_tracks,
@@ -31,7 +33,7 @@ from kalmand.serving.pictures import PAGE_ROWS
 from kalmand.serving.preflight import check_startable
 from kalmand.serving.server import Server
 from kalmand.serving.transport.ingest import Delivery
-from kalmand.serving.warming import in_background, warm_up
+from kalmand.serving.warming import deferrable_kernels, in_background, warm_up, warm_up_for_ids
 from kalmand.tracking import inspection
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.operator.picture import Latest, latest, picture
@@ -46,6 +48,8 @@ __all__ = ["Daemon"]
 _LONGEST_TICK = 5.0
 # Filters with large tracks are slow ones, so this many bytes of tracks are the first guess at a slice of a batch.
 _BYTES_AT_ONCE = 2**27
+# The first kernels keep two cores busy. With this many, the later ones are compiled beside them at no cost.
+_CORES_FOR_BOTH = 4
 
 
 class Daemon(Server):
@@ -62,17 +66,20 @@ class Daemon(Server):
         self._sensors: list[Message] = []
         self._owes_receipts = self._is_tick_due = False
         self._faults = FaultLog(self.complaints)
+        self._has_first_kernels, self._has_all_kernels = asyncio.Event(), asyncio.Event()
 
     async def start(self, cleanup: AsyncExitStack) -> None:
         for name, reason in self.engine.unusable.items():
             log.warning("the built-in profile %s is off: %s", name, reason)
         if self.config.daemon.state_dir is None:
-            await in_background(lambda: warm_up(self.engine))
+            warm = await self._plan_warming(cleanup)
+            await in_background(lambda: warm(self.engine))
             cleanup.callback(lambda: self._publish(self.engine.flush()))  # nothing will be continued
         else:
             folder = Folder(self.config.folder / Path(self.config.daemon.state_dir))
             cleanup.callback(folder.close)
-            state = await in_background(lambda: self._recover(folder))
+            warm = await self._plan_warming(cleanup)
+            state = await in_background(lambda: self._recover(folder, warm))
             self.engine, self.store = state.engine, Store(folder, state, self.config.daemon)
             self.ingest.senders = state.senders
             cleanup.callback(self._acknowledge, {})
@@ -81,21 +88,45 @@ class Daemon(Server):
         self.memory.measure(self.engine.profiles.values())
         self.ingest.configure(self.engine.route, self.config.limits)
         self._ticked_at = time.monotonic()
+        self._has_first_kernels.set()
 
-    def _recover(self, folder: Folder) -> Recovered:
+    async def _plan_warming(self, cleanup: AsyncExitStack) -> Callable[[Engine], None]:
+        """Gives what the start must do for its Engine. Kernels that can wait are compiled while the daemon serves."""
+        if not (later := await in_background(lambda: deferrable_kernels(self.engine))):
+            self._has_all_kernels.set()
+            return warm_up
+        self._slicer.hold_scans()
+        cleanup.callback(asyncio.create_task(self._compile_later(later)).cancel)
+        return warm_up_for_ids
+
+    async def _compile_later(self, kernels: list[Piece]) -> None:
+        if allowed_cores() < _CORES_FOR_BOTH:
+            await self._has_first_kernels.wait()
+        try:
+            await in_background(lambda: compile_aside(kernels))
+            await self._has_first_kernels.wait()
+            await in_background(lambda: warm_up(Engine(self.config)))
+            self.engine.warm()
+            log.info("all kernels are compiled")
+        except Exception:
+            self.complaints.add("kernels", "cannot compile all kernels; what needs them will try again", trace=True)
+        self._has_all_kernels.set()
+        self._slicer.release_scans()
+
+    def _recover(self, folder: Folder, warm: Callable[[Engine], None]) -> Recovered:
         state = recover(folder, self.config)
-        warm_up(state.engine)
+        warm(state.engine)
         for profile in state.engine.profiles.values():
             profile.zero_counters()  # the run before counted what was replayed
         return state
 
     def take(self, delivery: Delivery) -> float:
         self._publishing, batches, senders = 0.0, delivery.batches, delivery.senders
-        ceilings = self.memory.ceilings(self.engine, sum(map(len, batches)))
+        ceilings = self.memory.ceilings(self.engine, self._slicer.held_rows + sum(map(len, batches)))
         if self.store and (batches or senders.seq or senders.numbers):
             self.store.append(received_input(batches, ceilings, senders.export()))
         self._slicer.add(batches, ceilings)
-        if self._slicer.is_busy:
+        if self._slicer.is_full:
             self.inlets.pause()
         if senders.numbers:
             self._acknowledge(senders.numbers)
@@ -166,6 +197,8 @@ class Daemon(Server):
     async def answer_about_tracks(self, request: Message) -> Message:
         if request["op"] in FORMS:
             record = change_input(request)
+            if record["op"] == "refine":
+                await self._has_all_kernels.wait()
             await self._slicer.wait()
             gathered, reply = CHANGES[record["op"]](self.engine, record)
             self._commit(record, gathered)
@@ -175,6 +208,7 @@ class Daemon(Server):
     async def adopt(self, config: Config) -> None:
         trial = Engine(config)
         check_startable(config, trial.plans.values())
+        await self._has_all_kernels.wait()
         await in_background(lambda: warm_up(trial))
         await self._slicer.wait()
         check_room(self.engine, config)

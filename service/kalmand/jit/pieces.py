@@ -99,15 +99,41 @@ def together[T](work: Callable[[], T]) -> T:
         _gathering.missing = outer
 
 
+def not_cached(work: Callable[[], object]) -> list[Piece]:
+    """The pieces that `work` asks for and that have yet to be compiled. It must do no more than ask."""
+    outer, missing = getattr(_gathering, "missing", None), dict[Piece, None]()
+    try:
+        _gathering.missing = missing
+        work()
+        return list(missing)
+    finally:
+        _gathering.missing = outer
+
+
+def allowed_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def can_compile_aside() -> bool:
+    return writable_folder() is not None and bool(sys.executable)
+
+
 def _compile_in_parallel(pieces: list[Piece]) -> None:
     """Whatever this fails to put in the cache is compiled in this process, which then names the cause."""
+    if min(allowed_cores(), len(_jobs(pieces))) > 1 and can_compile_aside():
+        compile_aside(pieces)
+
+
+def _jobs(pieces: list[Piece]) -> list[list[Piece]]:
     packages: dict[str, list[Piece]] = {}  # the pieces of a package share most of their kernels
     for piece in pieces:
         packages.setdefault(piece.function.__module__.rpartition(".")[0], []).append(piece)
-    jobs = sorted(packages.values(), key=lambda job: -max(len(sources_of(each.function.__module__)) for each in job))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if min(cores, len(jobs)) < 2 or writable_folder() is None or not sys.executable:
-        return
+    return sorted(packages.values(), key=lambda job: -max(len(sources_of(each.function.__module__)) for each in job))
+
+
+def compile_aside(pieces: list[Piece]) -> None:
+    """Fill the cache from other processes, and wait for them. The GIL and the compiler's lock stay free meanwhile."""
+    jobs, cores = _jobs(pieces), allowed_cores()
     progress.begin()
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
     orders, children = pickle.dumps([pickle.dumps(job) for job in jobs]), []
