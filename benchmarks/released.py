@@ -10,15 +10,19 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from benchmarks import start
 from benchmarks.harness import ROOT, Figure, Trial, slowdown
+from kalmand_clients import Publisher, Subscriber
+from tests.support import DaemonProcess, wait_until
 
 COMMIT = "71f3e73"
 _PACKAGES = ("service", "clients", "protocols")
 _STARTS = 3
+_SERVE = "serve: the first verdict, with an empty cache"
 _TRIALS = {
     "auto": {
         "auto, nothing given": "ours(Engine())",
@@ -73,13 +77,29 @@ def _trials(module: str, commit: str) -> Iterator[Figure]:
                 yield slowdown(name, ours, theirs)
 
 
+def _first_verdict(commit: str | None) -> float:
+    """Seconds from the start of `serve`, with an empty cache."""
+    with environment_of(commit) as environment, tempfile.TemporaryDirectory() as folder:
+        daemon, begun = DaemonProcess(folder), time.perf_counter()
+        try:
+            daemon.start(environment=environment)
+            with Publisher(daemon.measurements) as publisher, Subscriber(daemon.results, "gate/") as gate:
+                wait_until(lambda: publisher.send(id="a", t=time.time(), z=[0, 0]) or gate.receive(0.05))
+                seconds = time.perf_counter() - begun
+            daemon.stop()
+        finally:
+            daemon.kill()
+        return seconds
+
+
 def _starts(commit: str) -> Iterator[Figure]:
-    first, later = [], []
+    first, later, served = [], [], []
     for _ in range(_STARTS):
         with environment_of(None) as ours, environment_of(commit) as theirs:
             first.append((start.seconds(ours), start.seconds(theirs)))
             later += [(start.seconds(ours), start.seconds(theirs)) for _ in range(_STARTS)]
-    for name, pairs in ((start.FIRST, first), (start.LATER, later)):
+        served.append((_first_verdict(None), _first_verdict(commit)))
+    for name, pairs in ((start.FIRST, first), (start.LATER, later), (_SERVE, served)):
         own, other = map(statistics.median, zip(*pairs, strict=True))
         ratio = statistics.median(mine / earlier for mine, earlier in pairs)
         yield Figure(name, ratio, detail=f"{own:.3g} s against {other:.3g} s")

@@ -122,9 +122,9 @@ class DaemonProcess(HttpPort):
             self.words += [f"--{name}", getattr(self, name)]
         self.process = None
 
-    def start(self, wait=True):
+    def start(self, wait=True, environment=None):
         with self.log_path.open("a") as log:
-            self.process = subprocess.Popen(self.words, stdout=log, stderr=log)
+            self.process = subprocess.Popen(self.words, stdout=log, stderr=log, env=environment)
         if wait:
             wait_until(lambda: self.process.poll() is not None or self.get("/readyz")[0] == 200, 240, "/readyz")
             assert self.process.poll() is None, self.log
