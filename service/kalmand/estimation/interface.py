@@ -75,14 +75,8 @@ class Observation:
     """A pooled estimate on which the sensor's tracks agree. With `noise_given`: a detection's, to take as it is."""
     suspected: bool
     """The track's other sensors contradict this one, so a filter may trust it less."""
-    digest: float
-    """Equal for two measurements whose x and y, or latitude and longitude, were sent alike."""
-    believed: bool
-    """Later measurements have borne this one out, however far off it is."""
-    reference: bool
-    """Its sensor has no offset."""
-    aligned: bool
-    """Its sensor's offset is found over all tracks, and has been taken off."""
+    repeats: bool
+    """Its x and y, or latitude and longitude, were sent just as its sensor's last."""
     trace: Address
     """Where a filter with a working estimate leaves this entry's trace; 0 if none is wanted."""
     diagonal: bool
@@ -102,17 +96,19 @@ class Observation:
     """A position is `rotation @ position + offset` in the frame of a sensor's site."""
 
 
-class Afterthought:
-    """From a filter with a working estimate, which keeps its own doubts."""
+class Findings:
+    """From a filter with a working estimate, which weighs its own hypotheses about wild measurements."""
 
-    believe_from: float
-    """The time of a rejected measurement that has proved right, or NaN."""
+    wild: float
+    """The probability that this one is."""
+    noise: float
+    """The variance of its white noise, as that of a position."""
+    revised: bool
+    """It has borne out the one before, which was rejected."""
     restart_with: int
     """How many of the latest rejected measurements the track should start again from, or 0."""
     resting: bool
     conflict: bool
-    offset: Annotated[NDArray[np.float64], "4f8"]
-    """Of this sensor, in x, y, z and time; NaN where it is not known."""
 
 
 class Innovation:
@@ -125,9 +121,10 @@ class Innovation:
     """The probability of a maneuver, from a filter that knows it."""
     noise_weight: float
     whitened: Components
+    """NaN for a component that was left out as wild."""
     noise: Components
     """With `noise_weight`, this track's evidence on the sensor's noise, for `adaptation.sensor_noise`."""
-    thought: Afterthought
+    findings: Findings
 
 
 class Window:

@@ -129,7 +129,7 @@ class Working:
 
     A track keeps the newest and a few checkpoints, from which any other is worked out again. Where a smoother needs
     it, each entry has a *trace*, which is what the filter's `layout` then describes. `moments` reads both kinds, and
-    with an empty P gives a quick mean. Such a filter fills in `Innovation.thought`, and is never restarted unasked.
+    with an empty P gives a quick mean. Such a filter fills in `Innovation.findings`, and is never restarted unasked.
     """
 
     dtype: np.dtype[Any]

@@ -148,7 +148,9 @@ def _scratch(element: Any, dimensions: int) -> Any:
 
     def generate(context: Any, builder: Any, *shape: Any) -> Any:
         count = shape[0] if dimensions == 1 else builder.mul(*shape)
-        return _array(context, builder, kind, builder.alloca(context.get_data_type(element), count), shape)
+        space = builder.alloca(context.get_data_type(element), count)
+        space.align = CACHE_LINE  # it moves the stack, on which LLVM passes lanes as if that were still aligned
+        return _array(context, builder, kind, space, shape)
 
     return _primitive(kind, *[types.int64] * dimensions)(generate)
 

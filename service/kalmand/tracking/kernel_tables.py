@@ -131,6 +131,7 @@ def bind_sensor(plan: Plan, sensor: SensorPlan) -> Block:
         range_at=sensor.measures.index("range") if "range" in sensor.measures else -1,
         azimuth_at=sensor.measures.index("azimuth") if "azimuth" in sensor.measures else -1,
         is_partial=sensor.is_partial,
+        aligns=sensor.settings.aligns,
         reference=sensor.settings.reference,
     )
 

@@ -189,7 +189,7 @@ class Profile:
     def resume(self, serial: int, named_tracks: int, sensors: list[str]) -> None:
         """Go on counting from where another run or configuration left off."""
         self.serial, self.named_tracks = serial, named_tracks
-        self.table.set(serial=serial)
+        self.table.set(serial=serial, sensor_count=len(sensors))
         if any(self.sensors.index(name) < 0 for name in sensors):
             raise ConfigError(f"the profile {self.plan.name!r} has {len(sensors)} sensors, more than limits.sensors")
 
@@ -197,7 +197,7 @@ class Profile:
         """Of the sensors that the configuration now takes as they are."""
         for index, name in enumerate(self.sensors.names):
             if not self.plan.sensor(name).settings.aligns:
-                self.sensors.records["alignment"][index] = 0.0
+                self.sensors.records["alignment"][index] = self.sensors.records["offsets"][index] = 0
                 fixed = (self.alignment.sensors == index).repeat(len(ALIGNED))
                 self.alignment.withheld[self.alignment.sensors == index] = 0.0
                 self.alignment.covariance[fixed] = self.alignment.covariance[:, fixed] = 0.0

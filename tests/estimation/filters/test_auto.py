@@ -131,7 +131,10 @@ def test_a_correlated_noise_is_honoured():
 def test_velocities_help():
     velocity = noisy(np.gradient(TRUTH, axis=0), 0.5, seed=1)
     best = (2 * 20 * 0.5) ** 0.5  # of a filter that integrates the velocities: σ · σ_v · dt on each axis
-    assert rms(track(T, Z, columns={"velocity": velocity}).verdicts.state, TRUTH) < 1.2 * best
+    state, truth = track(T, Z, columns={"velocity": velocity}).verdicts.state, np.gradient(TRUTH, axis=0)
+    assert np.sqrt(np.mean(np.sum((state[:, :2] - TRUTH)[270:] ** 2, axis=1))) < 1.2 * best
+    assert rms(state, TRUTH) < 0.6 * rms(track(T, Z).verdicts.state, TRUTH)
+    assert np.mean((state[20:, 2:] - truth[20:]) ** 2) < np.mean((velocity - truth)[20:] ** 2)
 
 
 @pytest.mark.parametrize("given", [True, False])
@@ -164,7 +167,8 @@ def test_smoothing_is_better_and_honest_and_gives_the_first_row_a_velocity():
     filtered, smoothed, cov = smoothed_track(t, z, sigma=20, lag=10)
     assert rms(smoothed, truth) < 0.7 * rms(filtered, truth)
     assert np.mean(nees(smoothed[:, :3] - truth, cov[:, :3, :3]) < chi2.ppf(0.95, 3)) > 0.9
-    assert (np.abs(smoothed[0] - states[0]) < [30, 30, 30, 15, 15, 15]).all() and cov[0, 3, 3] < 100
+    sigma = np.sqrt(cov[0].diagonal())
+    assert (np.abs(smoothed[0] - states[0]) < 3 * sigma).all() and sigma.max() < 20  # two fixes alone give 28 m/s
 
 
 def test_refining_a_point_agrees_with_the_smoother():

@@ -32,7 +32,10 @@ def is_ais_flag(cells: Any) -> bool:
 def stated_sigmas(
     layout: Layout, values: dict[str, Floats], cells: dict[str, Any], *, of_boxes: bool
 ) -> dict[str, Floats]:
-    """Takes the statements out of `values`. Zero, a negative number and an empty cell all mean "unknown"."""
+    """Takes the statements out of `values`. Zero, a negative number and an empty cell all mean "unknown".
+
+    But where others state an accuracy, a fix that claims 0 is a made-up one. Its σ of 0 makes it invalid.
+    """
     said = {role: values.pop(role) for role in STATEMENTS if role in values}
     if not of_boxes or any(role.startswith("sigma") for role in values):
         said = {role: column for role, column in said.items() if not role.startswith("box")}
@@ -42,13 +45,17 @@ def stated_sigmas(
         said["argos_class"] = _looked_up(cells["argos_class"], _ARGOS)
     if not said:
         return {}
+    is_made_up: Any = False
     if "box_width" in said:
         sigmas = {"x": _BOX_SHARE * said["box_width"], "y": _BOX_SHARE * said["box_height"]}
     else:
         level = np.full(len(next(iter(said.values()))), np.nan)
         for role, factor in (("hdop", SIGMA_A_HDOP), ("argos_class", 1.0), ("accuracy", 1.0)):  # the best comes last
             level = np.where(said[role] > 0, factor * said[role], level) if role in said else level
+        if "accuracy" in said and np.mean(said["accuracy"] > 0) > 0.5:
+            is_made_up = (said["accuracy"] == 0) & np.isnan(level)
         up = said.get("vertical_accuracy", np.zeros(len(level)))
         axes = ("east", "north", "up") if layout.geodetic else layout.position
         sigmas = dict(zip(axes, (level, level, np.where(up > 0, up, VERTICAL_FACTOR * level)), strict=False))
-    return {f"sigma_{axis}": np.where((sigma > 0) & (sigma < 1e9), sigma, NOT_GIVEN) for axis, sigma in sigmas.items()}
+    unknown = np.where(is_made_up, 0.0, NOT_GIVEN)
+    return {f"sigma_{axis}": np.where((sigma > 0) & (sigma < 1e9), sigma, unknown) for axis, sigma in sigmas.items()}

@@ -59,12 +59,11 @@ def place_of(state: Agreement, sensor: int) -> int:
 
 
 @inline
-def note(state: Agreement, own: int, observation: Observation, x: Vector, axes: int, offset: Vector) -> None:
+def note(state: Agreement, own: int, observation: Observation, x: Vector, axes: int) -> None:
     count, n = min(state.count[own] + 1.0, _LASTING), min(axes, 2)
     away, squares, seen = vector(2), 0.0, count
     for axis in range(n):
-        known = offset[axis] + offset[3] * x[axes + axis]
-        away[axis] = observation.z[axis] - x[axis] - (0.0 if math.isnan(known) else known) - state.offset[own, axis]
+        away[axis] = observation.z[axis] - x[axis] - state.offset[own, axis]
         squares += away[axis] ** 2
     for place in range(_COMPARED):
         seen += state.count[place] * (place != own)
@@ -109,13 +108,13 @@ def compare(state: Agreement, own: int) -> None:
 
 
 @kernel
-def check_agreement(state: Agreement, setup: Setup, estimate: Vector, observation: Observation, offset: Vector) -> None:
-    """After the update, with the sensor's offset if that is known. It costs nothing while a track has one sensor."""
+def check_agreement(state: Agreement, setup: Setup, estimate: Vector, observation: Observation) -> None:
+    """After the update. It costs nothing while a track has one sensor."""
     if observation.measure or observation.component[0]:
         return
     own = place_of(state, observation.sensor)
     if state.sensor[1]:
         x = vector(setup.size)
         call_moments(setup.moments, (setup, estimate, x, matrix(setup.size, setup.size)))
-        note(state, own, observation, x, setup.axes, offset)
+        note(state, own, observation, x, setup.axes)
         compare(state, own)

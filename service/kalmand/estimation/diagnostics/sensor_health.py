@@ -73,7 +73,7 @@ def watch(
     innovation: Innovation,
 ) -> None:
     limits, level = rule_at(rule), innovation.nis / observation.size
-    check_agreement(agreement, setup, estimate, observation, innovation.thought.offset)
+    check_agreement(agreement, setup, estimate, observation)
     if not level >= 0.0 or (agreement.suspect and agreement.suspect != observation.sensor + 1):
         return
     cap = _CAP * limits.threshold

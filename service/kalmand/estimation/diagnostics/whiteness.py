@@ -23,6 +23,8 @@ SAMPLES, P_VALUE, OUTSIDE_FRACTION, MEAN_NIS, AXES, MISTUNED, STEP, VARIANCE, AU
 
 _LARGE_CORRELATION, _STANDARD_ERRORS = 0.35, 3.0
 """At lag 1. A q that is wrong by a factor of 3 gives about 0.1, and one that is 100 times too small 0.6."""
+_LARGE_IF_ADAPTING = 0.5
+"""A filter that tunes itself has no q to mend, so only a quarter of the residuals' variance left to gain is news."""
 _LARGE_NIS, _SMALL_NIS = 2.5, 0.2
 """For each component. A gate keeps the mean from rising much further."""
 
@@ -112,7 +114,8 @@ def is_mistuned(rule: WhitenessRule, result: Vector) -> bool:
     if nis < _SMALL_NIS:
         return not rule.estimates_noise
     correlation: float = abs(result[AUTOCORRELATION])
-    return correlation > max(_LARGE_CORRELATION, _STANDARD_ERRORS * chance) or float(nis) > _LARGE_NIS
+    large = _LARGE_IF_ADAPTING if rule.estimates_noise else _LARGE_CORRELATION
+    return correlation > max(large, _STANDARD_ERRORS * chance) or float(nis) > _LARGE_NIS
 
 
 @kernel

@@ -146,3 +146,11 @@ def roll(chart: Chart, x: float, y: float) -> None:
     ray = plus(plus(plus((0.0, 0.0, 0.0), depth, up), x - chart.x, axis), y - chart.y, cross(up, axis))
     normal = unit(gradient(plus(centre, -2.0 * dot(gradient(centre), ray) / dot(gradient(ray), ray), ray)))
     touch(chart, normal, carried_axis(chart, normal), x, y)
+
+
+@kernel
+def metres_a_degree(latitude: float) -> tuple[float, float]:
+    """East and north."""
+    bulge = 1.0 - FLATTENING * (2.0 - FLATTENING) * math.sin(math.radians(latitude)) ** 2
+    across = math.radians(SEMI_MAJOR_AXIS) / math.sqrt(bulge)
+    return across * math.cos(math.radians(latitude)), across * (1.0 - FLATTENING) ** 2 / bulge

@@ -13,7 +13,6 @@ from kalmand_protocols import Message
 from kalmand_protocols.alerts import most_urgent
 
 MOST_LISTED = 2000
-_FOUND_BY_TRACKS = ("x", "y", "z", "clock")
 
 
 def describe_zones(engine: Engine) -> Message:
@@ -49,11 +48,8 @@ def pause_after(seconds: float) -> float:
 
 
 def offsets_of(sensor: np.void) -> dict[str, float]:
-    """What alignment takes off its measurements, and what `auto`'s tracks take off beyond that."""
-    offsets = dict(zip(ALIGNED, sensor["alignment"].tolist(), strict=True))
-    for key, offset in zip(_FOUND_BY_TRACKS, sensor["offsets"]["mean"].tolist(), strict=True):
-        offsets[key] = offsets.get(key, 0.0) + offset
-    return offsets
+    """What is taken off its measurements. Nothing is taken off a height."""
+    return dict(zip(ALIGNED, sensor["alignment"].tolist(), strict=True)) | {"z": 0.0}
 
 
 def _sensors(profile: Profile) -> list[Message]:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from kalmand.estimation.filters.auto.sensors.noise import POOLED_WEIGHT
 from kalmand.tracking.association.decision import Decision
 from kalmand.tracking.association.kernel import scan as outcome
 from kalmand.tracking.association.kernel.pairing import SLOT
@@ -68,7 +67,7 @@ def _guess_noise(profile: Profile, sensor: int, seeds: NDArray[Any], noises: Flo
     if freedom := seeds["freedom"][seeds["squares"] > 0].sum():
         record = profile.sensors.records[sensor]
         record["noise"]["variance"] = record["variance"] * (seeds["squares"] / usual).sum() / freedom
-        record["noise"]["weight"][: record["size"]] = min(freedom, POOLED_WEIGHT)
+        record["noise"]["weight"][: record["size"]] = min(freedom, 6.0)
 
 
 def announce(profile: Profile, decision: Decision, births: Births, rows: Verdicts, results: Results) -> None:

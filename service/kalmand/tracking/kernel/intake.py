@@ -190,4 +190,4 @@ def store(table: Table, sensor: Sensor, row: Row, entry: Entry, counts: bool) ->
         inputs[1, i] = u[i] if len(u) else np.nan
         inputs[0, i] = 0.0 if math.isnan(inputs[1, i]) else inputs[1, i]
     entry.t, entry.serial, entry.nis, entry.kind, entry.channels = row.t, table.serial, np.nan, kind, 0
-    entry.used = entry.boosted = entry.final = entry.believed = False
+    entry.used = entry.boosted = entry.final = entry.repeats = False

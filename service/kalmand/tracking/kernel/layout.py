@@ -25,6 +25,7 @@ from kalmand.jit.memory import Address, Matrix, Vector, address_of, dtype_of, ma
 
 Short = Annotated[int, "i2"]
 Medium = Annotated[int, "i4"]
+Rough = Annotated[float, "f4"]
 
 
 VIEWS = 4
@@ -39,6 +40,27 @@ class Views:
     """The probability that the target, if it is real, is not hidden from it."""
     miss: Annotated[NDArray[np.float32], f"({VIEWS},2)f4"]
     """Its last residual, east and north."""
+
+
+class Rhythm:
+    """How the fixes of a track's latest sensor come: see `restamping`."""
+
+    stamp: float
+    late: Rough
+    """The newest one's stamp, less its time."""
+    stepped: float
+    """By how much the clock stepped just before it."""
+    step: Annotated[NDArray[np.float64], "2f8"]
+    """The mean from one fix to the next."""
+    interval: Rough
+    seconds: Rough
+    fixes: Rough
+    open_seconds: Rough
+    """Of the bunch that may still go on."""
+    open_fixes: Rough
+    moved: Rough
+    """How many usual steps the `bunched` fixes have made, which came close behind another."""
+    bunched: Rough
 
 
 class Track:
@@ -81,6 +103,14 @@ class Track:
     """How many scans it has lived through; 0 for a track whose measurements name it."""
     leading: Annotated[int, "u2"]
     """A bit for each sensor, modulo 16, whose stamps run ahead of the other sensors'."""
+    rhythm: Rhythm
+    frozen: Short
+    """How many stale positions have come in a row."""
+    is_rounded: bool
+    """It has repeated a position while at rest."""
+    has_fallen_back: bool
+    fallback: float
+    """The digest of a surprising position that may come again, or 0."""
     # An ordinary update reads nothing from here on.
     onset: float
     stale_t: float
@@ -113,7 +143,8 @@ class Entry:
     final: bool
     """Its smoothed state has been published."""
     kind: Annotated[int, "u1"]
-    believed: bool
+    repeats: bool
+    """Its position is that of its sensor's last."""
 
 
 # Bits of `Entry.kind`.
@@ -127,10 +158,19 @@ X_OFFSET, Y_OFFSET, CLOCK_OFFSET, RANGE_OFFSET, AZIMUTH_OFFSET = range(5)
 
 
 class SensorOffsets:
-    """In east or x, north or y, height and time: the running mean of what tracks find."""
+    """How well a sensor that sends ids is aligned: see `offsets`."""
 
-    mean: Annotated[NDArray[np.float64], "4f8"]
-    count: Annotated[NDArray[np.float64], "4f8"]
+    estimate: Annotated[NDArray[np.float64], "3f8"]
+    """Of the first three of `ALIGNED`."""
+    covariance: Annotated[NDArray[np.float64], "(3,3)f8"]
+    evidence: float
+    scatter: float
+    """The variance of one comparison with another sensor."""
+    comparisons: float
+    recent: Annotated[NDArray[np.float64], "2f8"]
+    """The mean of the last few, in standard deviations."""
+    surprise: float
+    """The share of its last few fixes that were rejected."""
 
 
 STAMPS_KEPT = 8
@@ -166,6 +206,7 @@ class Sensor:
     """A measurement alone does not say where its target is."""
     alignment: Annotated[NDArray[np.float64], "5f8"]
     """What is taken off its measurements: see `ALIGNED`."""
+    aligns: bool
     reference: bool
     scans: bool
     """It has sent a scan, so its offsets are found over all tracks."""
@@ -244,6 +285,7 @@ class Table:
     own_prior: bool
     """The prior holds only where a track begins."""
     sensors: Address
+    sensor_count: int
     pins: Address
     pin_size: int
     trial: Address

@@ -64,12 +64,12 @@ def low_q_would_do(table: Table, track: Track) -> bool:
 def watch_for_maneuver(table: Table, track: Track, observation: Observation, innovation: Innovation) -> None:
     """After the newest entry was filtered. A declaration replaces the observation and innovation."""
     if table.spacing:
-        thought = innovation.thought
-        if thought.resting != track.resting:
-            mention(table, track, EventKind.STOPPED if thought.resting else EventKind.MOVING, observation.t)
-        if thought.conflict and not track.conflicted:
+        findings = innovation.findings
+        if findings.resting != track.resting:
+            mention(table, track, EventKind.STOPPED if findings.resting else EventKind.MOVING, observation.t)
+        if findings.conflict and not track.conflicted:
             announce(table, track, EventKind.ID_CONFLICT, observation.t, math.nan, 0, observation.sensor)
-        track.resting, track.conflicted = thought.resting, thought.conflict
+        track.resting, track.conflicted = findings.resting, findings.conflict
     if table.signals_maneuvers:
         if innovation.used and (
             innovation.maneuver < _UNLIKELY if track.maneuvering else innovation.maneuver > _LIKELY

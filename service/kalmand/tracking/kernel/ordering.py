@@ -1,11 +1,11 @@
 """Where a measurement belongs in its track, and what follows from that.
 
-A measurement is one of these, by its time alone, whatever other tracks or the clock say:
+Once `restamping` has said when it was made, a measurement is one of these, by its time alone, whatever other tracks or the clock say:
 
 - newer than the newest by more than the timeout: a fresh start, kept aside until the next measurement shows
   whether time really jumped or the stamp was wrong;
 - at or after the newest: filtered, then watched for a maneuver or a lock-out;
-- the same sensor, time and position as a stored one, or a fast craft's last position again: a duplicate;
+- the same sensor, time and position as a stored one, or a stale position (see `screening`): a duplicate;
 - inside the stored history: late, so it takes its place and the later ones are replayed. A few of those just
   before the newest may mean that its stamp was wrong: see `wrong_stamps`;
 - before it: too late. A few of those in rising order mean that the stream has started over.
@@ -18,51 +18,34 @@ from kalmand.estimation.diagnostics.sensor_health import call_watch
 from kalmand.estimation.interface import (
     Innovation,
     Observation,
-    call_moments,
     new_innovation,
     new_observation,
     setup_at,
 )
-from kalmand.estimation.numerics.geodesy import east_in_plane, triple
 from kalmand.jit.decorators import kernel
-from kalmand.jit.memory import Vector, matrix, vector
 from kalmand.tracking.kernel.layout import (
     FIRST,
     HAS_POSITION,
     SUSPECTED,
     Entry,
-    SensorOffsets,
     Table,
     Track,
-    chart_of,
     entry_of,
     estimate_of,
     measurement_of,
     sensor_in,
 )
 from kalmand.tracking.kernel.maneuvering import watch_for_maneuver
+from kalmand.tracking.kernel.offsets import learn_offsets
 from kalmand.tracking.kernel.reporting import announce, finalise, mention
-from kalmand.tracking.kernel.restarting import better_start, restart, think_again, way_out
+from kalmand.tracking.kernel.restamping import follow_clock, follows_own, spread_out
+from kalmand.tracking.kernel.restarting import better_start, restart, start_elsewhere, way_out
 from kalmand.tracking.kernel.ring.checkpoints import copy_entry, keep, rewind
 from kalmand.tracking.kernel.ring.filter_steps import begin
 from kalmand.tracking.kernel.ring.history import filter_entry, forget_residuals, insert, replay
+from kalmand.tracking.kernel.screening import drop_false_altitude, is_stale, note_surprise, repeats
 from kalmand.tracking.kernel.wrong_stamps import ENOUGH_TO_BELIEVE, newest_has_wrong_stamp, note_superseded
 from kalmand_protocols.vocabulary import EventKind, Status
-
-_OFFSET_MEMORY = 50.0
-_TOO_FAST_TO_STOP = 30.0  # m/s
-
-
-@kernel
-def note_offsets(table: Table, offsets: SensorOffsets, entry: Entry, found: Vector) -> None:
-    if table.geodetic and not math.isnan(found[0]):
-        chart = chart_of(table, entry)
-        c, s = east_in_plane(triple(chart.normal), triple(chart.axis))
-        found[0], found[1] = c * found[0] + s * found[1], c * found[1] - s * found[0]
-    for k in range(4):
-        if not math.isnan(found[k]):
-            offsets.count[k] = min(offsets.count[k] + 1.0, _OFFSET_MEMORY)
-            offsets.mean[k] += (found[k] - offsets.mean[k]) / offsets.count[k]
 
 
 @kernel
@@ -72,8 +55,6 @@ def credit_sensor(table: Table, track: Track, entry: Entry, observation: Observa
     sensor = sensor_in(table, observation.sensor)
     if table.learn and not observation.noise_given:
         call_learn(table.learn, (sensor.noise, observation, innovation))
-    if table.spacing:
-        note_offsets(table, sensor.offsets, entry, innovation.thought.offset)
     if table.watch:
         had_failed = sensor.health.failed
         setup, estimate = setup_at(table.setup), estimate_of(table, entry)
@@ -94,9 +75,15 @@ def take_newest(table: Table, track: Track, observation: Observation, innovation
     note_superseded(table, track)
     track.count += 1
     filter_entry(table, track, track.count - 1, observation, innovation)
-    first = think_again(table, track, observation, innovation) if table.spacing and not entry.used else -1
+    first = -1 if entry.used else start_elsewhere(table, track, innovation.findings.restart_with)
+    if table.spacing and innovation.findings.revised:
+        announce(table, track, EventKind.REPROCESSED, entry.t, entry_of(table, track, track.count - 2).t, 2, -1)
     watch_for_maneuver(table, track, observation, innovation)
     credit_sensor(table, track, entry, observation, innovation)
+    if table.spacing and table.sensor_count > 1:
+        learn_offsets(table, track, innovation.findings.noise)
+    if not entry.used or entry.nis > 2.0 * observation.size + 2.0:
+        note_surprise(table, track, entry)
     if entry.used and first < 0:
         first = better_start(table, track)
     elif not table.spacing:
@@ -145,31 +132,6 @@ def take_too_late(table: Table, track: Track, observation: Observation, innovati
 
 
 @kernel
-def repeats(table: Table, entry: Entry, other: Entry) -> bool:
-    if entry.sensor != other.sensor or (entry.kind ^ other.kind) & HAS_POSITION:
-        return False
-    sensor, a, b = sensor_in(table, entry.sensor), measurement_of(table, entry), measurement_of(table, other)
-    # A feed repeats a stale position beside a newer altitude or speed.
-    for i in range(sensor.required if entry.kind & HAS_POSITION else table.components):
-        if a[i] != b[i] and not (math.isnan(a[i]) and math.isnan(b[i])):
-            return False
-    return True
-
-
-@kernel
-def is_stale(table: Table, track: Track, entry: Entry) -> bool:
-    """A later copy of the newest position, from a craft too fast to have stopped there. Needs metres, and the gate."""
-    if not table.geodetic or not entry.kind & HAS_POSITION or math.isinf(table.thresholds[1]):
-        return False
-    newest = entry_of(table, track, track.count - 1)
-    if sensor_in(table, entry.sensor).measure or not repeats(table, entry, newest):
-        return False
-    x = vector(table.size)
-    call_moments(table.moments, (setup_at(table.setup), estimate_of(table, newest), x, matrix(table.size, table.size)))
-    return math.hypot(x[3], x[4]) > _TOO_FAST_TO_STOP
-
-
-@kernel
 def take_earlier(table: Table, track: Track, observation: Observation, innovation: Innovation) -> tuple[Status, bool]:
     """For a time not after the newest. The second result is true if the entry turns out to be the newest after all."""
     entry, index = entry_of(table, track, track.count), track.count
@@ -197,9 +159,17 @@ def take_earlier(table: Table, track: Track, observation: Observation, innovatio
 
 
 @kernel
-def take(table: Table, track: Track, observation: Observation, innovation: Innovation) -> Status:
-    """Decide on the entry in the free place."""
+def take(table: Table, track: Track, is_detection: bool, observation: Observation, innovation: Innovation) -> Status:
+    """Decide on the entry in the free place. A detection's stamp is its scan's, which has been judged as a whole."""
     entry = entry_of(table, track, track.count)
+    if track.count and not is_detection and follows_own(table, track, entry):
+        if track.rhythm.stepped or entry.t < entry_of(table, track, track.count - 1).t + track.rhythm.late:
+            follow_clock(table, track, entry)
+        spread_out(table, track, entry)
+    else:
+        track.rhythm.late = 0.0
+    if table.geodetic and measurement_of(table, entry)[2] == 0.0 and not sensor_in(table, entry.sensor).measure:
+        drop_false_altitude(table, track, entry)
     gap = entry.t - entry_of(table, track, track.count - 1).t if track.count else math.inf
     if gap > table.timeout:
         if not entry.kind & HAS_POSITION:
@@ -218,6 +188,6 @@ def take(table: Table, track: Track, observation: Observation, innovation: Innov
         status, is_newest = take_earlier(table, track, observation, innovation)
         if not is_newest:
             return status
-    elif is_stale(table, track, entry):
+    elif not is_detection and is_stale(table, track, entry):
         return Status.DUPLICATE
     return take_newest(table, track, observation, innovation)

@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from kalmand.estimation.interface import call_describe, setup_at
 from kalmand.estimation.numerics.linalg import copy
 from kalmand.jit.decorators import entry as entry_point
-from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import (
     STACK,
     Address,
@@ -15,55 +14,25 @@ from kalmand.jit.memory import (
     address_of,
     array_type,
     matrix_at,
-    move_bytes,
     vector,
     vector_at,
 )
 from kalmand.tracking.kernel.layout import (
-    Entry,
-    Table,
-    Track,
     entry_of,
     estimate_of,
-    newest_of,
     table_at,
-    take_up,
     track_in,
 )
 from kalmand.tracking.kernel.reporting import PIN_CHART, PIN_POINT, pin_of, present, refine_pin, report
-from kalmand.tracking.kernel.ring.checkpoints import rewind, trial_copy
-from kalmand.tracking.kernel.ring.filter_steps import predict
+from kalmand.tracking.kernel.ring.checkpoints import NEWEST as NEWEST
+from kalmand.tracking.kernel.ring.checkpoints import foresee_entry
 from kalmand.tracking.kernel.ring.history import end
 from kalmand.tracking.kernel.tracker import address_of_row, has_room
 
 Integers = NDArray[np.int64]
 INTEGERS = array_type("i8", 1, read_only=True)
-NEWEST = -1
 CARRIES_ON, COASTS, EXPIRES = range(3)
 _INTERVALS_TO_COAST = 3.0
-
-
-@kernel
-def work_on_spare(table: Table, track: Track) -> None:
-    """So that a look at the track changes nothing."""
-    take_up(table, track)
-    if table.spacing:
-        move_bytes(table.spare, table.working, 8 * table.estimate_size)
-        table.working = table.spare
-
-
-@kernel
-def foresee_entry(table: Table, track: Track, index: int, at_time: float) -> Entry:
-    """An entry of the track, or a trial one that it predicts if `at_time` is later."""
-    entry = newest_of(table, track) if index == NEWEST else entry_of(table, track, index)
-    work_on_spare(table, track)
-    if table.spacing and 0 <= index < track.count:
-        rewind(table, track, index)
-    if at_time > entry.t:
-        previous, entry = entry, trial_copy(table, entry, 0)
-        entry.t, entry.boosted = at_time, track.maneuvering and table.maneuver.enabled
-        predict(table, previous, entry)
-    return entry
 
 
 @entry_point(None, int, INTEGERS, INTEGERS, float, Vector, Matrix, STACK, Matrix)

@@ -142,24 +142,13 @@ def better_start(table: Table, track: Track) -> int:
 
 
 @kernel
-def think_again(table: Table, track: Track, observation: Observation, innovation: Innovation) -> int:
-    """Do what a filter that keeps its own doubts asks for. Returns the entry to restart from, or −1."""
-    thought, first, found, needs_a_place = innovation.thought, -1, 0, False
-    for index in range(track.count if thought.restart_with else 0):  # a bearing starts it only for want of better
+def start_elsewhere(table: Table, track: Track, count: int) -> int:
+    """The entry to restart from so as to follow the last `count` rejected positions, or −1."""
+    first, needs_a_place = -1, False
+    for index in range(track.count if count else 0):  # a bearing starts it only for want of better
         needs_a_place = needs_a_place or is_located(table, entry_of(table, track, index))
     for index in range(track.count - 1, 0, -1):
         entry = entry_of(table, track, index)
-        if not (entry.t >= thought.believe_from or found < thought.restart_with):
-            break
-        if not entry.used and (is_located(table, entry) if needs_a_place else entry.kind & HAS_POSITION != 0):
-            first, found = index, found + 1
-    if first < 0 or thought.restart_with:
-        return first
-    for index in range(first, track.count):
-        entry_of(table, track, index).believed = True
-    rewind(table, track, first - 1)
-    replay(table, track, first, observation, innovation)
-    announce(
-        table, track, EventKind.REPROCESSED, observation.t, entry_of(table, track, first).t, track.count - first, -1
-    )
-    return -1
+        if count and not entry.used and (is_located(table, entry) if needs_a_place else entry.kind & HAS_POSITION != 0):
+            first, count = index, count - 1
+    return first

@@ -48,6 +48,7 @@ from kalmand.tracking.kernel.layout import (
 from kalmand.tracking.kernel.ordering import take
 from kalmand.tracking.kernel.reporting import finalise, report, report_whiteness
 from kalmand.tracking.kernel.restarting import restart
+from kalmand.tracking.kernel.ring.checkpoints import NEWEST, foresee_entry
 from kalmand.tracking.kernel.ring.filter_steps import is_sound
 from kalmand.tracking.kernel.ring.history import close_before, make_room, settle_jump
 from kalmand_protocols.vocabulary import NOT_GIVEN, Fault, Status
@@ -123,12 +124,13 @@ def absorb(
     if track.jumped:
         old, new = entry_of(table, track, track.count - 1).t, entry_of(table, track, track.count).t
         settle_jump(table, track, abs(row.t - new) < abs(row.t - old))
+    table.sensor_count = max(table.sensor_count, sensor_index + 1)
     sensor, entry = sensor_in(table, sensor_index), entry_of(table, track, track.count)
     entry.sensor = sensor_index
     store(table, sensor, row, entry, True)
     has_altitude = table.geodetic and sensor.sees_altitude and row.z_size > 2 and not math.isnan(vector_at(row.z, 3)[2])
     innovation.nis = np.nan
-    status = take(table, track, observation, innovation)
+    status = take(table, track, row.is_detection, observation, innovation)
     if status.value > Status.REJECTED.value:
         return status
     track.heard, track.coasting, track.stale = table.clock, False, 0
@@ -280,6 +282,8 @@ def track_batch(
         else:
             status = absorb(table, track, sensor, row, observation, innovation)
             newest = newest_of(table, track)
+            if status == Status.DUPLICATE and track.frozen:  # no news, so the target is where it is expected by now
+                newest = foresee_entry(table, track, NEWEST, row.t)
             report(table, track, newest, state, spread)
             is_stored = status.value <= Status.REJECTED.value
             if is_stored and not track.jumped and not is_sound(state, spread):

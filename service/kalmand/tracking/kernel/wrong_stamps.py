@@ -38,12 +38,15 @@ def note_superseded(table: Table, track: Track) -> None:
 
 
 @kernel
-def compare(table: Table, track: Track, index: int, entry: Entry, y: Vector, variances: Vector) -> int:
-    """A measurement's residual from the estimate after another, as if no time lay between. Returns its length."""
+def compare(table: Table, track: Track, index: int, entry: Entry, ahead: float, y: Vector, variances: Vector) -> int:
+    """A measurement's residual from the estimate after another, as if `ahead` lay between. Returns its length."""
     rewind(table, track, index)
     source, trial, n = entry_of(table, track, index), trial_copy(table, entry, 0), table.size
     x, P, observation = vector(n), matrix(n, n), new_observation()
     call_moments(table.moments, (setup_at(table.setup), estimate_of(table, source), x, P))
+    for a in range(table.axes if ahead and n >= 2 * table.axes else 0):
+        x[a] += ahead * x[table.axes + a]
+        P[a, a] += ahead * (2.0 * P[a, table.axes + a] + ahead * P[table.axes + a, table.axes + a])
     move_bytes(address_of(chart_of(table, trial)), address_of(chart_of(table, source)), CHART_BYTES * table.geodetic)
     observe(table, trial, x[2] if table.geodetic else 0.0, observation)
     allow_for_prediction(table, trial, x, observation)
@@ -64,9 +67,9 @@ def lies_ahead(table: Table, track: Track) -> bool:
     while arrival and entry_of(table, track, arrival).serial > newest.serial:
         arrival -= 1
     then, now, variances = vector(MOST_COMPONENTS), vector(MOST_COMPONENTS), vector(MOST_COMPONENTS)
-    compare(table, track, arrival, newest, then, variances)
+    compare(table, track, arrival, newest, 0.0, then, variances)
     along = moved = 0.0
-    for k in range(compare(table, track, track.count - 2, newest, now, variances)):
+    for k in range(compare(table, track, track.count - 2, newest, 0.0, now, variances)):
         along += now[k] * (then[k] - now[k]) / variances[k]
         moved += (then[k] - now[k]) ** 2 / variances[k]
     return along > _FURTHER * math.sqrt(moved)

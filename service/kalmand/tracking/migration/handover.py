@@ -44,10 +44,8 @@ def _hand_over_sensors(old: Profile, new: Profile, changed: list[str]) -> None:
             new.alignment = new.alignment.without(index)
         if index in old.scanners and name not in changed:
             new.scanners[index] = old.scanners[index].for_width(new.plan.widest_sensor)
-    if old.plan.settings.filter != new.plan.settings.filter:
-        records["offsets"] = 0
-        if not new.plan.filter.estimates_noise:
-            records["noise"] = 0
+    if not new.plan.filter.estimates_noise:
+        records["noise"] = 0
     new.forget_fixed_offsets()
 
 

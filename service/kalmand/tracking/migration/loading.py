@@ -109,7 +109,7 @@ def _refilter(
     # The new filter takes what the old one took, since a few measurements are too few to judge by.
     header["kind"][afresh & header["used"]] |= UNGATED
     header["kind"][afresh] &= ~np.uint8(SUSPECTED)
-    header["boosted"][afresh] = header["believed"][afresh] = False
+    header["boosted"][afresh] = False
 
     is_kept, is_seeded = _choose(profile, entries, record["track"], can_seed=oldest is not None)
     for name in _OF_THE_FILTER:

@@ -1,8 +1,9 @@
-"""How `auto` keeps an estimate: a `Head`, a bank of modes for x and y, and another for z.
+"""How `auto` keeps an estimate: a `Head`, then one or two banks of hypotheses.
 
-A bank has n = 1 or 2 axes, and 3n states in the order position, velocity, acceleration. Its modes are the lanes of
-every number. The position is where a sensor's slow error makes it appear. A target at rest has no acceleration, so
-that mode keeps the slow error in its place. Snapshots store these fields by name.
+The plane and the height have a bank each, unless a sensor of the profile measures them together, as by an elevation.
+A bank has n axes and 3n states: the position, the velocity, and a third that is the acceleration or, for the
+hypothesis of lasting error, that error. The position is where the sensor's lasting error makes it appear.
+Snapshots store these fields by name.
 """
 
 from typing import Annotated, Any
@@ -10,16 +11,25 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kalmand.estimation.filters.auto.model import Rules
 from kalmand.jit.decorators import inline
-from kalmand.jit.lanes import LANE_BYTES, LANES, LaneArray, lanes_at
-from kalmand.jit.memory import Vector, address_of, dtype_of, record_at
+from kalmand.jit.lanes import LANE_BYTES, LANES, LaneArray, Lanes, lane, lanes_at, total, with_lane
+from kalmand.jit.memory import CACHE_LINE, Vector, address_of, dtype_of, record_at
 
 Pair = Annotated[NDArray[np.float64], "2f8"]
-Triple = Annotated[NDArray[np.float64], "3f8"]
-Count = Annotated[int, "i2"]
-Rough = Annotated[float, "f4"]
-RoughPair = Annotated[NDArray[np.float32], "2f4"]
-PLACES, ODD_KEPT = 3, 4
+Count = Annotated[int, "i4"]
+SOURCES = 3
+TINY = 1e-150
+"""Keeps a probability or a divisor above 0."""
+
+
+class Head:
+    is_trace: float
+    """0: see `smoothing`."""
+    ahead: float
+    """Time that has passed beyond the banks'. They catch up when the measurement is known."""
+    resting: bool
+    conflict: bool
 
 
 class Level:
@@ -30,219 +40,170 @@ class Level:
     """The information that it rests on."""
 
 
-class Echo:
-    """The whitened residuals so far, faded as the filter forgets them, and its latest gain."""
+class Source:
+    """What a bank knows of one sensor's fixes."""
 
-    residual: Pair
-    gain: float
-
-
-class Rival:
-    """What the rejected fixes would mean, were they true."""
-
-    position: Triple
-    velocity: Triple
-    miss: Triple
-    """Its last fix, less the prediction then."""
-    odd: Annotated[NDArray[np.float64], f"{ODD_KEPT}f8"]
-    """A digest of each of the last fixes that the quiet modes did not expect."""
-    stale: float
-    """That of a position that the sensor keeps falling back to."""
-    t: float
-    interval: float
-    unseen: float
-    """How long the track had gone without a fix, at its last."""
-    since: float
-    """The time of the first of the `explained` fixes."""
-    chance: Rough
-    real: Rough
-    """Fading counts of the surprises that proved real, and wrong."""
-    wrong: Rough
-    misses: Count
-    """Fixes rejected in a row."""
-    explained: Count
-    """The last of them that one jump or swerve explains."""
-    chain: Count
-    """Fixes that lie on a smooth path of their own."""
-    turns: Count
-    """How often the track was fed between them."""
-    idle: Count
-    recurrences: Count
-    """Of the stale position, with good fixes between."""
-
-
-class Queue:
-    """How one sensor's fixes were delivered."""
-
-    step: Pair
-    """The mean from one fix to the next."""
-    period: float
-    backlog: float
-    seconds: float
-    open_seconds: float
-    """Of the delivery that may still go on."""
-    fixes: Rough
-    open_fixes: Rough
-    moved: float
-    """The sum of step · mean step over fixes that came close behind another; `expected` is that of mean step²."""
-    expected: float
-
-
-class Head:
-    is_trace: float
-    """0: see `smoothing`."""
-    ahead: float
-    """Time that has passed beyond the banks'. They catch up when the measurement is known."""
-    last_digest: float
-    last_interval: float
-    last_sensor: Count
-    resting: bool
-    in_whole_minutes: bool
-    rival: Rival
-    queue: Queue
-
-
-class Place:
-    """What a track knows of one sensor."""
-
-    white: Level
-    jitter: Level
-    """Of its stamps."""
     sensor: Count
     """Its index plus one; 0 for a free place."""
+    fixes: Count
     idle: Count
-    steps: Count
-    """To or from another sensor's fix."""
-    is_reference: bool
-    is_suspect: bool
-    offset: Annotated[NDArray[np.float32], "3f4"]
-    """On the bank's two axes, and of its clock, against the track's first sensor."""
-    spread: Annotated[NDArray[np.float32], "6f4"]
+    """How many fixes of other sensors have come since its last."""
+    is_stated: bool
+    usual: float
+    """The usual variance of the noise that comes with its fixes, as that of a position, and the latest."""
+    latest: float
+    level: Level
+    """Its white noise, over the scale."""
+    shape: Annotated[NDArray[np.float64], "3f8"]
+    """xx, xy and yy of its white noise in the plane, with a determinant of 1."""
+    shape_weight: float
+    jitter: Level
+    log_white_share: float
+    """Of a stated variance."""
+    lasting: float
+    """The variance of its error that averaging does not remove."""
+    most_lasting: float
+    """How much of the wander of its fixes may be its own."""
 
 
 class Reports:
-    """What a track knows of reported velocities."""
+    """What a bank knows of reported velocities."""
 
-    along: Level
-    """Factors on their stated variance."""
-    across: Level
-    echo: Echo
-    last: Pair
-    gap: Pair
-    """The mean step of the positions less what the reports say, along the reported course and across it."""
+    noise: Level
+    """A factor on their stated variance."""
+    lead: Level
+    """How much newer than its position a report is."""
     scatter: float
-    interval: float
-    count: float
-    lag: Pair
-    """The weighted sum of how old the reports have seemed, and of the weights."""
-    bias: float
-    """Squared."""
-
-
-class Hindsight:
-    """The state a few fixes ago, and how such states' accelerations have lasted, along the track and across it."""
-
-    position: Pair
-    velocity: Pair
-    swerves: Pair
-    """The means of the squared change of velocity from one check to the next, and of its square."""
-    acceleration: RoughPair
-    lasted: RoughPair
-    expected: RoughPair
-    checks: Rough
-    age: Rough
+    """The mean square of a step between fixes, less what the reports make it."""
+    last: Pair
+    last_fix: Pair
+    count: Count
+    unheard: Count
+    """How many more of the latest have been taken for wrong than for right."""
 
 
 class Bank:
-    along: float
-    """log q, where q is the density of the white acceleration that would wander as far."""
-    across: float
-    background: Pair
-    """log q of what never lets up, such as gusts or waves, along the track and across it."""
-    believed_q: float
-    """What the largest recent surprise that proved real would have taken."""
-    suddenness: Level
-    """A factor on the model's `sudden_q`."""
-    r: float
-    """The usual variance of a fix's white noise."""
-    stated: float
-    """The usual stated variance; 0 when none is."""
-    interval: float
-    age: float
-    """In response times."""
-    unseen: float
-    """The time since a fix was used."""
-    white_share: Level
-    """Of a stated variance."""
-    wander: Level
-    """A factor on how fast the slow error changes."""
-    echo: Echo
-    last_fix: Pair
-    """Used or not; with its time, and its sensor's place."""
-    last_t: float
-    grain: float
-    """The least squared step between two fixes, which may be what they are rounded to."""
-    trial_odds: float
-    """The log density of the fixes that the trial has seen, under the modes."""
-    trial_wait: float
-    repeats: Rough
-    """The share of fixes that equal the one before."""
-    wild: Rough
     fixes: Count
-    trial_fixes: Count
-    last_place: Count
-    unaimed: bool
-    """Until a second fix gives a velocity. The modes hold none, so that no prior has to suit the scale."""
+    """0 until its axes have been measured."""
+    source: Count
+    """The place of the last fix's."""
     unscaled: bool
     """Nothing yet says how large the noise is."""
+    unaimed: bool
+    """Until a second fix gives a velocity. The hypotheses hold none, so that no prior has to suit the scale."""
+    swerve_is_open: bool
+    """The step that it has just taken has yet to be given its swerve."""
+    has_new_source: bool
+    """The last fix began another source."""
+    was_wrong: bool
+    """The last fix bore out the one before, which had been called wild."""
+    interval: float
+    waited: float
+    """Since the last fix."""
+    unseen: float
+    """Since the last fix that was not wild."""
+    slide: float
+    """The logarithm of a factor on the steady and turning ladders."""
+    calm_scale: float
+    """The logarithm of the bursting hypothesis' scale, averaged over its bursts."""
+    speed_square: float
+    """The usual one."""
+    last_fix: Pair
+    grain: float
+    """The least squared step between two fixes, which may be what they are rounded to."""
+    repeats: float
+    """The share of fixes that equal the one before."""
+    recurrence: float
+    other_run: float
+    """How many fixes in a row have come from the other source."""
+    alternations: float
+    """A fading count of how often that source has come back between the target's own fixes."""
+    velocity: Pair
+    """After the last measurement, and its recent change."""
+    change: Pair
+    maneuver: float
+    log_likelihood: float
+    """Of all its measurements, each as it was predicted."""
     reports: Reports
-    hindsight: Hindsight
 
 
-head_at, bank_at, place_at = record_at(Head), record_at(Bank), record_at(Place)
-HEAD_BYTES, PLACE_BYTES, _PLACES_AT = (dtype_of(record).itemsize for record in (Head, Place, Bank))
-MODES_AT = _PLACES_AT + PLACES * PLACE_BYTES
+# A bank's lanes. From LOG_SCALE on they belong to a hypothesis, and go with it.
+ODDS, WEIGHT, LOG_SCALE, SCALE_VARIANCE, WILD_RATE, WILD_RUN, SWERVE_RATE, NEARNESS, MEAN = range(9)
+_LANE_NAMES = ("odds", "weight", "log_scale", "scale_variance", "wild_rate", "wild_run", "swerve_rate", "nearness")
 
 
-def _bank_dtype(n: int) -> np.dtype[Any]:
-    lanes = {"probability": 1, "mean": 3 * n, "covariance": 3 * n * (3 * n + 1) // 2, "trial": 2 * n + 5}
-    parts = [(name, "f8", (count, LANES)) for name, count in lanes.items()]
-    return np.dtype([("scales", dtype_of(Bank)), ("places", dtype_of(Place), (PLACES,)), *parts])
+def _whole_lines(size: int) -> int:
+    return -(-size // CACHE_LINE) * CACHE_LINE
 
 
-def estimate_dtype(axes: int) -> np.dtype[Any]:
-    banks = {1: {"line": 1}, 2: {"plane": 2}, 3: {"plane": 2, "height": 1}}[axes]
-    return np.dtype([("head", dtype_of(Head)), *((name, _bank_dtype(n)) for name, n in banks.items())])
+head_at, bank_at, _source_at = record_at(Head), record_at(Bank), record_at(Source)
+_SOURCES_AT, _SOURCE_BYTES = dtype_of(Bank).itemsize, dtype_of(Source).itemsize
+_BANKS_AT, _LANES_AT = _whole_lines(dtype_of(Head).itemsize), _whole_lines(_SOURCES_AT + SOURCES * _SOURCE_BYTES)
+MOST_LANES = MEAN + 9 + 45 + _LANES_AT // LANE_BYTES + 1
+"""Room for a copy of any bank."""
 
 
-PLANE_BYTES = _bank_dtype(2).itemsize
-MOST_MODE_LANES = 1 + 6 + 21
+def _laid_out(parts: dict[str, Any], offsets: list[int]) -> np.dtype[Any]:
+    return np.dtype({"names": list(parts), "formats": list(parts.values()), "offsets": offsets})
+
+
+def estimate_dtype(axes: int, first_bank: int) -> np.dtype[Any]:
+    def bank(n: int) -> np.dtype[Any]:
+        states = [("mean", "f8", (3 * n, LANES)), ("covariance", "f8", (3 * n * (3 * n + 1) // 2, LANES))]
+        lanes = np.dtype([*((name, "f8", (LANES,)) for name in _LANE_NAMES), *states])
+        parts = {"bank": dtype_of(Bank), "sources": (dtype_of(Source), (SOURCES,)), "hypotheses": lanes}
+        return _laid_out(parts, [0, _SOURCES_AT, _LANES_AT])
+
+    parts = {"head": dtype_of(Head), "first": bank(first_bank), **({"height": bank(1)} if first_bank < axes else {})}
+    return _laid_out(parts, [0, _BANKS_AT, _BANKS_AT + bank(first_bank).itemsize][: len(parts)])
 
 
 @inline
-def bank_count(axes: int) -> int:
-    return 2 if axes == 3 else 1
+def lane_count(n: int) -> int:
+    return MEAN + 3 * n + (3 * n * (3 * n + 1) >> 1)
 
 
 @inline
-def bank_axes(axes: int, index: int) -> int:
-    return 2 if axes > 1 and index == 0 else 1
+def bank_bytes(n: int) -> int:
+    return _LANES_AT + LANE_BYTES * lane_count(n)
+
+
+@inline
+def bank_count(rules: Rules, axes: int) -> int:
+    return 1 if rules.first_bank == axes else 2
+
+
+@inline
+def bank_axes(rules: Rules, index: int) -> int:
+    return 1 if index else rules.first_bank
 
 
 @inline
 def bank_of(estimate: Vector, index: int) -> Bank:
-    return bank_at(address_of(estimate) + HEAD_BYTES + index * PLANE_BYTES)
+    return bank_at(address_of(estimate) + _BANKS_AT + index * bank_bytes(2))
 
 
 @inline
-def place_in(bank: Bank, index: int) -> Place:
-    return place_at(address_of(bank) + _PLACES_AT + index * PLACE_BYTES)
+def source_in(bank: Bank, index: int) -> Source:
+    return _source_at(address_of(bank) + _SOURCES_AT + index * _SOURCE_BYTES)
+
+
+@inline
+def lanes_of(bank: Bank) -> LaneArray:
+    return lanes_at(address_of(bank) + _LANES_AT)
+
+
+@inline
+def states_of(bank: Bank, n: int) -> tuple[LaneArray, LaneArray]:
+    """The mean, and the covariance as `packed` orders it."""
+    mean = address_of(bank) + _LANES_AT + LANE_BYTES * MEAN
+    return lanes_at(mean), lanes_at(mean + LANE_BYTES * 3 * n)
 
 
 @inline
 def state_index(axes: int, index: int, n: int, i: int) -> int:
-    """Where a bank's i-th state stands among all states."""
-    return (i >> (n - 1)) * axes + 2 * index + (i & (n - 1))
+    """Where the i-th of a bank's positions and velocities stands among all."""
+    return 2 * index + (i if i < n else axes + i - n)
 
 
 @inline
@@ -251,16 +212,14 @@ def packed(i: int, j: int) -> int:
 
 
 @inline
-def mode_bytes(n: int) -> int:
-    return LANE_BYTES * (28 if n == 2 else 10)
+def leading(bank: Bank) -> Lanes:
+    """The probabilities of the hypotheses, given that the most probable opinion is right."""
+    weight = lanes_of(bank)[WEIGHT] * lanes_of(bank)[NEARNESS]
+    return weight * (1.0 / total(weight))
 
 
 @inline
-def modes_at(address: int, n: int) -> tuple[LaneArray, LaneArray, LaneArray]:
-    """The probability (an array of one), the mean and the packed covariance."""
-    return lanes_at(address), lanes_at(address + LANE_BYTES), lanes_at(address + LANE_BYTES * (1 + 3 * n))
-
-
-@inline
-def own_modes(bank: Bank) -> int:
-    return address_of(bank) + MODES_AT
+def copy_hypothesis(bank: Bank, n: int, source: int, target: int) -> None:
+    lanes = lanes_of(bank)
+    for i in range(LOG_SCALE, lane_count(n)):
+        lanes[i] = with_lane(lanes[i], lane(lanes[i], source), target)

@@ -1,187 +1,213 @@
-"""One bank's part in an update: predict to the fix, weigh it, and learn from it."""
+"""Weighing a fix: it is the target's, from another source, or wild. Each hypothesis learns its scale from it.
+
+The scale's posterior is inverse gamma, so a residual follows Student's t, and the covariance grows with the scale.
+The other source, such as a second target under the same id or a reflection, has the lane ELSEWHERE. That lane's weight
+is the probability that the target itself has jumped there.
+"""
 
 import math
 
-from kalmand.estimation.filters.auto.attempt import Fix
-from kalmand.estimation.filters.auto.estimate import PLACES, Bank, modes_at, own_modes, packed, place_at, place_in
-from kalmand.estimation.filters.auto.model import Rules
-from kalmand.estimation.filters.auto.sensors.noise import (
-    find_place,
-    learn_noise,
-    least_noise,
-    refine,
-    set_rows,
-    turn_rows,
-    white_noise,
+from kalmand.estimation.filters.auto.estimate import (
+    LOG_SCALE,
+    NEARNESS,
+    SCALE_VARIANCE,
+    SOURCES,
+    SWERVE_RATE,
+    TINY,
+    WEIGHT,
+    WILD_RATE,
+    WILD_RUN,
+    Bank,
+    Source,
+    copy_hypothesis,
+    lanes_of,
+    leading,
+    packed,
+    source_in,
+    states_of,
 )
-from kalmand.estimation.filters.auto.sensors.offsets import align, has_several
-from kalmand.estimation.filters.auto.targets.modes import MOVING, heading, learn_background, recentre
-from kalmand.estimation.filters.auto.targets.rows import Rows
-from kalmand.estimation.filters.auto.targets.trial import FIRST_LENGTH, judge, take_over, try_fix
-from kalmand.estimation.interface import Observation, noise
-from kalmand.jit.decorators import kernel
-from kalmand.jit.lanes import of, total
-from kalmand.jit.memory import Address, address_of
+from kalmand.estimation.filters.auto.model import BURSTING, DRIFT, ELSEWHERE, SWERVING, Rules, table_of
+from kalmand.estimation.filters.auto.motion import plausibility
+from kalmand.estimation.filters.auto.noise import log_white
+from kalmand.estimation.filters.auto.parts import (
+    HEAVY,
+    HPH,
+    ORDINARY,
+    Part,
+    add_score,
+    correct,
+    log_root_determinant,
+    project,
+    solve,
+    summarise,
+    wild_density,
+)
+from kalmand.jit.decorators import inline, kernel
+from kalmand.jit.lanes import LaneArray, Lanes, exp, lane, log, same, sqrt, total, where_below, with_lane
+from kalmand.jit.memory import Vector, vector
 
-_DIFFUSE = 1e3
-_SUDDEN_MEMORY, _LEAST_SUDDENNESS = 5.0, 0.01
-_USUAL_MEMORY, _LONGEST_INTERVAL, _SHORT_INTERVAL = 10.0, 4.0, 3.0
-_REPEAT_MEMORY, _FEW_WILD, _MOST_WILD = 32.0, 0.015, 0.3
-_TRUST_IN_A_SUSPECT = 0.01
-_INTERVALS_OF_JITTER, _CLOCK_OVER_JITTER = 0.3, 5.0
-_SCALED_AFTER, _SAME_SCALE, _ODDS_OF_WORSE = 6, 3.0, 1.5
-
-
-@kernel
-def read_fix(bank: Bank, n: int, observation: Observation, first: int, fix: Fix) -> None:
-    """`first` is the bank's first axis."""
-    fix.present = not observation.measure and first < observation.size and observation.component[first] == first
-    fix.timing_share, fix.squared_step = 0.0, math.inf
-    fix.is_all_white = observation.noise_given and observation.noise_pooled
-    if fix.present:
-        fix.x, fix.y = observation.z[first], observation.z[first + n - 1]
-        fix.place = address_of(find_place(bank, observation, first))
-        fix.squared_step = (fix.x - bank.last_fix[0]) ** 2 + (n - 1) * (fix.y - bank.last_fix[1]) ** 2
+_FAR_APART = 1e3
+"""The NIS beyond which no Gaussian can stand for both verdicts on a fix, so a hypothesis keeps the likelier."""
 
 
-@kernel
-def prepare(rules: Rules, bank: Bank, n: int, dt: float, fix: Fix) -> None:
-    """What a young track can only set once it knows when its next fix is, and how far."""
-    if bank.fixes < FIRST_LENGTH and bank.unseen + dt > _SHORT_INTERVAL * bank.interval:
-        # The first guess at q rests on the interval, so a short first one must not stand.
-        if math.isnan(rules.log_q) and not rules.in_metres:
-            level = math.log(bank.r) + rules.model.first_level
-            if bank.interval:
-                level = bank.along + 3.0 * math.log(bank.interval)
-            bank.along = bank.across = level - 3.0 * math.log(bank.unseen + dt)
-        bank.interval = bank.unseen + dt
+@inline
+def chance_of_wild(rules: Rules, bank: Bank) -> Lanes:
+    """Before the fix is seen. Wild fixes come in runs. A swerve is what makes one real, so it has none."""
+    lanes = lanes_of(bank)
+    run = lanes[WILD_RUN] / (lanes[WILD_RUN] + rules.model.wild_run)
+    return with_lane(run + (1.0 - run) * (lanes[WILD_RATE] + rules.model.rarest), 0.0, SWERVING)
+
+
+@inline
+def keep_likelier(wild: Lanes, nis: Lanes) -> Lanes:
+    minor = 1.0 / (1.0 + nis * nis * _FAR_APART**-2)
+    kept = where_below(wild, 0.5, minor * wild, wild)
+    return kept / (kept + where_below(wild, 0.5, 1.0 - wild, minor * (1.0 - wild)))
 
 
 @kernel
-def aim(rules: Rules, bank: Bank, n: int, modes: Address, fix: Fix) -> None:
-    """Give the velocity a prior so wide, by the fix's own scale, that the fix alone decides it."""
-    dt, covariance = bank.unseen, modes_at(modes, n)[2]
-    variance = _DIFFUSE * (fix.squared_step + bank.r) / (dt * dt) if fix.present else rules.speed_variance
-    for axis in range(n):
-        covariance[packed(axis, axis)] += variance * dt * dt
-        covariance[packed(n + axis, axis)] += variance * dt * of(MOVING)
-        covariance[packed(n + axis, n + axis)] += variance * of(MOVING)
-    bank.unaimed = False
+def learn_rates(rules: Rules, bank: Bank, wild: Lanes) -> None:
+    """Each hypothesis counts by its own verdicts, so a count is undone when the hypothesis that made it loses."""
+    model, lanes = rules.model, lanes_of(bank)
+    lanes[WILD_RATE] += (wild - lanes[WILD_RATE]) * (1.0 / min(bank.fixes + model.wild_weight, model.long_memory))
+    lanes[WILD_RUN] = wild * (1.0 + lanes[WILD_RUN])
+    swerved = with_lane(same(model.swerve_rate), 1.0, SWERVING)
+    lanes[SWERVE_RATE] += (swerved - lanes[SWERVE_RATE]) * (1.0 / model.short_memory)
 
 
 @kernel
-def fix_rows(
-    rules: Rules, bank: Bank, n: int, modes: Address, observation: Observation, first: int, fix: Fix, rows: Rows
-) -> None:
-    """The rows of a direct sensor's position, against the predicted modes. Jitter is noise along the velocity."""
-    place = place_at(fix.place)
-    xx, xy, yy = white_noise(bank, n, observation, first, place)
-    if observation.noise_given:
-        place.white.value = 0.5 * (xx + yy)
-    if observation.suspected and not first:
-        xx, xy, yy = xx / _TRUST_IN_A_SUSPECT, xy / _TRUST_IN_A_SUSPECT, yy / _TRUST_IN_A_SUSPECT
-    fix.variance = 0.5 * (xx + yy)
-    jitter = rules.model.stamp_error * (1.0 if rules.in_metres else _INTERVALS_OF_JITTER * bank.interval)
-    if has_several(bank) and not bank.unscaled:
-        clock = _CLOCK_OVER_JITTER * rules.model.stamp_error * (1.0 if rules.in_metres else bank.interval)
-        doubt = align(rules, bank, n, modes, observation.t - bank.last_t, 0.0 if first else clock, fix)
-        xx, yy = xx + doubt, yy + doubt
-    vx, vy, norm = heading(modes, n)
-    place.jitter.value = min(
-        max(place.jitter.value or jitter**2, 1e-4 * jitter**2), max(bank.interval, 20.0 * jitter) ** 2
-    )
-    if n == 2 and xx == yy and not xy:
-        added = place.jitter.value * (vx * vx + vy * vy) ** 2 / norm
-        fix.log_scale, fix.timing_share = turn_rows(rows, 0, vx, vy, xx + added, xx), added / (xx + added)
+def start_other_source(rules: Rules, bank: Bank, n: int, velocity: Vector) -> None:
+    """At the fix, where the swerve has gone, and with about the velocity that was predicted."""
+    copy_hypothesis(bank, n, SWERVING, ELSEWHERE)
+    (x, P), spread = states_of(bank, n), rules.speed_variance if rules.in_metres else bank.speed_square
+    for i in range(n, 3 * n):
+        x[i] = with_lane(x[i], velocity[i - n] if i < 2 * n else 0.0, ELSEWHERE)
+        for j in range(i + 1):
+            variance = velocity[i] + spread if i == j and i < 2 * n else 0.0
+            P[packed(i, j)] = with_lane(P[packed(i, j)], variance, ELSEWHERE)
+
+
+@kernel
+def note_other_source(bank: Bank, wild: float, recurs: float) -> None:
+    """`recurs` is the probability that the fix, if wild, is from the source of the earlier ones."""
+    bank.recurrence += wild * (0.01 + 0.9 * recurs - bank.recurrence) / 7.0
+    if wild < 0.5:
+        bank.other_run, bank.alternations = 0.0, 0.98 * bank.alternations
+    elif recurs < 0.5:
+        bank.other_run = 1.0
     else:
-        fix.log_scale = set_rows(rows, n, 0, xx, xy, yy)
-    for k in range(4):
-        rows.origin[k] = 0.0
-    rows.origin[n - 1], rows.origin[0], rows.source[1], rows.source[0] = fix.y, fix.x, first + 1, first
-    probability, mean, _ = modes_at(modes, n)
-    fix.miss_x, fix.miss_y = total(probability[0] * (fix.x - mean[0])), total(probability[0] * (fix.y - mean[n - 1]))
+        bank.alternations, bank.other_run = bank.alternations + (not bank.other_run), bank.other_run + 1.0
 
 
 @kernel
-def note_wild(rules: Rules, bank: Bank, chance: float) -> None:
-    memory = min(rules.model.noise_memory, 0.25 * rules.model.noise_memory + bank.fixes)
-    bank.wild = min(max(bank.wild + (chance - bank.wild) / memory, rules.model.wild), _MOST_WILD)
+def spare_velocity(bank: Bank, n: int, before: Vector, growth: float) -> None:
+    """A burst is the sensor's, so under that hypothesis the velocity and its variance do not grow with the scale."""
+    (x, P), factor = states_of(bank, n), 1.0 / math.sqrt(growth)
+    for i in range(n, 2 * n):
+        x[i] = with_lane(x[i], before[i - n] + factor * (lane(x[i], BURSTING) - before[i - n]), BURSTING)
+        for j in range(i + 1):
+            P[packed(i, j)] *= with_lane(same(1.0), factor if j < n else factor * factor, BURSTING)
 
 
 @kernel
-def learn(rules: Rules, bank: Bank, n: int, observation: Observation, first: int, fix: Fix, rows: Rows) -> None:
-    """From a fix that was used."""
-    is_repeat = fix.squared_step == 0.0
-    note_wild(rules, bank, rows.wild)
-    if fix.present:
-        bank.repeats += (is_repeat - bank.repeats) / min(bank.fixes + 2.0, _REPEAT_MEMORY)
-        bank.grain = bank.grain if is_repeat else min(bank.grain or math.inf, fix.squared_step)
-    share = 1.0 / min(bank.fixes + 1.0, _USUAL_MEMORY)
-    bank.interval += min(share, 0.5) * (min(bank.unseen, _LONGEST_INTERVAL * bank.interval) - bank.interval)
-    # A repeated reading is rounded or stale, and would make every scale shrink without end.
-    if not (is_repeat or bank.unscaled or observation.suspected) and bank.fixes >= 2 and bank.interval:
-        if fix.present and math.isnan(rules.log_q):
-            learn_background(rules, bank, n, rows)
-        if fix.present:
-            learn_noise(rules, bank, n, observation.noise_given, fix, rows)
-        refine(
-            bank.suddenness, rows.sudden[0] * rows.sudden[1], rows.sudden[0], _SUDDEN_MEMORY, rules.model.sudden_weight
+def learn_scale(bank: Bank, m: int, freedom: Lanes, ordinary: Lanes, heavy: Lanes, near: Lanes, far: Lanes) -> None:
+    """`near` and `far` are the logarithms of its growth if the noise is ordinary, and heavy."""
+    lanes = lanes_of(bank)
+    ordinary, heavy = with_lane(ordinary, 0.0, SWERVING), with_lane(heavy, 0.0, SWERVING)  # it was made to fit
+    growth, used = ordinary * near + heavy * far, ordinary + heavy
+    spread = ordinary * near * near + heavy * far * far - growth * growth
+    lanes[SCALE_VARIANCE] += used * (2.0 / (freedom + float(m)) - lanes[SCALE_VARIANCE]) + spread
+    lanes[LOG_SCALE] += growth
+
+
+@kernel
+def take_fix(
+    rules: Rules,
+    bank: Bank,
+    n: int,
+    source: Source,
+    part: Part,
+    noise: Lanes,
+    is_gated: bool,
+    is_judged: bool,
+    teaches: bool,
+    work: LaneArray,
+) -> Lanes:
+    """Returns the probability that it is wild, under each hypothesis. Only a fix that `teaches` changes the scale."""
+    model, lanes, (x, P), m, leaders = rules.model, lanes_of(bank), states_of(bank, n), part.count, leading(bank)
+    project(bank, n, part, work)
+    (near_nis, near_root), (far_nis, far_root) = (
+        solve(m, noise, work, ORDINARY),
+        solve(m, model.heavy_variance * noise, work, HEAVY),
+    )
+    # A burst lasts from fix to fix only while it is seen, or a run of wild fixes would leave room for any.
+    lanes[SCALE_VARIANCE] += where_below(lanes[WILD_RUN], 0.5, table_of(rules)[DRIFT], same(model.scale_drift))
+    freedom, prior, spread = 2.0 / lanes[SCALE_VARIANCE], lanes[WEIGHT] * (1.0 / total(lanes[WEIGHT])), noise
+    near, far = log(1.0 + 0.5 * near_nis * lanes[SCALE_VARIANCE]), log(1.0 + 0.5 * far_nis * lanes[SCALE_VARIANCE])
+    peak = same(1.0) if m == 2 else sqrt(1.0 + 0.275 * lanes[SCALE_VARIANCE])  # Student's, over the normal's
+    peak, power = 1.0 / peak if m == 1 else peak * peak * peak, -0.5 * (freedom + float(m))
+    near_tail, far_tail = (1.0 - model.heavy_share) * exp(power * near), model.heavy_share * exp(power * far)
+    ordinary, own = peak * near_root * near_tail + TINY, peak * (near_root * near_tail + far_root * far_tail) + TINY
+    for i in range(m):
+        spread += work[HPH + packed(i, i)] * (1.0 / m)
+
+    anywhere = wild_density(m, work, math.exp(total(leaders * log(spread))), model.wild_from, model.wild_span)
+    apart, chance = 1.0 - lane(lanes[NEARNESS], ELSEWHERE), chance_of_wild(rules, bank) * (1.0 * is_gated)
+    recurring, scattered = bank.recurrence * lane(own, ELSEWHERE) * apart, (1.0 - bank.recurrence) * anywhere
+    other = chance * with_lane(same(recurring), 0.0, ELSEWHERE)
+    likelihood = (1.0 - chance) * own + chance * scattered + other
+    if not is_judged:  # a prior that was made to fit the fix says nothing of the hypotheses
+        weight, evidence = prior, 1.0
+    else:
+        weight, evidence = prior * likelihood, total(prior * likelihood)
+        bank.log_likelihood += math.log(evidence) - log_root_determinant(part)
+    wild = 1.0 - (1.0 - chance) * own / likelihood
+    # Under any hypothesis a fix may be the other source's, and that is how likely it is to teach that lane.
+    taught = (lane(weight * (1.0 - wild), ELSEWHERE) + total(prior * other)) / evidence
+    used = 1.0 - keep_likelier(
+        with_lane(wild, apart * (1.0 - taught) + (1.0 - apart) * lane(wild, ELSEWHERE), ELSEWHERE), near_nis
+    )
+    ordinary = used * ordinary / own
+
+    doubted, recurs = total(leaders * wild * likelihood), recurring / (recurring + total(leaders * scattered) + TINY)
+    miss, reach = 0.0, bank.unseen**2 / 3.0 + TINY
+    for i in range(m):
+        slope = TINY
+        for a in range(n):
+            slope += part.H[i, a] ** 2
+        miss += part.y[i] ** 2 / (slope * m * reach)
+    jump = model.jump_rate * plausibility(rules, bank, bank.unseen, miss) + model.wild_rate * (bank.fixes == 1)
+    is_new = bank.unseen > 0.0 and doubted * (1.0 - recurs) > 0.3 * total(leaders * likelihood)
+    is_new = is_new and max(jump * total(leaders * anywhere), model.rarest * evidence) > lane(
+        weight * (1.0 - wild), ELSEWHERE
+    )
+    elsewhere = jump * total(leaders * anywhere) if is_new else lane(weight, ELSEWHERE) + jump * recurs * doubted
+    weight = with_lane(weight, elsewhere, ELSEWHERE)
+    lanes[WEIGHT] = weight * (1.0 / total(weight)) + TINY
+
+    tail = near_tail * (1.0 + near_nis / freedom) + far_tail * (1.0 + far_nis / freedom)
+    if m != 2:
+        tail = (1.0 - model.heavy_share) * exp(-0.5 * freedom * near) + model.heavy_share * exp(-0.5 * freedom * far)
+    summarise(part, work, leaders, noise, total(prior * tail))
+    growth, velocity, own_velocity = same(1.0), vector(2 * n), vector(n)
+    if teaches:
+        expected, before = log(1.0 + 0.5 * m * lanes[SCALE_VARIANCE]), log_white(bank, source)
+        add_score(
+            part, work, ORDINARY, with_lane(lanes[WEIGHT] * ordinary * noise, 0.0, SWERVING), exp(expected - near)
         )
-        bank.suddenness.value = max(bank.suddenness.value, _LEAST_SUDDENNESS)
-        if math.isnan(rules.log_q):
-            recentre(rules, bank, own_modes(bank), n)
-    if fix.variance < math.inf and not observation.suspected:
-        bank.r = 1.0 / ((1.0 - share) / bank.r + share / fix.variance)
-    if fix.present and observation.noise_given:
-        stated = 0.5 * (noise(observation)[first, first] + noise(observation)[first + n - 1, first + n - 1])
-        usual = 1.0 / ((1.0 - share) / (bank.stated or stated) + share / stated)
-        if stated > _SAME_SCALE * usual:  # a poorer source: what it adds is white until that is disproved
-            bank.white_share.value = 1.0 - (1.0 - bank.white_share.value) * bank.stated / usual
-            bank.white_share.weight *= bank.stated / usual
-        bank.stated = usual
-    elif bank.stated and fix.variance < bank.stated:
-        bank.stated = 0.0
-    bank.believed_q *= 1.0 - 1.0 / rules.model.noise_memory
-    bank.fixes, bank.unseen = min(bank.fixes + (not (is_repeat and bank.unscaled)), 30_000), 0.0
-
-
-@kernel
-def rescale(rules: Rules, bank: Bank, n: int, given: bool, fix: Fix, log_density: float) -> bool:
-    """Give a fix to the trial, used or not. True if the trial then takes over."""
-    if not fix.squared_step and not bank.unscaled:
-        return False
-    is_due = try_fix(bank, n, fix.x, fix.y, 1.0 if bank.unscaled else fix.variance / bank.r, log_density)
-    if not (is_due or (bank.unscaled and bank.trial_fixes >= 2)):
-        return False
-    odds, weight, r, log_q = judge(bank, n, bank.r if fix.is_all_white else least_noise(rules, bank, fix))
-    if bank.fixes > 2 * FIRST_LENGTH and bank.wild < _FEW_WILD:  # a rough road is likelier than a sensor gone bad
-        odds -= _ODDS_OF_WORSE * min(max(math.log(r / bank.r), 0.0), 5.0)
-    if bank.unscaled and bank.trial_fixes == 2:  # until there is a residual, the first step is a better unit than any
-        r = fix.squared_step or bank.r
-        log_q = math.log(r / bank.interval**3) + rules.model.first_level
-    elif not bank.unscaled and (odds < rules.model.odds_to_rescale or bank.repeats > 0.5):
-        return False
-    if given and r > _SAME_SCALE * bank.stated:
-        return False
-    take_over(rules, bank, n, weight, r)
-    factor = r / bank.r
-    is_other_noise = bank.unscaled or not 1.0 / _SAME_SCALE < factor < _SAME_SCALE
-    if math.isnan(rules.log_q):
-        # A calm stretch proves little, unless what seemed to be motion was noise.
-        least = (
-            -math.inf
-            if bank.unscaled or factor > _SAME_SCALE
-            else 0.5 * (bank.along + bank.across) + min(math.log(factor), 0.0) - 1.0
-        )
-        bank.along = bank.across = max(log_q, least)
-        bank.background[0] = bank.background[1] = -math.inf
-    if is_other_noise:
-        factor = min(factor, bank.stated / bank.r) if given else factor
-        bank.r, information = bank.r * factor, 0.25 * n * (bank.trial_fixes - 2)
-        bank.white_share.value, bank.white_share.weight = bank.r / bank.stated if given else 1.0, information
-        for index in range(PLACES):
-            place = place_in(bank, index)
-            place.white.value, place.white.weight = bank.r if bank.unscaled else place.white.value * factor, information
-        fix.variance = bank.r
-    bank.unscaled = bank.unscaled and (bank.fixes < _SCALED_AFTER or not bank.grain)
-    return True
+        # Another sensor's noise is for its level to learn, unless so many take turns that none keeps its place.
+        if not bank.source or source.fixes == 1 < bank.fixes - SOURCES or source_in(bank, 0).idle > model.short_memory:
+            learn_scale(bank, m, freedom, ordinary, used - ordinary, near - expected, far - expected)
+        growth = exp(log_white(bank, source) - before)
+    for a in range(n):
+        own_velocity[a], velocity[a] = lane(x[n + a], BURSTING), part.centre[n + a]
+        velocity[n + a] = total(with_lane(leaders, 0.0, SWERVING) * P[packed(n + a, n + a)]) if is_new else 0.0
+    correct(bank, n, m, ordinary, used - ordinary, growth, work)
+    spare_velocity(bank, n, own_velocity, lane(growth, BURSTING))
+    learn_rates(rules, bank, wild)
+    bank.has_new_source = is_new
+    if is_new:
+        start_other_source(rules, bank, n, velocity)
+        wild = with_lane(wild, 0.0, ELSEWHERE)
+    note_other_source(bank, total(lanes[WEIGHT] * wild), recurs)
+    return wild

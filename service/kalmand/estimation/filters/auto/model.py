@@ -1,118 +1,206 @@
-"""The parameters of `auto`'s model, whose equations are in docs/adaptation.md.
+"""The numbers of `auto`'s model, whose equations are in docs/adaptation.md, and the hypotheses that they make.
 
-Most have no unit. Levels are logarithms of a ratio to the track's own q, and times are multiples of its response time
-T = (r · interval / q + interval⁴)^¼. Those in metres and seconds apply to a geodetic profile alone.
-`python -m benchmarks.fit_auto` finds the fitted ones, on simulated craft.
+Variances are multiples of the scale, which is the variance of a fix's white noise, and times are in intervals between
+fixes. A pair is the first and the last rung of a ladder of hypotheses. `python -m benchmarks.fit_auto` fits the first
+numbers by predictive likelihood, on simulated worlds alone. The likelihood is flat around its peak, so a dozen have
+been moved from there by hand, to where the error in the worst worlds is smaller.
 """
 
 from typing import Annotated, Any
 
-from kalmand.jit.decorators import inline
-from kalmand.jit.lanes import LANES, Lanes, lanes_at
-from kalmand.jit.memory import Address, address_of, record_at
+import numpy as np
+from numpy.typing import NDArray
 
-MODES = ("steady", "turning", "changing speed", "agile", "rest", "sudden")
-STEADY, TURNING, CHANGING_SPEED, AGILE, REST, SUDDEN = range(LANES)
-ByMode = Annotated[Any, f"{LANES}f8"]
+from kalmand.jit.decorators import inline
+from kalmand.jit.lanes import LANES, LaneArray, lanes_at
+from kalmand.jit.memory import Address, record_at
+
+Ends = Annotated[Any, "2f8"]
 
 
 class Model:
-    # Fitted, for each mode.
-    entering: ByMode = (0.1, 0.6, 0.084, 0.053, 0.5, 0.0092)
-    """The odds that it comes next. Those of rest hold for a target that is slow enough to stop."""
-    leaving: ByMode = (0.029, 0.53, 0.059, 0.21, 0.017, 0.016)
-    """1/T. The rate at which it ends."""
-    along_level: ByMode = (-8.8, -1.8, 3.3, 4.3, 0.0, 6.4)
-    """Of its noise along the track."""
-    across_level: ByMode = (-8.0, 3.5, -4.2, 8.0, 0.0, 8.0)
-    """Of its noise across the track."""
-    along_memory: ByMode = (0.043, 0.072, 2.0, 8.6, 1.0, 0.68)
-    """T. The time in which its acceleration along the track fades."""
-    across_memory: ByMode = (0.082, 49.0, 0.17, 6.5, 1.0, 2.0)
-    """T. The same across the track: how long a turn lasts."""
+    # Fitted: how targets move. `entering` is the odds that a kind of motion comes next, `leaving` its rate of ending.
+    rest_entering: float = 0.72
+    rest_leaving: float = 0.012
+    stopping: float = 19.0
+    """The square of a speed from which a target can stop, over the variance of that speed."""
+    walk: Ends = (0.097, 500.0)
+    """The variance of a random walk's step."""
+    walk_entering: Ends = (0.053, 0.13)
+    walk_leaving: float = 0.008
+    steady: Ends = (1.2e-05, 8.0)
+    """The variance that white acceleration adds to the velocity in an interval."""
+    steady_entering: Ends = (0.54, 0.3)
+    steady_leaving: Ends = (0.0051, 0.018)
+    turn: Ends = (0.003, 27.0)
+    """The variance of a lasting acceleration across the track."""
+    turn_along: float = 0.46
+    """That along the track, over that across it."""
+    turn_roughness: float = 0.009
+    """The white acceleration beside it, over it."""
+    turn_memory: Ends = (240.0, 13.0)
+    turn_entering: Ends = (0.8, 0.2)
+    turn_leaving: Ends = (0.017, 0.039)
+    after_swerve: float = 0.027
+    """The white acceleration that follows a swerve or a jump."""
+    odds_weight: float = 0.4
+    """Switches. What the odds above count for, against those that a track has shown."""
+    sliding: Ends = (0.13, 0.002)
+    """How fast the steady and turning ladders slide towards the rungs in use, and back."""
 
-    # Fitted.
-    stopping: float = 7.7
-    """q T. The square of a speed from which a target can stop."""
-    turn_lead: float = 7.0
-    """A doubtful acceleration is estimated short, so it turns the velocity this much further."""
-    q_gain: float = 0.0075
-    """1/T. How fast q follows the use of the modes, in the long run."""
-    q_first_gain: float = 0.18
-    """The same at first, before it falls as 1/age."""
-    first_level: float = -7.9
-    """log(q · interval³ / r) of a new track."""
-    echo: float = 1.5
-    """How much residuals that persist speak against noise."""
-    calm_gain: float = 0.22
-    """How fast the background follows the residuals of the steady mode."""
-    q_haste: float = 7.3
-    """How much faster q follows while the agile or the sudden mode is in use."""
-    along_fade: float = 13.0
-    """s. No acceleration along the track lasts longer."""
-    across_fade: float = 110.0
-    """s. Nor does any turn."""
-    distrust: float = 2.9
-    """Times the square of a reported velocity's bias: the variance that this adds to each report."""
-    jitter_weight: float = 0.59
-    """Fixes. What the first guess at a stamp's jitter counts for."""
-    stamp_error: float = 0.14
-    """s, or 0.3 intervals. The first guess at a stamp's jitter; a clock may be off by five times that."""
+    # Fitted: how sensors err.
+    lasting: float = 20.0
+    """The variance of an error that lasts."""
+    lasting_memory: float = 28.0
+    lasting_entering: float = 0.6
+    lasting_leaving: float = 0.01
+    scale_drift: float = 0.0062
+    """The variance that the logarithm of the scale gains with each fix."""
+    inheriting: float = 0.14
+    """How much of its scale a motion takes from the one before it."""
+    shape_weight: float = 7.9
+    """Fixes. What the belief that noise is round counts for."""
+    wild_rate: float = 0.005
+    """The share of wild fixes expected of a new track, which counts for `wild_weight` fixes."""
+    wild_weight: float = 17.0
+    wild_from: float = 6.0
+    """The squared distance, over the residual's variance, from which wild fixes are as likely in every decade."""
+    nearness: float = 4.0
+    """The squared distance, over their variances, within which two hypotheses count as one opinion."""
 
-    # Chosen.
-    lasting: float = 0.8
-    """The share of its acceleration that a new track's forecasts count on."""
-    straying: float = 0.8
-    """Of its speed times the horizon. How far from its forecast a target is, at most, 19 times in 20."""
-    sudden_weight: float = 2.2
-    """Swerves. What `sudden_q` counts for against those that a track has made."""
-    sudden_q: float = 3.0
-    """m²/s³. What a sudden start or swerve is good for, however calm the track has been."""
-    sudden_speed: float = 3.0
-    """m/s. It is good for as much again with each such speed."""
-    sudden_time: float = 500.0
-    """s. It comes at least this often."""
-    sprint: float = 12.0
-    """m/s. From one fix to the next, a velocity seldom changes by more than this and the speed."""
-    first_q: float = 0.02
-    """m²/s³, of a new track."""
+    # Chosen. Rare events decide these, and a fit to simulated worlds would only return how often those have them.
+    bursting: float = 10.0
+    """The step of an error that comes in bursts, and the white acceleration of its target."""
+    bursting_entering: float = 0.01
+    bursting_steady: float = 0.2
+    bursting_drift: float = 0.25
+    heavy_share: float = 0.04
+    """Of fixes, which have `heavy_variance` times the usual variance."""
+    heavy_variance: float = 6.0
+    wild_span: float = 5.0
+    """The range of the logarithm of a wild fix's distance."""
+    wild_run: float = 3.0
+    """After r wild fixes in a row, the next is wild with the probability r / (r + this)."""
+    rarest: float = 1e-4
+    """The least share of fixes that are wild, and the share of velocities that are."""
+    swerve_rate: float = 2e-4
+    """The least rate of swerves, which is learned over `short_memory`."""
+    swerve_size: float = 0.7
+    """The variance of a swerve, over the square of the usual speed."""
+    swerve_leaving: float = 0.05
+    swerve_rung: float = 5.0
+    """How hard a swerve pushes the ladders up, where the top rung's push is 1."""
+    any_size: float = 0.07
+    """The odds that a swerve is of any size instead. At the k-th fix they are 1 / k³ for a swerve of any size."""
+    smaller: float = 0.2
+    """The further odds that it is of any size below the usual."""
+    jump_rate: float = 5e-4
+    farthest: float = 100.0
+    """Where there are no units, swerves and jumps grow rare from this many times the speed and the noise."""
+    recurrence: float = 0.05
+    """The share of wild fixes expected to come from where the last did."""
+    hidden_noise: float = 0.02
+    """Of a step's variance. Noise below that cannot be told from none, so the position's variance keeps it."""
+    all_white: float = 50.0
+    """The odds that a stated sigma is white noise alone."""
+    slip: float = 0.003
+    """Of the distance run. How far positions stray from what reported velocities add up to."""
+    trust: float = 0.7
+    """How much less likely a reported velocity is, if it has nothing to do with the target."""
+    stamp_error: float = 0.03
+    """Of an interval, or of a second if that is less. The first guess at a stamp's jitter."""
+    maneuver_size: float = 1.0
+    """At even odds of a maneuver, the velocity has changed by this many variances and `maneuver_share` of itself."""
+    maneuver_share: float = 0.02
+    maneuver_lasting: float = 0.9
+    """The most that the probability of one keeps from fix to fix."""
+    wrong_in_hindsight: float = 0.06
+    """The probability that the smoother has taken a step for the wrong motion, and so learns nothing across it."""
+    first_scale: Ends = (3.0, 0.7)
+    """The variance of the scale's logarithm at first: in general, and where the noise is pooled or in metres."""
+    short_memory: float = 30.0
+    """Fixes, over which the interval, a stated variance and the rate of swerves are averaged."""
+    long_memory: float = 400.0
+    """Fixes, over which all else is learned."""
+
+    # Chosen: physics, for a geodetic profile.
+    push: float = 1.5
+    """m/s². A swerve's velocity grows at about this rate, up to about `sprint`, in m/s."""
+    sprint: float = 18.0
+    swerve_time: float = 5e3
+    """s. A new track is expected to swerve this often, however seldom its fixes come."""
     hardest: float = 30.0
-    """m/s². A fix that would take more is another source's, or wrong."""
-    wild: float = 0.002
-    """The least share of fixes that are wild."""
-    noise_memory: float = 200.0
-    """Fixes, over which noise and the share of wild fixes are learned."""
-    slow_memory: float = 60.0
-    """s, or intervals where there are no units. How long slow error lasts."""
-    slow_error: float = 4.0
-    """m. The most slow error that is put down to a sensor which states none."""
-    offset_error: float = 3.0
-    """σ. The first guess at a sensor's offset."""
-    offset_drift: float = 0.02
-    """σ a fix."""
-    odds_to_rescale: float = 6.0
-    """The log odds at which a fresh estimate of the scales replaces the learned one."""
+    """m/s². Swerves and jumps that would take more are rare, as are those by over `fastest`, in m/s."""
+    fastest: float = 40.0
+    turn_time: float = 100.0
+    """s. No acceleration lasts longer."""
+    unstated_error: float = 2.5
+    """m. The lasting error of a sensor that states no sigma."""
+
+
+FITTED = tuple(Model.__annotations__)[: tuple(Model.__annotations__).index("bursting")]
 
 
 class Rules:
     """The model, and what `auto` was told."""
 
     model: Model
-    log_q: float
-    """NaN when q is to be found."""
+    table: Address
+    q: float
+    """0 when it is to be found."""
     in_metres: bool
+    position_variance: float
     speed_variance: float
-    step: Address
-    indirect: Address
+    """Of the prior."""
+    first_bank: int
+    """How many axes the first bank has. A second has the height, if that is left."""
 
 
 rules_at = record_at(Rules)
+
+# The hypotheses, one to a lane.
+REST, WALKS, BURSTING, LASTING, STEADY, TURNS = 0, slice(1, 3), 3, 4, slice(5, 10), slice(10, 13)
+SWERVING, SWERVED, ELSEWHERE = 13, 14, 15
+"""The velocity changed at once since the last fix, or before it. The target is where the wild fixes are."""
+DEAF = 7
+"""The steady hypothesis under which reported velocities are wrong."""
+MODES = ("steady", "turning", "changing speed", "agile", "rest", "sudden")
+# The rows of the table. The last four say which hypotheses make up a published mode.
+(MOVES, WALK, ROUGHNESS, ACCELERATION, ERROR, MEMORY, LEAVING, ENTERING, INHERITING, DRIFT, RUNG) = range(11)
+ACCELERATES, IS_STEADY, IS_AGILE, IS_SUDDEN = range(11, 15)
 
 
 def parameters() -> dict[str, Any]:
     return {name: getattr(Model, name) for name in Model.__annotations__}
 
 
+def hypotheses() -> NDArray[np.float64]:
+    table, m, sudden = np.zeros((IS_SUDDEN + 1, LANES)), Model, slice(SWERVING, None)
+
+    def put(lanes: int | slice, values: dict[int, Any]) -> None:
+        for row, value in values.items():
+            is_ladder = isinstance(value, tuple)
+            table[row, lanes] = np.geomspace(value[0], value[1], table[row, lanes].size) if is_ladder else value
+
+    put(slice(None), {MOVES: 1, MEMORY: 1, DRIFT: m.scale_drift})
+    put(REST, {MOVES: 0, ENTERING: m.rest_entering, LEAVING: m.rest_leaving, INHERITING: 1})
+    put(WALKS, {MOVES: 0, WALK: m.walk, ENTERING: m.walk_entering, LEAVING: m.walk_leaving, IS_AGILE: 1})
+    put(BURSTING, {WALK: m.bursting, ROUGHNESS: m.bursting_steady, DRIFT: m.bursting_drift})
+    put(BURSTING, {ENTERING: m.bursting_entering, LEAVING: m.walk_leaving})
+    put(LASTING, {ERROR: m.lasting, MEMORY: m.lasting_memory, ROUGHNESS: m.steady[0] / m.lasting})
+    put(LASTING, {ENTERING: m.lasting_entering, LEAVING: m.lasting_leaving})
+    put(STEADY, {ROUGHNESS: m.steady, ENTERING: m.steady_entering, LEAVING: m.steady_leaving})
+    put(STEADY, {INHERITING: m.inheriting, RUNG: [-0.5, -0.5, 0, 0.5, 1], IS_AGILE: [0, 0, 0, 0, 1]})
+    put(TURNS, {ACCELERATION: m.turn, MEMORY: m.turn_memory, ENTERING: m.turn_entering, LEAVING: m.turn_leaving})
+    put(TURNS, {INHERITING: m.inheriting, RUNG: [0, 0.5, 1], ACCELERATES: 1})
+    put(TURNS, {ROUGHNESS: m.turn_roughness * table[ACCELERATION, TURNS]})
+    put(sudden, {ROUGHNESS: [0, m.after_swerve, m.after_swerve], LEAVING: m.swerve_leaving, INHERITING: 1})
+    table[IS_SUDDEN, SWERVING], table[RUNG, SWERVING] = 1, m.swerve_rung
+    table[IS_STEADY, REST + 1 :] = 1 - table[[ACCELERATES, IS_AGILE, IS_SUDDEN], REST + 1 :].sum(axis=0)
+    table[ENTERING] /= table[ENTERING].sum()
+    return table
+
+
 @inline
-def by_mode(values: ByMode) -> Lanes:
-    return lanes_at(address_of(values))[0]
+def table_of(rules: Rules) -> LaneArray:
+    return lanes_at(rules.table)

@@ -1,128 +1,211 @@
-"""From the modes to what is published."""
+"""From the hypotheses to what is published.
+
+The mean is that of the most probable opinion, so it never lies between the track and a wild fix. The covariance is the
+mean square distance from there under all the hypotheses, so it spans what is still plausible.
+"""
 
 import math
 
 from kalmand.estimation.filters.auto.estimate import (
-    MOST_MODE_LANES,
+    LOG_SCALE,
+    MOST_LANES,
+    TINY,
+    WEIGHT,
     Bank,
-    Head,
+    bank_at,
     bank_axes,
+    bank_bytes,
     bank_count,
     bank_of,
     head_at,
-    modes_at,
-    own_modes,
+    lanes_of,
+    leading,
     packed,
-    place_in,
+    source_in,
+    states_of,
 )
-from kalmand.estimation.filters.auto.forecasts import size_region, temper
-from kalmand.estimation.filters.auto.model import REST, Rules, rules_at
-from kalmand.estimation.filters.auto.sensors.offsets import common_offset, has_several
+from kalmand.estimation.filters.auto.model import (
+    ACCELERATES,
+    ACCELERATION,
+    BURSTING,
+    ERROR,
+    IS_AGILE,
+    IS_STEADY,
+    IS_SUDDEN,
+    LASTING,
+    MODES,
+    REST,
+    ROUGHNESS,
+    WALK,
+    Rules,
+    rules_at,
+    table_of,
+)
+from kalmand.estimation.filters.auto.motion import motion_unit, new_square, propagate, swerve
+from kalmand.estimation.filters.auto.noise import heaviness, lasting_error
 from kalmand.estimation.filters.auto.smoothing import read_trace, scatter
-from kalmand.estimation.filters.auto.targets.modes import centre, combine, slow_error
-from kalmand.estimation.filters.auto.targets.time_step import WORK_SIZE, call_step
+from kalmand.estimation.filters.auto.switching import switch
 from kalmand.estimation.interface import Setup
 from kalmand.estimation.numerics.linalg import fill
-from kalmand.jit.decorators import kernel
-from kalmand.jit.lanes import LANES, lane
-from kalmand.jit.memory import Address, Matrix, Vector, address_of, matrix, matrix_at, vector, vector_at
+from kalmand.jit.decorators import inline, kernel
+from kalmand.jit.lanes import (
+    LaneArray,
+    Lanes,
+    exp,
+    lane,
+    minimum,
+    place_of,
+    same,
+    scratch,
+    total,
+    where_below,
+    with_lane,
+)
+from kalmand.jit.memory import Matrix, Vector, address_of, matrix, matrix_at, move_bytes, vector, vector_at
+
+new_bank, _new_state = scratch(MOST_LANES), scratch(6)
+_MODES = len(MODES)
 
 
 @kernel
-def remove_sensor_errors(
-    rules: Rules, bank: Bank, n: int, modes: Address, is_resting: bool, scale: float, x: Vector, P: Matrix
-) -> None:
-    """From where the target appears to where it is. While it rests it is where that mode has it, with no speed.
+def sensors_share(rules: Rules, bank: Bank) -> Lanes:
+    """Of the lasting hypothesis' third state. What no sensor can be held to is the target's own wander."""
+    variance = math.exp(lane(lanes_of(bank)[LOG_SCALE], LASTING)) * lane(table_of(rules)[ERROR], LASTING)
+    return with_lane(same(0.0), min(lasting_error(rules, bank)[1] / variance, 1.0), LASTING)
 
-    `scale` is that of P over the modes' own covariance.
-    """
-    probability, mean, covariance = modes_at(modes, n)
-    slow, _, known = slow_error(rules, bank)
-    resting = lane(probability[0], REST)
-    for a in range(n):
-        error, at = lane(mean[2 * n + a], REST), 2 * n + a
-        x[a] -= resting * error
-        if len(P):
-            at_rest = scale * lane(covariance[packed(at, at)] - 2.0 * covariance[packed(at, a)], REST)
-            P[a, a] += resting * at_rest + (1.0 - resting) * (known * slow + resting * error * error)
-        if is_resting:
-            shift = lane(mean[a], REST) - error - x[a]
-            if len(P):
-                P[a, a] += shift * shift
-                P[n + a, n + a] += x[n + a] ** 2
-            x[a], x[n + a], x[at] = x[a] + shift, 0.0, 0.0
-        if has_several(bank):
-            x[a] += common_offset(bank, a) + common_offset(bank, 2) * x[n + a]
-    for a in range(n if len(P) else 0):  # the slow error is shared, so the apparent position's correlations overstate
-        for j in range(len(P)):
-            bound = 0.7 * math.sqrt(P[a, a] * P[j, j])
-            if j != a and slow * resting > 0.1 * P[a, a] and abs(P[a, j]) > bound:
-                P[a, j] = P[j, a] = math.copysign(bound, P[a, j])
+
+@inline
+def target_mean(x: LaneArray, n: int, share: Lanes, i: int) -> Lanes:
+    return x[i] - share * x[2 * n + i] if i < n else x[i]
+
+
+@inline
+def _combine(bank: Bank, n: int, share: Lanes, for_mean: Lanes, weight: Lanes, mean: Vector, cov: Matrix) -> None:
+    (x, P), apart = states_of(bank, n), _new_state()
+    for i in range(2 * n):
+        mean[i] = total(for_mean * target_mean(x, n, share, i))
+        apart[i] = target_mean(x, n, share, i) - mean[i]
+        for j in range(i + 1 if len(cov) else 0):
+            own = P[packed(i, j)] - share * P[packed(i, 2 * n + j)] if j < n else P[packed(i, j)]
+            if i < n:
+                own -= share * (P[packed(2 * n + i, j)] - share * P[packed(2 * n + i, 2 * n + j)])
+            cov[i, j] = cov[j, i] = total(weight * (own + apart[i] * apart[j]))
 
 
 @kernel
-def bank_moments(rules: Rules, head: Head, bank: Bank, n: int, is_level: bool, x: Vector, P: Matrix) -> None:
-    modes, later, work = own_modes(bank), address_of(vector(MOST_MODE_LANES * LANES)), address_of(vector(WORK_SIZE))
-    if head.ahead > 0.0 and len(P):
-        call_step(rules.step, (rules, bank, n, head.ahead, later, work))
-        modes = later
-    combine(modes, n, x, P)
-    scale = 1.0
-    if modes == later:
-        scale = size_region(rules, bank, modes, n, head.ahead, x, P)
-        temper(rules, bank, n, head.ahead, x)
-    remove_sensor_errors(rules, bank, n, modes, head.resting and is_level, scale, x, P)
+def combine(bank: Bank, n: int, share: Lanes, for_mean: Lanes, weight: Lanes, mean: Vector, cov: Matrix) -> None:
+    """The target's position and velocity, and their mean square distance from that. `cov` may be empty."""
+    if n == 2:
+        _combine(bank, 2, share, for_mean, weight, mean, cov)
+    else:
+        _combine(bank, n, share, for_mean, weight, mean, cov)
+
+
+@kernel
+def unseen_variance(rules: Rules, bank: Bank, share: Lanes) -> float:
+    """Of the position, from what the fixes cannot show: error that lasts, and noise far finer than the motion."""
+    table, lanes, source = table_of(rules), lanes_of(bank), source_in(bank, bank.source)
+    scale, lasting = exp(lanes[LOG_SCALE]), lasting_error(rules, bank)[0]
+    step = scale * (table[WALK] + 0.25 * math.exp(bank.slide) * (table[ROUGHNESS] + table[ACCELERATION]))
+    hidden = minimum(rules.model.hidden_noise * step, same(source.usual if source.is_stated else math.inf))
+    seen = minimum(share * share * scale * table[ERROR], same(lasting))
+    return total(lanes[WEIGHT] * (hidden + lasting - seen)) if source.sensor else 0.0
+
+
+@kernel
+def bank_moments(rules: Rules, bank: Bank, n: int, ahead: float, is_resting: bool, x: Vector, P: Matrix) -> None:
+    if not bank.fixes:
+        fill(x, 0.0)
+        fill(P, 0.0)
+        for a in range(n if len(P) else 0):
+            P[a, a], P[n + a, n + a] = rules.position_variance, rules.speed_variance
+        return
+    if ahead > 0.0 and len(P):
+        later = bank_at(place_of(new_bank(), 0))
+        move_bytes(address_of(later), address_of(bank), bank_bytes(n))
+        bank, later.interval = later, later.interval or ahead
+        propagate(rules, bank, n, ahead, switch(rules, bank, n, ahead), new_square())
+        swerve(rules, bank, n, ahead, 0, 0.0, 0.0)
+    share = sensors_share(rules, bank)
+    combine(bank, n, share, leading(bank), lanes_of(bank)[WEIGHT], x, P)
+    unseen = unseen_variance(rules, bank, share) if len(P) else 0.0
     for a in range(n):
         if not len(P):
-            x[a] += head.ahead * x[n + a]
-        elif bank.unaimed:
-            waited = bank.unseen + head.ahead
+            x[a] += ahead * x[n + a]
+            continue
+        P[a, a] += unseen
+        if is_resting:  # the most probable velocity is then none at all
+            P[n + a, n + a], x[n + a] = P[n + a, n + a] + x[n + a] ** 2, 0.0
+        if bank.unaimed:
+            waited = bank.unseen + ahead
             P[a, a] += rules.speed_variance * waited * waited
             P[a, n + a] = P[n + a, a] = rules.speed_variance * waited
             P[n + a, n + a] = rules.speed_variance
 
 
 @kernel
-def span_rival(head: Head, axes: int, interval: float, P: Matrix) -> None:
-    """The mean stays with the track, and the covariance takes in the chance that the rejected fixes are right."""
-    rival, apart = head.rival, vector(2 * axes)
-    elapsed = max(rival.unseen, interval)  # two sensors that differ at almost one time show no great speed
-    for a in range(axes):
-        miss = 0.0 if math.isnan(rival.miss[a]) else rival.miss[a]
-        apart[axes + a] = miss / elapsed if rival.unseen > 0.0 else 0.0
-        apart[a] = miss + head.ahead * apart[axes + a]
-    for i in range(2 * axes):
-        for j in range(2 * axes):
-            P[i, j] += rival.chance * apart[i] * apart[j] * (1.0 if (i < axes) == (j < axes) else 0.5)
-        P[i, i] *= 1.0 + 1e-9
-
-
-@kernel
 def moments(setup: Setup, estimate: Vector, x: Vector, P: Matrix) -> None:
     rules, head, axes = rules_at(setup.parameters), head_at(address_of(estimate)), setup.axes
     if head.is_trace:
-        read_trace(axes, estimate, x, P)
+        read_trace(rules, axes, estimate, x, P)
+        return
+    if rules.first_bank == axes:
+        bank_moments(rules, bank_of(estimate, 0), axes, head.ahead, head.resting, x, P)
         return
     fill(P, 0.0)
-    own_x, own_P = vector(6), matrix(6, 6)
-    for index in range(bank_count(axes)):
-        n = bank_axes(axes, index)
-        side = 3 * n if len(P) else 0
-        mean, covariance = vector_at(address_of(own_x), 3 * n), matrix_at(address_of(own_P), side, side)
-        bank_moments(rules, head, bank_of(estimate, index), n, index == 0, mean, covariance)
-        scatter(axes, index, mean, covariance, x, P)
-    if head.rival.chance and len(P):
-        span_rival(head, axes, bank_of(estimate, 0).interval, P)
+    own_x, own_P = vector(4), matrix(4, 4)
+    for index in range(bank_count(rules, axes)):
+        n = bank_axes(rules, index)
+        side = 2 * n if len(P) else 0
+        mean, covariance = vector_at(address_of(own_x), 2 * n), matrix_at(address_of(own_P), side, side)
+        bank_moments(rules, bank_of(estimate, index), n, head.ahead, head.resting and not index, mean, covariance)
+        scatter(axes, index, n, mean, covariance, x, P)
+
+
+@kernel
+def resting_shares(rules: Rules, bank: Bank, n: int) -> Lanes:
+    """1 for a hypothesis under which the target rests: nothing moves but what may be the sensor's lasting error."""
+    table, (x, P), most = table_of(rules), states_of(bank, n), lasting_error(rules, bank)[1]
+    wander, speed_square, known = (
+        exp(lanes_of(bank)[LOG_SCALE]) * (table[WALK] + table[ERROR] / rules.model.lasting_memory),
+        same(0.0),
+        same(0.0),
+    )
+    for a in range(n, n + min(n, 2)):
+        speed_square, known = speed_square + x[a] * x[a], known + P[packed(a, a)]
+    still = where_below(speed_square - 4.0 * known, TINY, same(1.0), same(0.0))
+    is_error = where_below(wander, TINY, same(0.0), where_below(wander, most, still, same(0.0)))
+    return with_lane(
+        with_lane(is_error, 1.0, REST), lane(is_error, BURSTING) * (bank.speed_square < lane(known, BURSTING)), BURSTING
+    )
 
 
 @kernel
 def describe(setup: Setup, estimate: Vector, columns: Vector) -> None:
-    bank = bank_of(estimate, 0)
-    for mode in range(LANES):
-        columns[mode] = lane(modes_at(own_modes(bank), 1)[0][0], mode)
-    columns[LANES] = centre(bank)
+    rules, bank = rules_at(setup.parameters), bank_of(estimate, 0)
+    table, n, leaders, (x, _) = table_of(rules), rules.first_bank, leading(bank), states_of(bank, rules.first_bank)
+    resting, along = resting_shares(rules, bank, n), same(1.0)
+    if n > 1:
+        speed, push = x[n] * x[n] + x[n + 1] * x[n + 1], x[2 * n] * x[2 * n] + x[2 * n + 1] * x[2 * n + 1]
+        forwards = x[n] * x[2 * n] + x[n + 1] * x[2 * n + 1]
+        along = minimum(forwards * forwards / (speed * push + TINY * TINY), along)
+    weight = lanes_of(bank)[WEIGHT]
+    moving = weight * (1.0 - resting)
+    columns[0], columns[1] = total(moving * table[IS_STEADY]), total(moving * table[ACCELERATES] * (1.0 - along))
+    columns[2], columns[3] = total(moving * table[ACCELERATES] * along), total(moving * table[IS_AGILE])
+    columns[4], columns[5] = total(weight * resting), total(moving * table[IS_SUDDEN])
+    density = total(
+        leaders * motion_unit(rules, bank) * (table[ROUGHNESS] + table[ACCELERATION] + rules.model.steady[0])
+    )
+    columns[_MODES] = rules.q or density / (bank.interval or 1.0) ** 3
+    columns[_MODES + 1 + setup.axes] = math.sqrt(source_in(bank, bank.source).jitter.value)
     for axis in range(setup.axes):
-        bank = bank_of(estimate, axis // 2)
-        columns[LANES + 1 + axis] = math.sqrt(bank.stated or bank.r)
-    bank = bank_of(estimate, 0)
-    columns[LANES + 1 + setup.axes] = math.sqrt(place_in(bank, bank.last_place).jitter.value) * (setup.axes > 1)
+        bank = bank_of(estimate, int(axis >= n))
+        source, variance = source_in(bank, bank.source), math.exp(total(leading(bank) * lanes_of(bank)[LOG_SCALE]))
+        if source.sensor:
+            variance = (
+                source.usual
+                if source.is_stated
+                else variance * source.level.value * source.shape[2 * (axis & 1)] * heaviness(rules)
+            )
+        columns[_MODES + 1 + axis] = math.sqrt(variance)

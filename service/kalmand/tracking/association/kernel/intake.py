@@ -50,8 +50,9 @@ from kalmand.tracking.association.kernel.space.points import (
 )
 from kalmand.tracking.kernel.intake import Row, fault_of
 from kalmand.tracking.kernel.layout import CLOCK_OFFSET, Sensor, Table, measurement_of, sensor_in, table_at
-from kalmand.tracking.kernel.queries import INTEGERS, NEWEST, foresee_entry
+from kalmand.tracking.kernel.queries import INTEGERS
 from kalmand.tracking.kernel.reporting import report
+from kalmand.tracking.kernel.ring.checkpoints import NEWEST, foresee_entry
 from kalmand.tracking.kernel.sightings import locate, try_row
 from kalmand.tracking.kernel.tracker import FAULT, MEASUREMENT_TYPES, address_of_row, new_row, point_at_row
 from kalmand_protocols.vocabulary import NOT_GIVEN, Fault

@@ -6,8 +6,10 @@ The filter is deterministic, so running it from a checkpoint over the stored ent
 from kalmand.estimation.interface import new_innovation, new_observation
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import Address, address_of, move_bytes
-from kalmand.tracking.kernel.layout import Entry, Table, Track, entry_at, entry_of
-from kalmand.tracking.kernel.ring.filter_steps import advance
+from kalmand.tracking.kernel.layout import Entry, Table, Track, entry_at, entry_of, newest_of, take_up
+from kalmand.tracking.kernel.ring.filter_steps import advance, predict
+
+NEWEST = -1
 
 
 @inline
@@ -65,3 +67,26 @@ def rewind(table: Table, track: Track, index: int) -> None:
         number = (track.behind + index) // table.spacing
         move_bytes(table.working, checkpoint_of(table, track, number), 8 * table.estimate_size)
         run_on(table, track, number * table.spacing - track.behind, index, 0)
+
+
+@kernel
+def work_on_spare(table: Table, track: Track) -> None:
+    """So that a look at the track changes nothing."""
+    take_up(table, track)
+    if table.spacing:
+        move_bytes(table.spare, table.working, 8 * table.estimate_size)
+        table.working = table.spare
+
+
+@kernel
+def foresee_entry(table: Table, track: Track, index: int, at_time: float) -> Entry:
+    """An entry of the track, or a trial one that it predicts if `at_time` is later."""
+    entry = newest_of(table, track) if index == NEWEST else entry_of(table, track, index)
+    work_on_spare(table, track)
+    if table.spacing and 0 <= index < track.count:
+        rewind(table, track, index)
+    if at_time > entry.t:
+        previous, entry = entry, trial_copy(table, entry, 0)
+        entry.t, entry.boosted = at_time, track.maneuvering and table.maneuver.enabled
+        predict(table, previous, entry)
+    return entry

@@ -17,7 +17,7 @@ from kalmand.estimation.interface import (
 )
 from kalmand.estimation.models.sensors.residuals import linearised_residual
 from kalmand.estimation.numerics.geodesy import east_at, normal_at, roll, touch
-from kalmand.estimation.numerics.linalg import copy, fill
+from kalmand.estimation.numerics.linalg import copy
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import Matrix, Vector, address_of, matrix, matrix_at, move_bytes, vector, vector_at
 from kalmand.tracking.kernel.layout import (
@@ -80,8 +80,7 @@ def advance(table: Table, previous: Entry, entry: Entry, observation: Observatio
     predict(table, previous, entry)
     observe_at_prediction(table, entry, observation)
     innovation.maneuver = innovation.noise_weight = 0.0
-    innovation.thought.believe_from, innovation.thought.restart_with = np.nan, 0
-    fill(innovation.thought.offset, np.nan)
+    innovation.findings.restart_with = 0
     call_update(table.update, (setup_at(table.setup), estimate_of(table, entry), observation, innovation))
     entry.used, entry.nis = innovation.used, innovation.nis
     if table.geodetic:

@@ -33,7 +33,7 @@ def filter_entry(table: Table, track: Track, index: int, observation: Observatio
         channels = 0
         for i in range(observation.size):
             channel = observation.component[i]
-            if channel < table.whiteness.channels:
+            if channel < table.whiteness.channels and not np.isnan(innovation.whitened[i]):
                 push(table.whiteness, track.residuals, rings_of(track), channel, innovation.whitened[i])
                 channels |= 1 << channel
         entry.channels = channels

@@ -126,8 +126,7 @@ def observe(table: Table, entry: Entry, altitude: float, observation: Observatio
     observation.t, observation.sensor, observation.noise_given = entry.t, entry.sensor, entry.kind & NOISE_GIVEN != 0
     observation.noise_pooled, observation.suspected = entry.kind & NOISE_POOLED != 0, entry.kind & SUSPECTED != 0
     observation.threshold = math.inf if entry.kind & UNGATED else table.thresholds[observation.size]
-    observation.digest = observation.z[0] + (math.pi * observation.z[1] if sensor.size > 1 else 0.0)
-    observation.believed, observation.reference, observation.aligned = entry.believed, sensor.reference, sensor.scans
+    observation.repeats = entry.repeats
     own = address_of(entry) + ENTRY_BYTES if table.keeps_traces else 0
     observation.trace = max(table.trace_at, 0) if table.trace_at else own
     observation.measure, observation.parameters = sensor.measure, sensor.parameters
@@ -136,7 +135,12 @@ def observe(table: Table, entry: Entry, altitude: float, observation: Observatio
         aim_from_site(table, site_of(table, entry), chart_of(table, entry), altitude, observation)
     elif table.geodetic:
         map_to_plane(chart_of(table, entry), entry.kind & HAS_POSITION != 0, altitude, observation)
-    if sensor.alignment[X_OFFSET] or sensor.alignment[RANGE_OFFSET] or sensor.alignment[AZIMUTH_OFFSET]:
+    if (
+        sensor.alignment[X_OFFSET]
+        or sensor.alignment[Y_OFFSET]
+        or sensor.alignment[RANGE_OFFSET]
+        or sensor.alignment[AZIMUTH_OFFSET]
+    ):
         align(table, sensor, entry, observation)
 
 

@@ -33,8 +33,7 @@ from kalmand.tracking.kernel.layout import (
     sensor_in,
     site_of,
 )
-from kalmand.tracking.kernel.queries import work_on_spare
-from kalmand.tracking.kernel.ring.checkpoints import trial_copy
+from kalmand.tracking.kernel.ring.checkpoints import trial_copy, work_on_spare
 from kalmand.tracking.kernel.ring.filter_steps import observe_at_prediction, predict
 
 # Where the noise is not given: the first guess as a multiple of the default, what that counts for, and how many

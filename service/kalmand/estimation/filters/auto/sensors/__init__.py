@@ -1,1 +1,0 @@
-"""How `auto` takes sensors to err: noise, offsets, time stamps and reported velocities."""

@@ -1,1 +1,0 @@
-"""How `auto` takes targets to move: its modes, their time step and their update."""
