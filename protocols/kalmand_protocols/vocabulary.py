@@ -48,6 +48,7 @@ class EventKind(IntEnum):
     ID_CONFLICT = 12
     MERGED = 13
     SENSOR_MISALIGNED = 14
+    SENSOR_HEALTH = 15
 
 
 class Fault(IntEnum):

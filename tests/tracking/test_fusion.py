@@ -8,7 +8,6 @@ import pytest
 from pyproj import Geod
 
 from kalmand import Engine
-from kalmand.serving.monitoring.tracking_metrics import tracking_metrics
 from kalmand_clients.coast import CONFIG, OFFSETS, coast
 from tests.tracking.scenes import assert_same_results, columns_of
 from tests.tracking.test_state import copy_of
@@ -38,8 +37,7 @@ def test_each_ship_has_one_track_under_its_own_name(seed):
     assert set(events["other"][events["kind"] == "merged"]) >= set(ids[: SHIPS // 2])
     assert "sensor_misaligned" in events["kind"]
 
-    (metric,) = (each for each in tracking_metrics({("geo",): engine.profile("geo")}) if "offset" in each.name)
-    found = {(sample.labels["sensor"], sample.labels["component"]): sample.value for sample in metric.samples}
+    found = {(sensor["name"], part): value for sensor in engine.sensors() for part, value in sensor["offsets"].items()}
     for name, (metres, degrees) in OFFSETS.items():
         assert found[name, "range"] == pytest.approx(metres, abs=25)  # its x and y take up some of it
         assert found[name, "azimuth"] == pytest.approx(degrees, abs=0.15)

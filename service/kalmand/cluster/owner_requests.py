@@ -10,7 +10,7 @@ from kalmand.cluster.formats import cut, digest, join, seal, unseal
 from kalmand.cluster.kernels import Kernels
 from kalmand.config import Config
 from kalmand.serving.control.requests import describe_profiles, read_only_answer
-from kalmand.serving.control.situation import describe_sensors, describe_situation
+from kalmand.serving.control.situation import describe_situation
 from kalmand.serving.journal.inputs import tracking_tables
 from kalmand.tracking.engine import Engine
 from kalmand.tracking.migration.compatibility import check_change, check_placement
@@ -67,7 +67,7 @@ def _answer(engine: Engine, kernels: Kernels, question: Message) -> Message:
                 {SITUATION: describe_situation(engine)} if "situation" in question else {}
             )
         case {"op": "sensors"}:
-            return {"sensors": describe_sensors(engine)}
+            return {"sensors": engine.sensors()}
         case {"op": "find", "id": identity}:
             return {"profiles": [name for name, each in engine.profiles.items() if identity in each.storage.slots]}
         case {"op": "check", "config": tables}:

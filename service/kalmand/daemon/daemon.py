@@ -21,7 +21,7 @@ from kalmand.serving.control.requests import (
     describe_profiles,
     read_only_answer,
 )
-from kalmand.serving.control.situation import describe_sensors, describe_situation, describe_zones, pause_after
+from kalmand.serving.control.situation import describe_situation, describe_zones, pause_after
 from kalmand.serving.journal.inputs import process_within, received_input, tracking_tables
 from kalmand.serving.memory import MemoryGuard, check_room, memory_limit, track_bytes
 from kalmand.serving.monitoring import metrics
@@ -243,7 +243,7 @@ class Daemon(Server):
 
     def recent_sensors(self) -> list[Message]:
         if time.monotonic() >= self._sensors_due:
-            begun, self._sensors = time.thread_time(), describe_sensors(self.engine)
+            begun, self._sensors = time.thread_time(), self.engine.sensors()
             self._sensors_due = time.monotonic() + pause_after(time.thread_time() - begun)
         return self._sensors
 

@@ -14,22 +14,25 @@ from numpy.typing import NDArray
 
 from kalmand.config import Config, ConfigError
 from kalmand.jit.pieces import together
-from kalmand.tracking import inspection
+from kalmand.tracking import health, inspection
 from kalmand.tracking.alerts import monitor
 from kalmand.tracking.alerts.rules import plan_with_alerts
 from kalmand.tracking.attributes import WaitingRoom, said_by_row
 from kalmand.tracking.kernel import queries, refiltering
 from kalmand.tracking.migration.compatibility import check_change
+from kalmand.tracking.migration.growing import grown, with_history
 from kalmand.tracking.migration.handover import hand_over
 from kalmand.tracking.operator import acts
 from kalmand.tracking.operator.picture import picture, present
 from kalmand.tracking.profile import Profile, bind_kernels
 from kalmand.tracking.results import Columns, Results, Verdicts
 from kalmand.tracking.storage import id_cache
-from kalmand_protocols import BadMessage, Batch, Fault, KalmandError
+from kalmand_protocols import BadMessage, Batch, Fault, KalmandError, Message
 from kalmand_protocols.vocabulary import ALERT_KINDS
 
 _BY_WIDTH = {1: "line", 2: "plane", 3: "space"}
+_JUDGING_INTERVAL = 1.0
+"""s. How often a change in a sensor's health is looked for."""
 
 
 class Engine:
@@ -91,6 +94,7 @@ class Engine:
                 if len(old):
                     raise
             else:
+                fresh.plans[name] = with_history(fresh.plans[name], old.plan.least_history)
                 fresh.profile(name).resume(old.serial, old.named_tracks, old.sensors.names)
         for name, new in fresh.profiles.items():  # nothing is refused from here on
             gathered.append(new.new_results())
@@ -148,6 +152,8 @@ class Engine:
         profile = self.profiles.get(name)
         if profile is None:
             profile = self.profile(name)
+        if batch.id is None:
+            profile = self._lengthened(profile)
         results = profile.new_results()
         if batch.id is None:
             from kalmand.tracking.association.scans import process_scan  # only now, for a quick start
@@ -158,6 +164,13 @@ class Engine:
         if results.verdicts and (batch.id is None or profile.has_sizes):
             _describe_owners(profile, results.verdicts, is_scan=batch.id is None)
         return results
+
+    def _lengthened(self, profile: Profile) -> Profile:
+        """Only at a scan or as time passes, since where a batch ends must not matter."""
+        if profile.table["has_overdue"]:
+            profile = self.profiles[profile.plan.name] = grown(profile)
+            self.plans[profile.plan.name] = profile.plan
+        return profile
 
     def _describe(self, batch: Batch, routed: Profile) -> Results:
         """Attributes alone. A row that shows no profile goes to each that has its id, or to the first that will."""
@@ -186,12 +199,15 @@ class Engine:
         """Let time pass. Silent tracks coast and then end, and an approach that they have outlived is cleared."""
         if not 0 <= seconds < np.inf:
             raise KalmandError(f"time can only pass forwards, not by {seconds} s")
+        is_due = (self.clock + seconds) // _JUDGING_INTERVAL > self.clock // _JUDGING_INTERVAL
         self.clock += seconds
         self.homeless.forget_before(self.clock - max(plan.settings.timeout for plan in self.plans.values()))
         gathered = []
-        for profile in self._in_use():
+        for profile in map(self._lengthened, self._in_use()):
             gathered.append(results := profile.new_results())
             profile.age(self.clock, results)
+            if is_due:
+                health.announce_changes(profile, results)
             if profile.monitor and profile.monitor.has_alerts:
                 profile.monitor.clear_outlived(present(profile), results)
         return [results for results in gathered if results.outboxes or results.alerts]
@@ -199,7 +215,7 @@ class Engine:
     def expire(self, t: float) -> list[Results]:
         """End the tracks that no measurement from `t` on could continue. For recordings, which have no clock."""
         ended = []
-        for profile in self._in_use():
+        for profile in map(self._lengthened, self._in_use()):
             slots = profile.storage.by_age()
             ended += _end(profile, slots[t - profile.newest("entry", slots)["t"] > profile.plan.settings.timeout])
         return ended
@@ -236,6 +252,10 @@ class Engine:
     def active_alerts(self, profile: str | None = None) -> dict[str, Columns]:
         """By profile, the most urgent first: the topic's columns as they are now, and three flags."""
         return {each.plan.name: each.monitor.active(present(each)) for each in self._in_use(profile) if each.monitor}
+
+    def sensors(self) -> list[Message]:
+        """Each sensor's health, with the figures behind it."""
+        return [sensor for profile in self.profiles.values() for sensor in health.describe(profile)]
 
     def picture(self, profile: str | None = None) -> dict[str, Columns]:
         """Every track with its `age`, predicted to the data's present time, by profile."""

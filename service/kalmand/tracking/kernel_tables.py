@@ -21,6 +21,8 @@ from kalmand.tracking.plan import Plan, SensorPlan
 _OUTBOX_ROWS = 2048
 RETIRED = "(retired)"
 """The sensor of the stored measurements whose own sensor has gone, or now measures something else."""
+CROSSED = "(crossed bearings)"
+"""The sensor of the position that a track starts from, where bearings alone have found its target."""
 
 
 def bind_table(plan: Plan, row: np.dtype[Any]) -> tuple[Block, dict[str, NDArray[np.float64]]]:
@@ -130,13 +132,14 @@ def bind_sensor(plan: Plan, sensor: SensorPlan) -> Block:
         site=model.site,
         range_at=sensor.measures.index("range") if "range" in sensor.measures else -1,
         azimuth_at=sensor.measures.index("azimuth") if "azimuth" in sensor.measures else -1,
+        rate_at=sensor.measures.index("range_rate") if "range_rate" in sensor.measures else -1,
         is_partial=sensor.is_partial,
         aligns=sensor.settings.aligns,
         reference=sensor.settings.reference,
     )
 
 
-def variances_of(sensor: np.void) -> NDArray[np.float64]:
+def variances_of(sensor: np.void | NDArray[np.void]) -> NDArray[np.float64]:
     """Of each component: what its tracks have found, or else what it was given."""
     pooled = sensor["noise"]["variance"]
     return np.asarray(np.where(pooled > 0, pooled, sensor["variance"]))
@@ -148,7 +151,7 @@ class Sensors:
     def __init__(self, plan: Plan) -> None:
         self._default = bind_sensor(plan, plan.default_sensor)
         self._configured = {name: bind_sensor(plan, sensor) for name, sensor in plan.sensors.items()}
-        self._configured.setdefault(RETIRED, self._default)
+        self._configured = dict.fromkeys((RETIRED, CROSSED), self._default) | self._configured
         self._room = plan.limits.sensors
         self.indices: dict[str, int] = {}
         self.names: list[str] = []

@@ -59,6 +59,8 @@ class Plan:
     detects_maneuvers: bool
     is_read_whole: bool = False
     """Every entry will be read out, to smooth a whole recording."""
+    least_history: int = 0
+    """What the sensors' delays have been seen to need."""
 
     def sensor(self, name: str) -> SensorPlan:
         return self.sensors.get(name, self.default_sensor)
@@ -80,7 +82,7 @@ class Plan:
     def history(self) -> int:
         settings = self.settings
         needs = [settings.lag, settings.restart_after, settings.maneuver.rewind, settings.maneuver.hold]
-        return max(settings.history, 1 + max(needs if self.detects_maneuvers else needs[:2]))
+        return max(settings.history, self.least_history, 1 + max(needs if self.detects_maneuvers else needs[:2]))
 
     @property
     def spacing(self) -> int:

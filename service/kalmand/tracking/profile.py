@@ -1,6 +1,7 @@
 """The tracks of one profile: the Python face of the tracker."""
 
 from collections.abc import Callable, Iterator
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ Slots = NDArray[np.int64]
 
 _ABSENT = {dimensions: np.empty((0,) * dimensions) for dimensions in (1, 2, 3)}
 COUNTERS = ("status_counts", "fault_counts", "event_counts", "whiteness_counts", "mistuned_counts")
-LEARNED = ("noise", "health", "offsets", "alignment", "scans", "stamps")
+LEARNED = ("noise", "health", "offsets", "alignment", "scans", "stamps", "clock", "conduct")
 """The parts of a sensor's record that are not settings."""
 _FLOAT = np.dtype(np.float64)
 
@@ -107,6 +108,11 @@ class Profile:
             rows.id, rows.t, said, is_new, is_valid, self.storage.slots, clock, results.changes
         )
 
+    def new_name(self) -> str:
+        """For a track that association makes."""
+        self.named_tracks = next(n for n in count(self.named_tracks + 1) if f"T{n}" not in self.storage.slots)
+        return f"T{self.named_tracks}"
+
     def zero_counters(self) -> None:
         for name in COUNTERS:
             self.table[name][:] = 0
@@ -137,13 +143,14 @@ class Profile:
         """Start tentative tracks from measurements that have had their verdicts already."""
         assert batch.id is not None and batch.z is not None
         serial, counts = self.serial, {name: self.table[name].tolist() for name in COUNTERS}
+        conduct = self.sensors.records["conduct"][: len(self.sensors.names)].copy()
         self.serial = -len(slots)  # so that none is taken for a measurement that has a row
         self.table.set(serial=self.serial)
-        self._track(
-            self.measurements(batch), self.new_verdicts(batch, batch.id, batch.z), slots, True, self.new_results()
-        )
+        rows = self.new_verdicts(batch, batch.id, batch.z)
+        rows.codes[tracker.IS_SURE] = True
+        self._track(self.measurements(batch), rows, slots, True, self.new_results())
         self.storage.rows()["entries"]["entry"]["final"][slots] = True
-        self.serial = serial
+        self.serial, self.sensors.records["conduct"][: len(conduct)] = serial, conduct
         self.table.set(serial=serial, **counts)
 
     def _track(
@@ -280,10 +287,10 @@ class Profile:
         return self._one_sensor[name]
 
     def _empty_outboxes(self, ids: list[str], results: Results) -> None:
-        for name, count in self._outbox_counts:
-            if count[0]:
-                results.add(name, ids, self._outbox_rows[name][: count[0]].copy())
-                count[0] = 0
+        for name, filled in self._outbox_counts:
+            if filled[0]:
+                results.add(name, ids, self._outbox_rows[name][: filled[0]].copy())
+                filled[0] = 0
 
 
 def _columns(

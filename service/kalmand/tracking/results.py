@@ -244,6 +244,10 @@ def joined_verdicts(parts: list[Verdicts], sensor: str | list[str]) -> Verdicts:
         return np.concatenate([getattr(part, name) for part in parts], axis)
 
     ids, arrays = [each for part in parts for each in part.id], map(joined, ("residual", "state", "cov", "extra"))
-    return Verdicts(
+    whole = Verdicts(
         ids, joined("t"), sensor, joined("z"), parts[0].first_serial, joined("codes", 1), joined("scalars", 1), *arrays
     )
+    for name in ("size", "of_confirmed"):
+        if all(getattr(part, name) is not None for part in parts):
+            setattr(whole, name, joined(name))
+    return whole

@@ -3,7 +3,8 @@
 A scan that comes when its sensor's rhythm says it is due is believed. Otherwise the tracks vote: each is predicted to
 the time that is claimed and to the time that is due, and says at which it finds a detection. A scan far from its due
 time needs a majority, or measurements of other sensors from about then; any other scan needs only a tie. No two scans
-in a row are doubted, so a real gap or a clock that has been set costs one scan at most.
+in a row are doubted, so a real gap costs one scan at most. If the tracks vote against the next one too, the sensor's
+clock has stepped, which `sensor_clock` cannot see in a sensor that is alone.
 """
 
 from itertools import pairwise
@@ -11,27 +12,35 @@ from itertools import pairwise
 import numpy as np
 
 from kalmand.tracking.kernel import tracker
+from kalmand.tracking.kernel.sensor_clock import time_of_scan
 from kalmand.tracking.profile import Profile, Slots
 from kalmand.tracking.results import Floats, Results, Verdicts
 from kalmand_protocols import Batch, Status
 
 _ON_TIME, _FAR = 1.0, 10.0
 """From the due time, in the sensor's intervals."""
-_MOST_VOTERS = 32
+_LEAST_VOTES, _MOST_VOTERS = 2, 32
 _FOUND, _LOST, _DECISIVE = 14.0, 25.0, 8.0
 """In squared standard deviations, or in twice the logarithm of a likelihood ratio."""
 _METRES_A_DEGREE = 111_200.0
 
 
-def judge(profile: Profile, sensor: int, scan: Batch, t: float) -> Status | None:
+def judge(profile: Profile, sensor: int, scan: Batch, stamp: float) -> Status | None:
     """The verdict on all rows of a scan that is to be set aside, or None."""
-    stamps = profile.sensors.records["stamps"][sensor]
+    stamps, t = profile.sensors.records["stamps"][sensor], time_of_scan()(profile.table.address, sensor, stamp)
     recent = stamps["t"][: stamps["count"]].tolist()
     if len(profile) and not stamps["doubted"]:
         due, interval = _rhythm(profile, recent)
         if abs(t - due) > _ON_TIME * interval and _is_wrong(profile, scan, t, due, interval):
             stamps["doubted"] = True
             return Status.REJECTED if t > due else Status.TOO_LATE
+    elif len(profile) and len(recent) > 2 and profile.sensors.records["aligns"][sensor]:
+        due, interval = _rhythm(profile, recent)
+        due += interval  # that of the scan which was set aside
+        if abs(t - due) > _ON_TIME * interval and _votes(profile, scan, t, due) >= _LEAST_VOTES:
+            clock = profile.sensors.records["clock"][sensor]
+            clock["step"], clock["suspected"] = stamp - due if abs(stamp - due) > _ON_TIME * interval else 0.0, 0.0
+            t = clock["latest"] = clock["turn_began"] = stamp - clock["step"]
     stamps["doubted"] = False
     if t not in recent:
         recent = [t, *recent][: len(stamps["t"])]
@@ -64,7 +73,8 @@ def _voters(profile: Profile) -> Slots:
     return slots[:: 1 + (len(slots) - 1) // _MOST_VOTERS]
 
 
-def _is_wrong(profile: Profile, scan: Batch, t: float, due: float, interval: float) -> bool:
+def _votes(profile: Profile, scan: Batch, t: float, due: float) -> int:
+    """For the time that is due, less those for the time that is claimed."""
     positions, noises = profile.locate(scan)
     is_located, slots = np.isfinite(positions[:, 0]), _voters(profile)
     for_claimed = for_due = 0
@@ -74,8 +84,12 @@ def _is_wrong(profile: Profile, scan: Batch, t: float, due: float, interval: flo
         )
         for_claimed = int(np.sum((claimed < _FOUND) & (claimed_cost + _DECISIVE < usual_cost)))
         for_due = int(np.sum((usual < _FOUND) & (usual_cost + _DECISIVE < claimed_cost)))
-    if for_claimed != for_due or abs(t - due) <= _FAR * interval:
-        return for_due > for_claimed
+    return for_due - for_claimed
+
+
+def _is_wrong(profile: Profile, scan: Batch, t: float, due: float, interval: float) -> bool:
+    if (votes := _votes(profile, scan, t, due)) or abs(t - due) <= _FAR * interval:
+        return votes > 0
     heard = profile.newest("entry", profile.storage.by_age())["t"]
     return bool(np.abs(heard - t).min() > min(0.5 * abs(t - due), profile.plan.settings.timeout))
 

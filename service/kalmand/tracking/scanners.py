@@ -6,13 +6,23 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from kalmand.jit.lanes import LANES
 from kalmand.jit.memory import dtype_of
+from kalmand.tracking.sensor_records import Triple
 from kalmand_protocols.vocabulary import NOT_GIVEN
 
-RINGS, SECTORS, LOOKS, SIDES, MOST_LOST = 32, 8, 3, 16, 64
-Triple = Annotated[NDArray[np.float64], "3f8"]
-Sides = Annotated[NDArray[np.float64], f"{SIDES}f8"]
-Cover = Annotated[NDArray[np.float32], f"({RINGS},{SECTORS})f4"]
+LOOKS, MOST_LOST, STAGES = 3, 64, 4
+
+
+class Traits:
+    """What tells targets apart beside their position. All zeros when nothing does."""
+
+    size: Triple
+    label: float
+    """A number for the attribute `class`."""
+    rate: float
+    """Of the range. It is known if it has a variance."""
+    rate_variance: float
 
 
 class Tally:
@@ -23,12 +33,12 @@ class Tally:
 
 
 class Lost:
-    """The tracks that a sensor has ended lately, in a ring. A target that comes back gets its id again."""
+    """Where targets have lately gone out of a sensor's view, in a ring, and whether they came back."""
 
     count: int
     number: Annotated[NDArray[np.int64], f"{MOST_LOST}i8"]
-    """Of the id; 0 for a free place."""
-    hits: Annotated[NDArray[np.int64], f"{MOST_LOST}i8"]
+    """Of the id, which a target that comes back gets again; else 0."""
+    returned: Annotated[NDArray[np.float64], f"{MOST_LOST}f8"]
     t: Annotated[NDArray[np.float64], f"{MOST_LOST}f8"]
     ground: Annotated[NDArray[np.float64], f"({MOST_LOST},3)f8"]
     velocity: Annotated[NDArray[np.float64], f"({MOST_LOST},3)f8"]
@@ -37,47 +47,36 @@ class Lost:
 
 
 class Learned:
-    """Of one sensor that scans. Starts as zeros."""
+    """Of one sensor that scans. Starts as zeros. The tallies are those of `association.model`."""
 
     scans: int
+    looks: float
+    """How often it has looked all round; a scan of a sector counts for its share."""
     t: float
     interval: float
+    """From one look at a place to the next."""
+    pace: Tally
     heard: float
     """The Engine's clock at its last scan."""
     detections: Tally
-    """Of targets that were in view."""
     births: Tally
-    """Of detections that no track explained."""
+    vanishings: Tally
+    fleeting: Tally
+    aimless: Tally
     returns: Tally
-    """Of well-known tracks that it had lost for several scans, and that then came back or ended."""
-    false_starts: Tally
-    """Of its tracks, which either became well known or ended before."""
-    roughness: Tally
-    """Its squared residuals, less what the tracks and the noise account for. A target's parts take turns to show."""
-    is_rough: bool
-    lasting: Tally
-    """The products of successive residuals, on tracks that another sensor has in view too."""
-    usual: float
-    """The variance of its last detection that a track took."""
-    spreads: Tally
-    """The logarithms of its well-known tracks' variances, over its noise."""
-    speeds: Tally
-    """The logarithms of those of its well-known tracks."""
+    reappearances: Tally
+    extras: Tally
+    scores: Tally
+    spacing: Tally
+    """The logarithms of the speeds that would take a target to the furthest detection that it considers."""
+    top_speed: float
+    """Of the largest surprise; 0 until there has been a pair."""
+    surprises: Annotated[NDArray[np.float64], f"({STAGES},{LANES})f8"]
+    """For each stage of a track's life: how often its detection lay off by each size."""
     residual: Tally
-    """For a partial sensor: the sums of its residuals, of their squares, and of what the tracks add to those."""
-    squares: float
-    expected_squares: float
-    centre: Triple
-    """Of its cover: its latest site, or else the middle of its first detections."""
-    seen: Cover
-    """By half octaves of range and by bearing: detections of targets that another sensor had in view."""
-    there: Cover
-    edges: Sides
-    """How far its detections have been from the centre, in each direction."""
-    edges_stood: Sides
-    """For how many scans each has stood still."""
-    limits: Tally
-    """Of tracks beyond the edges: how often they were missed."""
+    """For a partial sensor: the sum of its residuals, and of the variances that the tracks and the noise give them."""
+    track_variance: float
+    noise_variance: float
     lost: Lost
     aligned_at: int
     """`scans` when it was last compared with the other sensors, and how many scans to wait."""
@@ -86,14 +85,11 @@ class Learned:
 
 
 class Seed:
-    """A few detections of one sensor that may be a new target. Most are clutter, so it is kept small."""
+    """A tentative track: a few detections of one sensor. Most are clutter, so it has no filter yet."""
 
     number: int
     """Of its id; 0 until a verdict needs one."""
     existence: float
-    squares: float
-    """Of its residuals, each over its share of the noise's variance."""
-    freedom: float
     hits: int
     scans: int
     misses: int
@@ -101,13 +97,21 @@ class Seed:
     """Of its last detections, newest first."""
     ground: Annotated[NDArray[np.float64], f"({LOOKS},3)f8"]
     height: float
+    traits: Traits
+    extras: float
+    """Once it is confirmed as a cloud: its further detections, and their variance."""
+    extent: float
 
 
 class Clutter:
+    """A detection that nothing explained."""
+
     ground: Triple
+    height: float
     weight: float
-    """The probability that it was no target's."""
-    scan: int
+    """The probability of that."""
+    scan: float
+    """The sensor's `looks` before it."""
 
 
 def look_dtype(components: int) -> np.dtype[Any]:

@@ -21,7 +21,6 @@ from kalmand.cluster.worker.leases import Leases, Members
 from kalmand.cluster.worker.ledger import Fenced
 from kalmand.cluster.worker.partition import Partition, Shared
 from kalmand.config import Config
-from kalmand.serving.control.situation import describe_sensors
 from kalmand.serving.memory import MemoryGuard, memory_limit
 from kalmand.serving.monitoring import metrics
 from kalmand.serving.monitoring.http import serving_http
@@ -269,6 +268,6 @@ def _engine_metrics(engine: Engine | None, partition: str) -> Iterator[Metric]:
     own = {} if engine is None else engine.profiles
     profiles: dict[tuple[str, ...], Profile] = {(name, partition): profile for name, profile in own.items()}
     yield from tracking_metrics(profiles, ("profile", "partition"))
-    sensors = [] if engine is None else labelled(describe_sensors(engine), engine.config.sensors, partition)
+    sensors = [] if engine is None else labelled(engine.sensors(), engine.config.sensors, partition)
     yield from reading_metrics(sensors, ("profile", "partition", "sensor"))
     yield from metrics.alert_metrics(profiles, ("profile", "partition"))

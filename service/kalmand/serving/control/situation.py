@@ -2,13 +2,8 @@
 
 import json
 
-import numpy as np
-
 from kalmand.tracking.engine import Engine
-from kalmand.tracking.kernel.layout import ALIGNED
-from kalmand.tracking.kernel_tables import variances_of
 from kalmand.tracking.operator.picture import present
-from kalmand.tracking.profile import Profile
 from kalmand_protocols import Message
 from kalmand_protocols.alerts import most_urgent
 
@@ -27,7 +22,7 @@ def describe_situation(engine: Engine) -> Message:
             columns = profile.monitor.active(present(profile), MOST_LISTED)
             plain = (column if isinstance(column, list) else column.tolist() for column in columns.values())
             alerts += [{"profile": name, **dict(zip(columns, row, strict=True))} for row in zip(*plain, strict=True)]
-    sensors = describe_sensors(engine)
+    sensors = engine.sensors()
     return {"active_alerts": most_urgent(alerts, MOST_LISTED), "active_alert_count": count, "sensors": sensors}
 
 
@@ -38,34 +33,6 @@ def join_alerts(parts: list[Message]) -> Message:
     }
 
 
-def describe_sensors(engine: Engine) -> list[Message]:
-    return [sensor for profile in engine.profiles.values() for sensor in _sensors(profile)]
-
-
 def pause_after(seconds: float) -> float:
     """Before the sensors are listed again unasked. There may be thousands, and tracking comes first."""
     return 50 * seconds
-
-
-def offsets_of(sensor: np.void) -> dict[str, float]:
-    """What is taken off its measurements. Nothing is taken off a height."""
-    return dict(zip(ALIGNED, sensor["alignment"].tolist(), strict=True)) | {"z": 0.0}
-
-
-def _sensors(profile: Profile) -> list[Message]:
-    described = []
-    for name, record in zip(profile.sensors.names, profile.sensors.records, strict=False):
-        own = profile.plan.sensor(name)
-        described.append(
-            {
-                "profile": profile.plan.name,
-                "name": name,
-                "sigma": np.sqrt(variances_of(record)[: record["size"]]).tolist(),
-                "measures": own.measures or (None if own.model.measure else []),
-                "failed": bool(record["health"]["failed"]),
-                "offsets": offsets_of(record),
-                "health": "failed" if record["health"]["failed"] else "healthy",
-                **{"rows": {}, "silence": None, "mean_nis": None, "measured_sigma": []},
-            }
-        )
-    return described

@@ -4,14 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from kalmand.tracking.association.decision import Decision
 from kalmand.tracking.association.kernel import scan as outcome
 from kalmand.tracking.association.kernel.pairing import SLOT
+from kalmand.tracking.association.model import Model
 from kalmand.tracking.kernel import tracker
+from kalmand.tracking.kernel.layout import CLOCK_OFFSET, VIEWS
 from kalmand.tracking.profile import Profile, Slots
-from kalmand.tracking.results import Floats, Results, Verdicts
+from kalmand.tracking.results import Results, Verdicts
 from kalmand.tracking.scanners import LOOKS
 from kalmand_protocols import Batch, EventKind, Fault
 
@@ -29,7 +31,7 @@ def start_tracks(profile: Profile, decision: Decision, scan: Batch, rows: Verdic
     if room and not decision.confirmed:
         return None
     (verdicts, owners, slots), scanner = decision.of_detections, profile.scanners[decision.sensor]
-    born = np.flatnonzero(verdicts >= (outcome.CONFIRMS if room else outcome.SOWN))
+    born = np.flatnonzero(verdicts >= (outcome.CONFIRMS if room else outcome.INITIATES))
     slots[born[room:]], rows.codes[tracker.FAULT, born[room:]] = -1, Fault.TRACKS
     if not room:
         return None
@@ -37,8 +39,6 @@ def start_tracks(profile: Profile, decision: Decision, scan: Batch, rows: Verdic
     left[owners[born]], born = False, born[:room]
     seeds, looks = scanner.seeds.take(owners[born]), scanner.looks.take(owners[born], axis=0)
     scanner.seeds, scanner.looks = scanner.seeds.compress(left), scanner.looks.compress(left, axis=0)
-    if not decision.is_noise_known:
-        _guess_noise(profile, decision.sensor, seeds, rows.cov[born])
     slots[born] = [profile.storage.claim(rows.id[row]) for row in born.tolist()]
     profile.table.set(tracks=profile.storage.address)
 
@@ -49,7 +49,7 @@ def start_tracks(profile: Profile, decision: Decision, scan: Batch, rows: Verdic
     names = [rows.id[row] for row in born[seed].tolist()]
     batch = Batch(
         names,
-        seeds["t"][seed, age],
+        seeds["t"][seed, age] - profile.sensors.records["alignment"][decision.sensor, CLOCK_OFFSET],
         earlier["z"][:, :width],
         scan.geodetic,
         scan.sensor,
@@ -60,25 +60,34 @@ def start_tracks(profile: Profile, decision: Decision, scan: Batch, rows: Verdic
     return Births(born, seeds)
 
 
-def _guess_noise(profile: Profile, sensor: int, seeds: NDArray[Any], noises: Floats) -> None:
-    """The sensor's pool starts from the residuals of its first targets."""
-    axes = min(profile.plan.axes, 2)
-    usual = np.trace(noises[:, :axes, :axes], axis1=1, axis2=2) / axes
-    if freedom := seeds["freedom"][seeds["squares"] > 0].sum():
-        record = profile.sensors.records[sensor]
-        record["noise"]["variance"] = record["variance"] * (seeds["squares"] / usual).sum() / freedom
-        record["noise"]["weight"][: record["size"]] = min(freedom, 6.0)
-
-
 def announce(profile: Profile, decision: Decision, births: Births, rows: Verdicts, results: Results) -> None:
     tracks, slots = profile.tracks(), decision.of_detections[SLOT, births.rows]
     is_live = tracks["live"][slots]
     for slot in slots[~is_live].tolist():
         profile.storage.release(slot)
     born, own, seeds = births.rows[is_live], slots[is_live], births.seeds.compress(is_live)
-    tracks["tentative"][own], tracks["scans"][own], tracks["hits"][own] = False, 1, seeds["hits"]
-    tracks["born"][own], tracks["existence"][own] = rows.first_serial + born, np.maximum(seeds["existence"], 0.9)
-    tracks["views"]["sensor"][own, 0], tracks["views"]["visible"][own, 0] = decision.sensor + 1, 1.0
-    rows.codes[tracker.PUBLISH, born], rows.scalars[tracker.EXISTENCE, born] = True, tracks["existence"][own]
-    profile.mention(own, EventKind.STARTED, results)
-    profile.mention(own, EventKind.CONFIRMED, results)
+    tracks["born"][own], rows.codes[tracker.PUBLISH, born] = rows.first_serial + born, True
+    tracks["size"][own], tracks["label"][own] = seeds["traits"]["size"], seeds["traits"]["label"]
+    tracks["label_lead"][own] = seeds["traits"]["label"] != 0
+    tracks["extent"][own], tracks["extent_weight"][own] = seeds["extent"], seeds["extras"]
+    tracks["views"]["extras"][own, 0], tracks["cloud_odds"][own] = (
+        seeds["extras"],
+        Model.one_target * (seeds["extras"] > 0),
+    )
+    announce_tracks(profile, own, np.array([decision.sensor]), seeds["hits"], seeds["existence"], results)
+    rows.scalars[tracker.EXISTENCE, born] = tracks["existence"][own]
+
+
+def announce_tracks(
+    profile: Profile, slots: Slots, sensors: Slots, hits: ArrayLike, existence: ArrayLike, results: Results
+) -> None:
+    """As confirmed, and in the view of those sensors."""
+    tracks, sensors = profile.tracks(), sensors[:VIEWS]
+    tracks["tentative"][slots], tracks["scans"][slots] = False, 1
+    tracks["hits"][slots], tracks["existence"][slots] = hits, existence
+    tracks["views"]["sensor"][slots, : len(sensors)], tracks["views"]["visible"][slots, : len(sensors)] = (
+        sensors + 1,
+        1.0,
+    )
+    profile.mention(slots, EventKind.STARTED, results)
+    profile.mention(slots, EventKind.CONFIRMED, results)

@@ -4,19 +4,23 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 
 from kalmand.jit.memory import Block
 from kalmand.tracking.association.kernel import intake, pairing
 from kalmand.tracking.association.kernel.scan import Settings, scratch_size
-from kalmand.tracking.association.kernel.weighing import FREEDOM
+from kalmand.tracking.association.model import parameters
 from kalmand.tracking.profile import Profile, Slots
 from kalmand.tracking.results import Floats, Verdicts
 from kalmand.tracking.scanners import LOOKS, Scanner
+from kalmand_protocols import Batch
 from kalmand_protocols.vocabulary import NOT_GIVEN
 
 _FASTEST = 4.5
+"""In standard deviations of the model's first velocity, where that is known to be in the data's units."""
+_NO_TRAITS, _NO_SECTOR = np.zeros((0, intake.TRAITS)), np.zeros(0)
 _Z = 3
 """The place of `z` among the measurements. `sigma` and `cov` come next."""
 
@@ -32,28 +36,30 @@ class Decision:
     confirmed: int
     changed: int
     """How many of the fates are news."""
-    is_noise_known: bool
     measurements: tuple[Any, ...]
     """As the filters are to take them."""
 
 
-def decide(profile: Profile, sensor: int, t: float, measurements: tuple[Any, ...], rows: Verdicts) -> Decision:
+def decide(profile: Profile, sensor: int, t: float, scan: Batch, rows: Verdicts) -> Decision:
     """Fills in the rows that no filter will get. The scanner's seeds then include those that are confirmed."""
     if sensor not in profile.scan_settings:
         _set_up(profile, sensor)
     scanner, slots, table, n = profile.scanners[sensor], profile.storage.by_age(), profile.table.address, len(rows.id)
     seeds, clutter, look_size = scanner.seeds, scanner.clutter, scanner.looks.itemsize // 8
-    scratch = np.empty(scratch_size(n, len(slots), len(seeds), len(clutter), look_size))
-    settings = profile.scan_settings[sensor].address
+    scratch = np.empty(scratch_size(n, len(slots) + len(seeds), len(clutter), look_size))
+    settings, measurements = profile.scan_settings[sensor].address, profile.measurements(scan)
+    said = _traits(scan), _NO_SECTOR if scan.sector is None else np.array(scan.sector, float)
     read_scan: Callable[..., None] = intake.read_scan()
-    read_scan(table, settings, scratch, t, slots, *measurements, rows.codes, rows.z, rows.state, rows.cov)
+    read_scan(
+        table, settings, scratch, t, slots, len(seeds), *measurements, *said, rows.codes, rows.z, rows.state, rows.cov
+    )
 
-    most = min(2 * n + 3 * len(seeds), 4 * n + len(seeds) + 64)
+    most = 2 * n + len(seeds) + 2
     next_seeds, next_looks = np.empty(most, seeds.dtype), np.empty((most, LOOKS * look_size))
     next_clutter, of_detections = np.empty(len(clutter) + n, clutter.dtype), np.empty((3, n), np.int64)
     of_tracks, looks = np.empty((2, len(slots)), np.int64), scanner.looks.view(np.float64)
     z, sigma = np.empty((2, *measurements[_Z].shape))
-    seed_count, clutter_count, confirmed, changed, is_noise_known, is_told = pairing.pair_scan()(
+    seed_count, clutter_count, confirmed, changed, is_told = pairing.pair_scan()(
         table,
         scratch,
         seeds,
@@ -65,13 +71,28 @@ def decide(profile: Profile, sensor: int, t: float, measurements: tuple[Any, ...
         of_detections,
         of_tracks,
         rows.codes,
+        rows.state,
+        rows.cov,
         z,
         sigma,
     )
     scanner.seeds, scanner.clutter = next_seeds[:seed_count], next_clutter[:clutter_count]
     scanner.looks = next_looks[:seed_count].view(scanner.looks.dtype)
     told = _with_plots(measurements, z, sigma) if is_told else measurements
-    return Decision(sensor, of_detections, slots, of_tracks, confirmed, changed, is_noise_known, told)
+    return Decision(sensor, of_detections, slots, of_tracks, confirmed, changed, told)
+
+
+def _traits(scan: Batch) -> Floats:
+    labels = (scan.attributes or {}).get("class")
+    if scan.score is None and scan.size is None and labels is None:
+        return _NO_TRAITS
+    traits = np.zeros((len(scan), intake.TRAITS))
+    traits[:, intake.SCORE] = np.nan if scan.score is None else scan.score
+    if scan.size is not None:
+        traits[:, intake.SIZE : intake.SIZE + scan.size.shape[1]] = scan.size
+    if labels is not None:  # as numbers that a float32 holds exactly
+        traits[:, intake.LABEL] = [0 if label is None else 1 + crc32(repr(label).encode()) % 2**23 for label in labels]
+    return traits
 
 
 def _with_plots(measurements: tuple[Any, ...], z: Floats, sigma: Floats) -> tuple[Any, ...]:
@@ -91,9 +112,13 @@ def _set_up(profile: Profile, sensor: int) -> None:
         everyones[index] = scanner.learned.ctypes.data
     rule, own = plan.settings.association, plan.sensors.get(profile.sensors.names[sensor], plan.default_sensor).settings
     is_counted, motion = bool({"confirm_hits", "confirm_scans"} & rule.model_fields_set), plan.filter.motion
+    is_stated = isinstance(plan.settings.model, dict) and "initial_speed" in plan.settings.model
+    has_units = (
+        (plan.geodetic or is_stated) and motion.size > plan.axes and not profile.sensors.records["is_partial"][sensor]
+    )
     profile.scan_settings[sensor] = Block(
         Settings,
-        gate=FREEDOM * ((1.0 - rule.gate) ** (-2.0 / FREEDOM) - 1.0),
+        outside_gate=1.0 - rule.gate,
         confirm_at=rule.confirm_at,
         end_at=rule.end_at,
         confirm_hits=rule.confirm_hits * is_counted,
@@ -103,10 +128,11 @@ def _set_up(profile: Profile, sensor: int) -> None:
         clutter_density=own.clutter_density,
         reach=own.reach,
         extent=own.extent,
-        fastest=_FASTEST * math.sqrt(motion.prior_cov[plan.axes, plan.axes]) if motion.size > plan.axes else math.inf,
-        aligns=own.aligns,
+        fastest=_FASTEST * math.sqrt(motion.prior_cov[plan.axes, plan.axes]) if has_units else math.inf,
         learned=profile.scanners[sensor].learned,
         everyones=everyones,
     )
+    for name, value in parameters().items():
+        profile.scan_settings[sensor]["model"][name] = value
     for settings in profile.scan_settings.values():
         settings.set(sensor_count=max(profile.scanners) + 1)

@@ -12,10 +12,11 @@ from kalmand.jit.pieces import together
 from kalmand.tracking import scan_stamps
 from kalmand.tracking.association import births
 from kalmand.tracking.association.alignment.aligning import align_if_due
+from kalmand.tracking.association.crossing import start_crossed_tracks
 from kalmand.tracking.association.decision import Decision, decide
 from kalmand.tracking.association.kernel import intake, pairing
 from kalmand.tracking.association.kernel import scan as outcome
-from kalmand.tracking.kernel import queries, refiltering, sightings, tracker
+from kalmand.tracking.kernel import queries, refiltering, sensor_clock, sightings, tracker
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.results import Results, joined_verdicts
 from kalmand_protocols import BadMessage, Batch, EventKind, Fault
@@ -28,6 +29,7 @@ def ask_for_kernels() -> None:
         intake.read_scan,
         pairing.pair_scan,
         queries.read_estimates,
+        sensor_clock.time_of_scan,
         sightings.locate_rows,
         sightings.read_sightings,
         refiltering.refilter_tracks,
@@ -61,14 +63,15 @@ def _process_one(profile: Profile, scan: Batch, t: float, results: Results) -> N
     if sensor < 0:
         profile.process(replace(scan, id=[""] * len(scan)), results)
         return
-    measurements = profile.measurements(scan)
     rows = profile.new_verdicts(scan, [""] * len(scan), np.empty((len(scan), profile.plan.axes)))
     if scan.fault is not None:
         rows.codes[tracker.FAULT] = scan.fault
     if (status := scan_stamps.judge(profile, sensor, scan, t)) is not None:
         scan_stamps.set_aside(profile, scan, rows, status, results)
         return
-    decision = decide(profile, sensor, t, measurements, rows)
+    if step := float(profile.sensors.records["clock"]["step"][sensor]):
+        scan, t = replace(scan, t=scan.t - step), t - step
+    decision = decide(profile, sensor, t, scan, rows)
     _name(profile, decision, rows.id)
     born = births.start_tracks(profile, decision, scan, rows)
     profile.track(scan, decision.measurements, rows, decision.of_detections[pairing.SLOT], results)
@@ -76,21 +79,23 @@ def _process_one(profile: Profile, scan: Batch, t: float, results: Results) -> N
         births.announce(profile, decision, born, rows, results)
     if decision.changed:
         _carry_out(profile, decision, results)
+    if profile.sensors.records["is_partial"][sensor]:
+        start_crossed_tracks(profile, sensor, results)
     align_if_due(profile, sensor, results)
 
 
 def _name(profile: Profile, decision: Decision, ids: list[str]) -> None:
     known, numbers = profile.storage.ids, profile.scanners[decision.sensor].seeds["number"]
-    rows = np.flatnonzero(decision.of_detections[pairing.VERDICT] >= outcome.SOWN)
+    rows = np.flatnonzero(decision.of_detections[pairing.VERDICT] >= outcome.INITIATES)
     seeds = decision.of_detections[pairing.OWNER][rows]
     given = numbers[seeds].tolist()
     for place, row in enumerate(rows.tolist()):
-        while not given[place] or (name := f"T{given[place]}") in profile.storage.slots:
-            given[place] = profile.named_tracks = profile.named_tracks + 1
+        if not given[place] or (name := f"T{given[place]}") in profile.storage.slots:
+            name, given[place] = profile.new_name(), profile.named_tracks
         ids[row] = name
     numbers[seeds] = given
     for row, (verdict, owner) in enumerate(zip(*decision.of_detections[: pairing.SLOT].tolist(), strict=True)):
-        if outcome.UNUSED < verdict < outcome.SOWN:
+        if outcome.UNUSED < verdict < outcome.INITIATES:
             ids[row] = known[owner]
 
 

@@ -47,7 +47,8 @@ class Row:
     t: float
     geodetic: bool
     is_detection: bool
-    """Association has chosen its track."""
+    """Association has chosen its track, and may be sure of that."""
+    is_sure: bool
     z: Address
     z_size: int
     sigma: Address

@@ -22,6 +22,7 @@ from kalmand.estimation.interface import MOST_COMPONENTS, Components
 from kalmand.estimation.numerics.geodesy import Chart, chart_at
 from kalmand.jit.decorators import inline, view
 from kalmand.jit.memory import Address, Matrix, Vector, address_of, dtype_of, matrix_at, record_at, vector_at
+from kalmand.tracking.sensor_records import Clock, Conduct, ScanStamps, SensorOffsets
 
 Short = Annotated[int, "i2"]
 Medium = Annotated[int, "i4"]
@@ -38,8 +39,8 @@ class Views:
     """Its index plus one; 0 for a free place."""
     visible: Annotated[NDArray[np.float32], f"{VIEWS}f4"]
     """The probability that the target, if it is real, is not hidden from it."""
-    miss: Annotated[NDArray[np.float32], f"({VIEWS},2)f4"]
-    """Its last residual, east and north."""
+    extras: Annotated[NDArray[np.float32], f"{VIEWS}f4"]
+    """How many further detections the target gives it in a scan."""
 
 
 class Rhythm:
@@ -111,6 +112,8 @@ class Track:
     has_fallen_back: bool
     fallback: float
     """The digest of a surprising position that may come again, or 0."""
+    reported_rest: float
+    """When its own sender last said that it is at rest; 0 once it has said otherwise."""
     # An ordinary update reads nothing from here on.
     onset: float
     stale_t: float
@@ -119,14 +122,17 @@ class Track:
     misses: Medium
     hits: Medium
     views: Views
-    extent: Annotated[float, "f4"]
-    extras: Annotated[float, "f4"]
-    companion: Short
-    """The sensor, plus one, that last saw something lasting beside it; and `updates` then."""
-    companion_at: int
-    twin: int
-    """`born` of the track that may be the same target, and for how many scans it has looked so."""
-    twin_scans: Annotated[float, "f4"]
+    extent: Rough
+    """The variance of its further detections about it; 0 until it is known."""
+    extent_weight: Rough
+    cloud_odds: Rough
+    """The log odds that the detections around it are all its own."""
+    label: Rough
+    """Its class, and by how many detections that leads."""
+    label_lead: Short
+    neighbour: int
+    """`born` of the nearest track, and the log odds that the two are one target."""
+    same_odds: Rough
 
 
 class Entry:
@@ -157,35 +163,6 @@ ALIGNED = ("x", "y", "clock", "range", "azimuth")
 X_OFFSET, Y_OFFSET, CLOCK_OFFSET, RANGE_OFFSET, AZIMUTH_OFFSET = range(5)
 
 
-class SensorOffsets:
-    """How well a sensor that sends ids is aligned: see `offsets`."""
-
-    estimate: Annotated[NDArray[np.float64], "3f8"]
-    """Of the first three of `ALIGNED`."""
-    covariance: Annotated[NDArray[np.float64], "(3,3)f8"]
-    evidence: float
-    scatter: float
-    """The variance of one comparison with another sensor."""
-    comparisons: float
-    recent: Annotated[NDArray[np.float64], "2f8"]
-    """The mean of the last few, in standard deviations."""
-    surprise: float
-    """The share of its last few fixes that were rejected."""
-
-
-STAMPS_KEPT = 8
-
-
-class ScanStamps:
-    """Of a sensor's latest scans."""
-
-    t: Annotated[NDArray[np.float64], f"{STAMPS_KEPT}f8"]
-    """Newest first."""
-    count: int
-    doubted: bool
-    """The last scan was set aside, and is not among them."""
-
-
 class Sensor:
     size: int
     required: int
@@ -200,8 +177,9 @@ class Sensor:
     velocity_variance: float
     site: Annotated[NDArray[np.float64], "3f8"]
     range_at: int
-    """The component that is a range, or −1; likewise an azimuth."""
+    """The component that is a range, or −1; likewise an azimuth and a range rate."""
     azimuth_at: int
+    rate_at: int
     is_partial: bool
     """A measurement alone does not say where its target is."""
     alignment: Annotated[NDArray[np.float64], "5f8"]
@@ -214,6 +192,8 @@ class Sensor:
     noise: SensorNoise
     health: SensorHealth
     stamps: ScanStamps
+    clock: Clock
+    conduct: Conduct
 
 
 class Outbox:
@@ -286,6 +266,10 @@ class Table:
     """The prior holds only where a track begins."""
     sensors: Address
     sensor_count: int
+    latest_sensor: int
+    """Plus one; 0 until it is known."""
+    has_overdue: bool
+    """A measurement has come too late for want of history."""
     pins: Address
     pin_size: int
     trial: Address

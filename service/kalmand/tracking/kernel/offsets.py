@@ -21,6 +21,7 @@ from kalmand.tracking.kernel.layout import (
     measurement_of,
     sensor_in,
 )
+from kalmand.tracking.kernel.sensor_conduct import has_changed
 
 _USUAL_OFFSET, _USUAL_CLOCK = 3.0, 0.3
 """In standard deviations of the noise, and in intervals of at most a second."""
@@ -105,10 +106,10 @@ def compare_offsets(
         recent[axis] += (kept * miss / math.sqrt(variance) - recent[axis]) / _RECENT
         squares += (kept * miss) ** 2 * 2.0 * scatter / variance / axes
         if recent[axis] ** 2 > _CHANGED:
-            # The sensor that has changed is the one whose fixes have left the tracks.
-            share = own.offsets.surprise**2 / (own.offsets.surprise**2 + other.offsets.surprise**2 + 1e-300)
-            loosen(own, share * miss * miss, 0.0)
-            loosen(other, (1.0 - share) * miss * miss, 0.0)
+            # A drift is left as it is, since the sensor that drifts cannot be told from here.
+            is_new = min(own.offsets.comparisons, other.offsets.comparisons) < _MEMORY
+            for sensor in (own, other):
+                loosen(sensor, miss * miss * (0.5 if is_new else 1.0 * has_changed(sensor, own.clock.latest)), 0.0)
             recent[axis] = 0.0
     for sensor in (own, other):
         apply(sensor, axes, velocity)
@@ -122,7 +123,6 @@ def learn_offsets(table: Table, track: Track, noise: float) -> None:
     """From the newest entry, whose white noise has that variance, and the others since its sensor's last."""
     entry, first, axes = entry_of(table, track, track.count - 1), track.count - 2, min(table.axes, 2)
     own = sensor_in(table, entry.sensor)
-    own.offsets.surprise += ((0.0 if entry.used else 1.0) + 0.01 - own.offsets.surprise) / _RECENT
     while first >= max(track.count - 2 - _LOOKED_BACK, 0) and entry_of(table, track, first).sensor != entry.sensor:
         first -= 1
     earlier = entry_of(table, track, max(first, 0))

@@ -1,6 +1,6 @@
 """Where a measurement belongs in its track, and what follows from that.
 
-Once `restamping` has said when it was made, a measurement is one of these, by its time alone, whatever other tracks or the clock say:
+Once `restamping` has said when it was made, a measurement is one of these, by its time alone:
 
 - newer than the newest by more than the timeout: a fresh start, kept aside until the next measurement shows
   whether time really jumped or the stamp was wrong;
@@ -27,11 +27,13 @@ from kalmand.tracking.kernel.layout import (
     FIRST,
     HAS_POSITION,
     SUSPECTED,
+    VIEWS,
     Entry,
     Table,
     Track,
     entry_of,
     estimate_of,
+    is_located,
     measurement_of,
     sensor_in,
 )
@@ -44,6 +46,7 @@ from kalmand.tracking.kernel.ring.checkpoints import copy_entry, keep, rewind
 from kalmand.tracking.kernel.ring.filter_steps import begin
 from kalmand.tracking.kernel.ring.history import filter_entry, forget_residuals, insert, replay
 from kalmand.tracking.kernel.screening import drop_false_altitude, is_stale, note_surprise, repeats
+from kalmand.tracking.kernel.sensor_conduct import note_measurement, note_overdue
 from kalmand.tracking.kernel.wrong_stamps import ENOUGH_TO_BELIEVE, newest_has_wrong_stamp, note_superseded
 from kalmand_protocols.vocabulary import EventKind, Status
 
@@ -53,6 +56,7 @@ def credit_sensor(table: Table, track: Track, entry: Entry, observation: Observa
     if track.tentative:  # it may well be clutter
         return
     sensor = sensor_in(table, observation.sensor)
+    note_measurement(table, track, observation.sensor, entry.t, innovation.nis, observation.size)
     if table.learn and not observation.noise_given:
         call_learn(table.learn, (sensor.noise, observation, innovation))
     if table.watch:
@@ -64,6 +68,20 @@ def credit_sensor(table: Table, track: Track, entry: Entry, observation: Observa
         if sensor.health.failed != had_failed:
             kind = EventKind.SENSOR_RECOVERED if had_failed else EventKind.SENSOR_FAILED
             announce(table, track, kind, observation.t, math.nan, 0, observation.sensor)
+
+
+@kernel
+def follows_another(table: Table, track: Track, entry: Entry) -> bool:
+    """For a rejected fix that names its track. If only detections speak against it, they were another target's."""
+    if track.scans or sensor_in(table, entry.sensor).scans or not is_located(table, entry):
+        return False
+    for index in range(track.count - 1):
+        other = entry_of(table, track, index)
+        if other.used and not sensor_in(table, other.sensor).scans:
+            return False
+    for view in range(VIEWS if track.views.sensor[0] else 0):
+        track.views.visible[view] = 0.0
+    return bool(track.views.sensor[0])
 
 
 @kernel
@@ -84,7 +102,9 @@ def take_newest(table: Table, track: Track, observation: Observation, innovation
         learn_offsets(table, track, innovation.findings.noise)
     if not entry.used or entry.nis > 2.0 * observation.size + 2.0:
         note_surprise(table, track, entry)
-    if entry.used and first < 0:
+    if not entry.used and follows_another(table, track, entry):
+        first = track.count - 1
+    elif entry.used and first < 0:
         first = better_start(table, track)
     elif not table.spacing:
         first = way_out(table, track)
@@ -120,6 +140,8 @@ def take_too_late(table: Table, track: Track, observation: Observation, innovati
     is_other = entry.sensor != entry_of(table, track, track.count - 1).sensor
     # A slow sensor beside a prompt one is no new start. But a lone measurement may be the one with the wrong stamp.
     if (is_other and track.count > 1) or not entry.kind & HAS_POSITION:
+        if is_other:
+            note_overdue(table, track, sensor_in(table, entry.sensor).conduct, entry.t)
         return Status.TOO_LATE
     is_rising = entry.t > track.stale_t or (is_other and entry.t == track.stale_t)
     track.stale = track.stale + 1 if track.stale and is_rising else 1

@@ -33,7 +33,9 @@ from kalmand.jit.memory import (
 from kalmand.tracking.kernel.intake import Row, fault_of, store
 from kalmand.tracking.kernel.layout import (
     TRACK_BYTES,
+    UNGATED,
     UPDATED_BYTES,
+    Sensor,
     Table,
     Track,
     entry_of,
@@ -51,11 +53,15 @@ from kalmand.tracking.kernel.restarting import restart
 from kalmand.tracking.kernel.ring.checkpoints import NEWEST, foresee_entry
 from kalmand.tracking.kernel.ring.filter_steps import is_sound
 from kalmand.tracking.kernel.ring.history import close_before, make_room, settle_jump
+from kalmand.tracking.kernel.sensor_clock import true_time
+from kalmand.tracking.kernel.sensor_conduct import note_heard
 from kalmand_protocols.vocabulary import NOT_GIVEN, Fault, Status
 
 # Rows of the `scalars` result, and of the `codes` result.
 ESTIMATE_TIME, NIS, THRESHOLD, WHITENESS_P, EXISTENCE, SCALARS = range(6)
 STATUS, FAULT, MANEUVER, PUBLISH, CODES = range(5)
+IS_SURE = PUBLISH
+"""As an input, for a detection: association has no doubt that it is the track's."""
 MOST_EVENTS_A_ROW = 12
 ANSWERED = -2
 """The slot of a row that association has already given its verdict and state."""
@@ -116,18 +122,27 @@ def open_track(table: Table, track: Track, tentative: bool) -> None:
     table.live += 1
 
 
+@inline
+def says_rest(sensor: Sensor, row: Row) -> bool:
+    velocity = vector_at(row.velocity, row.velocity_size)
+    return bool(velocity[0] ** 2 + velocity[min(len(velocity), 2) - 1] ** 2 < sensor.velocity_variance)
+
+
 @kernel
 def absorb(
     table: Table, track: Track, sensor_index: int, row: Row, observation: Observation, innovation: Innovation
 ) -> Status:
     """Take one valid row into a live track."""
+    table.sensor_count = max(table.sensor_count, sensor_index + 1)
+    row.t = row.t if row.is_detection else true_time(table, sensor_index, row.t)
     if track.jumped:
         old, new = entry_of(table, track, track.count - 1).t, entry_of(table, track, track.count).t
         settle_jump(table, track, abs(row.t - new) < abs(row.t - old))
-    table.sensor_count = max(table.sensor_count, sensor_index + 1)
     sensor, entry = sensor_in(table, sensor_index), entry_of(table, track, track.count)
     entry.sensor = sensor_index
     store(table, sensor, row, entry, True)
+    if row.is_sure and table.spacing:
+        entry.kind |= UNGATED
     has_altitude = table.geodetic and sensor.sees_altitude and row.z_size > 2 and not math.isnan(vector_at(row.z, 3)[2])
     innovation.nis = np.nan
     status = take(table, track, row.is_detection, observation, innovation)
@@ -135,6 +150,8 @@ def absorb(
         return status
     track.heard, track.coasting, track.stale = table.clock, False, 0
     track.updates += 1
+    if row.velocity_size and not row.is_detection:
+        track.reported_rest = (row.t or 1e-300) if says_rest(sensor, row) else 0.0
     track.has_altitude = track.has_altitude or (has_altitude and status != Status.REJECTED)
     return status
 
@@ -150,6 +167,24 @@ def conclude(table: Table, track: Track) -> None:
     if track.since_whiteness >= table.whiteness.every:
         report_whiteness(table, track, entry_of(table, track, track.count - 1).t)
     make_room(table, track)
+
+
+@inline
+def threshold_of(table: Table, observation: Observation, innovation: Innovation) -> float:
+    """`auto` goes by the odds of a wild fix. Where the gate says otherwise, this is the NIS at even odds."""
+    if not table.spacing or innovation.used == (innovation.nis <= observation.threshold):
+        return observation.threshold
+    wild = min(max(innovation.findings.wild, 1e-30), 1.0 - 1e-15)
+    return max(innovation.nis + 2.0 * math.log((1.0 - wild) / wild), 0.0)
+
+
+@inline
+def count_row(table: Table, sensor: int, status: int) -> None:
+    table.status_counts[status] += 1
+    table.serial += 1
+    if sensor >= 0:
+        sensor_in(table, sensor).conduct.rows[status] += 1
+        note_heard(sensor_in(table, sensor).conduct, table.clock)
 
 
 @inline
@@ -249,6 +284,7 @@ def track_batch(
         if i + _AHEAD < len(t) and slots[i + _AHEAD] >= 0:
             prefetch_entries(table, track_in(table, slots[i + _AHEAD]))
         point_at_row(row, i, geodetic, t, z, sigma, cov, velocity, velocity_sigma, site, heading, u)
+        row.is_sure = tentative and codes[IS_SURE, i] != 0
         sensor, track = sensors[min(i, len(sensors) - 1)], track_in(table, slots[i])
         state, spread = vector_at(address_of_row(states, i), k), matrix_at(address_of_row(covariances, i), k, k)
         residual = vector_at(address_of_row(residuals, i), residuals.shape[1])
@@ -259,8 +295,8 @@ def track_batch(
         if slots[i] == ANSWERED:
             fill(extra, np.nan)
             scalars[ESTIMATE_TIME, i] = scalars[WHITENESS_P, i] = scalars[EXISTENCE, i] = np.nan
-            table.status_counts[codes[STATUS, i]] += 1
-            table.serial += 1
+            codes[PUBLISH, i] = 0
+            count_row(table, sensor, codes[STATUS, i])
             continue
         take_up(table, track)
         fault = np.int64(codes[FAULT, i]) or fault_of(table, sensor_in(table, sensor), row).value
@@ -293,7 +329,7 @@ def track_batch(
             if is_stored:
                 conclude(table, track)
             if is_stored and status != Status.STARTED and not math.isnan(innovation.nis):
-                scalars[NIS, i], scalars[THRESHOLD, i] = innovation.nis, observation.threshold
+                scalars[NIS, i], scalars[THRESHOLD, i] = innovation.nis, threshold_of(table, observation, innovation)
                 for j in range(observation.size):
                     if observation.component[j] < len(residual):
                         residual[observation.component[j]] = innovation.whitened[j]
@@ -304,6 +340,5 @@ def track_batch(
             codes[MANEUVER, i] = track.maneuvering and not track.jumped
             codes[PUBLISH, i] = is_stored and not track.tentative
         codes[STATUS, i], codes[FAULT, i] = status.value, fault
-        table.status_counts[status.value] += 1
-        table.serial += 1
+        count_row(table, sensor, status.value)
     return len(t)

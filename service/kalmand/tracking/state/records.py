@@ -9,6 +9,7 @@ from kalmand.tracking.engine import Engine
 from kalmand.tracking.kernel.layout import ALIGNED
 from kalmand.tracking.migration.columns import assign, export_tracks, in_parts, leaves
 from kalmand.tracking.migration.compatibility import check_fit, fit_of, sensor_fits
+from kalmand.tracking.migration.growing import with_history
 from kalmand.tracking.migration.loading import load_tracks
 from kalmand.tracking.profile import LEARNED, Profile, Slots
 from kalmand.tracking.scanners import Alignment, Scanner
@@ -28,6 +29,7 @@ def export_state(engine: Engine) -> Iterator[Message]:
             "name": name,
             "fit": fit_of(profile.plan),
             "tracks": len(profile),
+            "least_history": profile.plan.least_history,
             "measurements": profile.serial,
             "named_tracks": profile.named_tracks,
             "sensors": sensor_fits(profile),
@@ -74,9 +76,13 @@ def _restore_profile(engine: Engine, record: Message) -> Profile | None:
         if record["tracks"]:
             raise
         return None
+    engine.plans[name] = with_history(engine.plans[name], int(record.get("least_history", 0)))
     profile = engine.profile(name)
     profile.resume(record["measurements"], record["named_tracks"], list(record["sensors"]))
     assign(profile.sensors.records, slice(len(record["sensors"])), record["learned"])
+    profile.table.set(has_overdue=True)
+    if "conduct.heard" not in record["learned"]:
+        profile.sensors.records["conduct"]["heard"] = engine.clock
     return profile
 
 

@@ -8,12 +8,14 @@ the offsets are let go only when that explains them far better.
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from kalmand.tracking.association.alignment.causes import simplest
 from kalmand.tracking.association.alignment.comparing import Sightings, pair_up, read_sightings, shift_of
 from kalmand.tracking.association.alignment.matching import Pairs, best_match, judged
 from kalmand.tracking.kernel import refiltering
 from kalmand.tracking.kernel.layout import ALIGNED
+from kalmand.tracking.kernel.sensor_conduct import MENDS
 from kalmand.tracking.kernel_tables import variances_of
 from kalmand.tracking.profile import Profile, Slots
 from kalmand.tracking.results import Floats, Results
@@ -30,18 +32,21 @@ _WIDE_AZIMUTH, _WIDE_CLOCK = 2.5, 1.0  # degrees, seconds
 def align_if_due(profile: Profile, sensor: int, results: Results) -> None:
     learned, plan = profile.scanners[sensor].learned[0], profile.plan
     waited = learned["scans"] - learned["aligned_at"]
-    if len(profile.sensors.names) < 2 or waited < max(learned["align_after"], _SOONEST) or not len(profile):
+    if len(profile.sensors.names) < 2 or waited < _SOONEST or not len(profile):
+        return
+    changed = _changed(profile, learned["t"])
+    if waited < learned["align_after"] and not changed.any():
         return
     learned["aligned_at"], learned["align_after"] = learned["scans"], min(waited + 1, _LATEST)
     if plan.axes < 2 or len(plan.names) < 2 * plan.axes or profile.sensors.records["is_partial"][sensor]:
         return
     seen = read_sightings(profile)
-    small, large = _admit(profile, seen)
+    small, large = _admit(profile, seen, changed)
     state = profile.alignment
     if sensor not in state.sensors or len(state.sensors) < 2:
         return
     state.covariance += np.diag((_DRIFT * small.ravel()) ** 2)
-    loosened = ~state.is_widened | (state.sensors == sensor)
+    loosened = changed[state.sensors] if changed.any() else ~state.is_widened | (state.sensors == sensor)
     widest = state.covariance + np.diag((large * loosened[:, None]).ravel() ** 2)
     since = learned["t"] - min(waited, _SOONEST) * learned["interval"]
     pairs = pair_up(seen, sensor, since, learned["scans"] // _SOONEST, state.sensors, widest, plan.geodetic)
@@ -62,7 +67,13 @@ def align_if_due(profile: Profile, sensor: int, results: Results) -> None:
         _correct(profile, offsets - applied, seen, results)
 
 
-def _admit(profile: Profile, seen: Sightings) -> tuple[Floats, Floats]:
+def _changed(profile: Profile, t: float) -> NDArray[np.bool_]:
+    """For each sensor: it was lately the first to stop fitting the tracks."""
+    conduct = profile.sensors.records["conduct"][: len(profile.sensors.names)]
+    return np.asarray(conduct["was_first"] & (np.abs(t - conduct["onset"]) < MENDS * conduct["revisit"]))
+
+
+def _admit(profile: Profile, seen: Sightings, changed: NDArray[np.bool_]) -> tuple[Floats, Floats]:
     """Take new sensors into the filter. Returns how large each offset may be, if it is small and if it is not."""
     state, records, width = profile.alignment, profile.sensors.records, len(ALIGNED)
     new = np.setdiff1d(seen.sensor, state.sensors)[: _MOST_SENSORS - len(state.sensors)]
@@ -76,6 +87,8 @@ def _admit(profile: Profile, seen: Sightings) -> tuple[Floats, Floats]:
         settings = profile.plan.sensors.get(profile.sensors.names[sensor], profile.plan.default_sensor).settings
         # Targets that report their own positions are the reference, unless another is named.
         is_trusted = sensor not in profile.scanners and not record["measure"] and not records["reference"].any()
+        # One that has changed is not, though if others send the same ids, `offsets` sees to it.
+        is_trusted &= not changed[sensor] or record["offsets"]["comparisons"] > 0
         if is_trusted or not settings.aligns or not own.any():
             continue
         sigma = np.sqrt(np.linalg.eigvalsh(seen.noise[own]).mean(axis=0))

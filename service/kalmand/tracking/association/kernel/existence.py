@@ -1,142 +1,181 @@
 """How likely a track is to be real, before a scan and after it.
 
-For each sensor a real target is in view or hidden, and passes from one to the other from scan to scan. A run of misses
-soon says "hidden or gone", and only slowly "gone". A target can end only in the scans of the sensor that sees it best.
+For each sensor a target is in view or hidden. It goes out of view at a learned rate, and then either comes back or has
+ended. Which of the two is learned from the targets that went out of view near that place, so a track ends at once at
+the edge of the picture and waits behind a pillar. A target can end only in the scans of the sensor that sees it best.
 """
 
-import math
-
-import numpy as np
-from numpy.typing import NDArray
-
-from kalmand.estimation.numerics.geodesy import triple
-from kalmand.jit.decorators import kernel
-from kalmand.jit.memory import vector_at
-from kalmand.tracking.association.kernel.identity.extents import HITS_KEPT
-from kalmand.tracking.association.kernel.learning.edges import has_left, note_outside
-from kalmand.tracking.association.kernel.learning.surroundings import cover_at, note_cover
+from kalmand.jit.decorators import inline, kernel
+from kalmand.tracking.association.kernel.expecting import seen_from_site, view_of
+from kalmand.tracking.association.kernel.points import Step, ground_at, put, variance_of, velocity_of
 from kalmand.tracking.association.kernel.scan import (
     CARRIES_ON,
     COASTS,
     ENDS,
     IS_CONFIRMED,
-    MEMORY,
+    KNOWN,
     Scan,
-    by_detection,
+    Target,
     count,
     learned_at,
-    pairs_of,
+    model_of,
+    other_scanner,
     rate,
     settings_at,
-    track_of,
 )
-from kalmand.tracking.association.kernel.space.points import (
-    Point,
-    distance,
-    offset,
-    point_in,
-    variance_of,
-    volume,
-)
-from kalmand.tracking.association.kernel.views import best_other_view, is_keeper, note_view, view_of
-from kalmand.tracking.kernel.layout import Table, Track, newest_of
+from kalmand.tracking.kernel.layout import VIEWS, Table, Track, newest_of, sensor_in
+from kalmand.tracking.kernel.sensor_conduct import note_fit
+from kalmand.tracking.scanners import MOST_LOST
 
-WELL_KNOWN = 10
-"""The hits after which a track is no longer on trial."""
-_HIDES, _HIDES_IN_A_GAP, _RETURNS, _FIRST_SIGHT = 0.03, 0.3, 0.08, 0.5
-_ENDS_YOUNG, _ENDS, _ENDS_UNSEEN = 0.15, 0.002, 0.004
-"""The chance a scan that a target ends: over its hits, at least, and more with each miss in a row."""
-_ENDS_LOST, _ENDS_OUTSIDE, _FAR_OUT, _FIRST_FALSE_STARTS = 0.1, 0.2, 25.0, 0.25
-_LOST_AFTER, _FIRST_LOSSES, _LOSSES_KEPT, _LEAST_HIDING = 3, 1.0, 30.0, 0.05
 _MOST_COUNTED = 1_000_000
+_STEPS_AWAY = 3.0
+"""Within which two targets have gone out of view at the same place."""
 
 
 @kernel
-def foresee(scan: Scan, track: Track, point: Point, index: int) -> tuple[float, float]:
-    """The probability that it is real, and then that it is in view."""
-    view, cover, existence = view_of(track, scan.sensor), cover_at(scan, point), float(track.existence)
-    # Where lost targets seldom come back, a run of misses is less likely an occlusion, and more likely the end.
-    hiding = min(max(2.0 * rate(learned_at(scan.learned).returns, 0.5, _FIRST_LOSSES), _LEAST_HIDING), 1.0)
-    if track.scans and is_keeper(scan, track):
-        # A track whose gate holds clutter can live on that for ever.
-        paired, _ = pairs_of(scan, index)
-        gate = volume(scan.dimensions, 9.0 * variance_of(scan.dimensions, point))
-        crowded = by_detection(scan, scan.clutter)[paired[0]] * gate if paired[0] >= 0 else 0.0
-        false = rate(learned_at(scan.learned).false_starts, _FIRST_FALSE_STARTS, 3.0) * (track.updates <= WELL_KNOWN)
-        ends = max((_ENDS_YOUNG + false) / max(track.hits, 1), _ENDS, _HIDES * (1.0 - hiding))
-        ends += _ENDS_UNSEEN * track.misses + _ENDS_OUTSIDE * has_left(scan, point, track.misses)
-        existence *= 1.0 - min(ends + _ENDS_LOST * crowded / (1.0 + crowded), 0.5)
+def sees_best(table: Table, scan: Scan, track: Track) -> bool:
+    """A sensor that says where a target is counts before one that gives a bearing."""
+    own = view_of(track, scan.sensor)
+    for view in range(VIEWS if own >= 0 else 0):
+        other = track.views.sensor[view] - 1
+        if other_scanner(scan, other):
+            rank = 0.5 * (int(scan.is_partial) - int(sensor_in(table, other).is_partial))
+            if 0.9 * track.views.visible[view] + rank > track.views.visible[own]:
+                return False
+    return own >= 0 and track.scans > 0
+
+
+@kernel
+def note_view(track: Track, sensor: int, visible: float, is_hit: bool) -> None:
+    view = view_of(track, sensor)
     if view < 0:
-        return existence, _FIRST_SIGHT * max(cover, 0.01)
-    visible, hides = track.views.visible[view], _HIDES * hiding + _HIDES_IN_A_GAP * (1.0 - cover) ** 2
-    if track.misses and visible > 0.9:  # what hides it from another sensor may well hide it from this one
-        hides += _HIDES_IN_A_GAP
-    return existence, visible * (1.0 - hides) + (1.0 - visible) * _RETURNS * max(cover, 0.05)
+        view = 0
+        for other in range(VIEWS):
+            view = other if track.views.visible[other] < track.views.visible[view] else view
+        if not is_hit and (track.views.sensor[view] or track.scans):
+            return
+        track.views.extras[view] = 0.0
+    track.views.sensor[view], track.views.visible[view] = sensor + 1, max(visible, 1e-6)
+
+
+@inline
+def last_seen(table: Table, scan: Scan, track: Track, target: Target) -> Step:
+    return ground_at(scan.kind, target.point, newest_of(table, track).t)
 
 
 @kernel
-def residual_of(scan: Scan, index: int, j: int) -> float:
-    point, found = point_in(scan.tracks, index), point_in(scan.detections, j)
-    x, y = offset(found, triple(point.ground))
-    squared, _ = distance(scan.dimensions, x, y, point.xx + found.xx, point.xy + found.xy, point.yy + found.yy)
-    return squared
+def share_returning(table: Table, scan: Scan, track: Track, target: Target) -> float:
+    """Of the targets that go out of view where this one was last seen."""
+    learned, point, reach = learned_at(scan.learned), target.point, settings_at(scan.settings).reach
+    lost, here, returned, near = learned.lost, last_seen(table, scan, track, target), 0.0, 0.0
+    if reach and not scan.is_partial:
+        x, y = seen_from_site(scan, point, scan.t)
+        if x * x + y * y > reach * reach:
+            return 0.0
+    step = (point.velocity[0] ** 2 + point.velocity[1] ** 2) * learned.interval**2
+    width = _STEPS_AWAY**2 * (step + scan.noise) + 1e-100
+    for place in range(min(lost.count, MOST_LOST)):
+        ground = lost.ground[place]
+        squared = (ground[0] - here[0]) ** 2 + (ground[1] - here[1]) ** 2 + (ground[2] - here[2]) ** 2
+        weight = max(1.0 - squared / (2.0 * width), 0.0)
+        returned, near = returned + weight * lost.returned[place], near + weight
+    return (returned + 0.5 * rate(learned.returns, model_of(scan).returning)) / (near + 0.5)
 
 
 @kernel
-def note_usual(scan: Scan, point: Point, found: Point) -> None:
-    """How sharp and how fast a well-known track is."""
-    learned, d = learned_at(scan.learned), scan.dimensions
-    count(learned.spreads, math.log(1.0 + variance_of(d, point) / variance_of(d, found)), 1.0, MEMORY)
-    count(learned.speeds, math.log(point.vx**2 + point.vy**2 + point.velocity_variance + 1e-300), 1.0, MEMORY)
+def foresee(table: Table, scan: Scan, track: Track, target: Target, returning: float) -> None:
+    """Set its existence and visibility before the scan."""
+    learned, model, view = learned_at(scan.learned), model_of(scan), view_of(track, scan.sensor)
+    target.existence, target.visible = float(track.existence), model.first_sight
+    if view >= 0:
+        vanishing, visible = target.looked * rate(learned.vanishings, model.vanishing), track.views.visible[view]
+        seen = visible * (1.0 - vanishing) + (1.0 - visible) * target.looked * rate(
+            learned.reappearances, model.reappearing
+        )
+        ends = 0.0
+        if sees_best(table, scan, track):
+            ends = visible * vanishing * (1.0 - returning) + (1.0 - visible) * target.looked * model.giving_up
+            target.existence *= 1.0 - target.looked * rate(learned.fleeting, model.fleeting) * (target.stage != KNOWN)
+        target.existence, target.visible = target.existence * (1.0 - ends), min(seen / (1.0 - ends), 1.0)
 
 
 @kernel
-def update_track(table: Table, scan: Scan, index: int, taken: NDArray[np.int64]) -> int:
-    """Returns its fate."""
-    track, point, rule = track_of(table, scan, index), point_in(scan.tracks, index), settings_at(scan.settings)
-    if not point.is_sound:
-        return CARRIES_ON
-    (existence, visible), is_hit = foresee(scan, track, point, index), taken[index] >= 0
-    missing, pd = vector_at(scan.missing, index + 1)[index], scan.detection_probability
-    unseen = missing / (1.0 - existence * visible * pd)
-    real, in_view = (
-        1.0 - missing + unseen * existence * (1.0 - visible * pd),
-        1.0 - missing + unseen * existence * visible * (1.0 - pd),
+def remember(table: Table, scan: Scan, track: Track, target: Target, returned: float) -> int:
+    """That a target went out of view. Returns its place among the lost."""
+    learned, point, memory = learned_at(scan.learned), target.point, model_of(scan).memory
+    lost, place = learned.lost, learned.lost.count % MOST_LOST
+    if target.stage == KNOWN:
+        count(learned.vanishings, 1.0, 0.0, memory)
+        count(learned.returns, returned, 1.0, MOST_LOST)
+    lost.count, lost.number[place], lost.returned[place], lost.t[place] = (
+        lost.count + 1,
+        0,
+        returned,
+        newest_of(table, track).t,
     )
-    is_known, keeps = is_hit or view_of(track, scan.sensor) >= 0, is_keeper(scan, track)
-    if view_of(track, scan.sensor) >= 0:
-        count(learned_at(scan.learned).detections, 1.0 - missing, in_view, MEMORY)
-    if scan.is_partial:
+    put(lost.ground[place], last_seen(table, scan, track, target))
+    put(lost.velocity[place], velocity_of(scan.kind, point))
+    lost.variance[place, 0], lost.variance[place, 1] = (
+        variance_of(scan.level, point) / (1.0 + track.misses) ** 2 + scan.noise,
+        point.velocity_variance / (1.0 + track.misses),
+    )
+    return place
+
+
+@kernel
+def learn_visibility(table: Table, scan: Scan, track: Track, target: Target, in_view: float) -> None:
+    """From a track that this sensor has seen before."""
+    learned, model, was_visible = (
+        learned_at(scan.learned),
+        model_of(scan),
+        track.views.visible[view_of(track, scan.sensor)],
+    )
+    hit = 1.0 - target.missed
+    count(learned.detections, hit, hit + (in_view - hit) * target.looked, model.memory)
+    if target.stage != KNOWN:
+        count(learned.fleeting, 0.0, hit * (track.scans > 0), model.memory)
+    else:
+        if target.taken < 0 and target.visible * target.looked > 0.8:
+            note_fit(table, sensor_in(table, scan.sensor).conduct, scan.t, True)
+    if track.scans and target.stage == KNOWN:
+        count(learned.vanishings, 0.0, hit, 10.0 * model.memory)
+        stayed = min(was_visible * (1.0 - rate(learned.vanishings, model.vanishing)) / target.visible, 1.0)
+        if target.taken >= 0 and stayed < 0.5:
+            remember(table, scan, track, target, 1.0)
+            count(learned.reappearances, 1.0, max(track.misses, 1.0), model.memory)
+
+
+@kernel
+def update_track(table: Table, scan: Scan, track: Track, target: Target) -> int:
+    """Returns its fate."""
+    rule, is_hit, decides = settings_at(scan.settings), target.taken >= 0, sees_best(table, scan, track)
+    if target.looked < 0.01 and not is_hit:
         return CARRIES_ON
-    if best_other_view(scan, track) > 0.9 or not track.scans:
-        note_cover(scan, point, 1.0 - missing)
-    if keeps:
-        note_outside(scan, point, track.misses, is_hit)
-    note_view(track, scan.sensor, in_view / real, is_hit)
-    if is_hit:
-        track.extras *= 1.0 - 1.0 / HITS_KEPT
-    if is_hit and track.hits > WELL_KNOWN:
-        note_usual(scan, point, point_in(scan.detections, taken[index]))
-    if not (track.scans and is_known):
+    if decides and not is_hit:
+        foresee(table, scan, track, target, share_returning(table, scan, track, target))
+    chance = target.visible * target.looked * scan.detection_probability
+    unseen, hit = target.missed / (1.0 - target.existence * chance) * target.existence, 1.0 - target.missed
+    real, in_view = hit + unseen * (1.0 - chance), hit + unseen * (target.visible - chance)
+    is_known = view_of(track, scan.sensor) >= 0
+    if is_known:
+        learn_visibility(table, scan, track, target, in_view)
+    note_view(track, scan.sensor, in_view / (real + 1e-150), is_hit)
+    if not track.scans:
         return CARRIES_ON
     if rule.delete_misses:
-        keeps = newest_of(table, track).sensor == scan.sensor
-    if keeps and track.hits > WELL_KNOWN and (track.misses >= _LOST_AFTER if is_hit else real < rule.end_at):
-        count(learned_at(scan.learned).returns, 1.0 if is_hit else 0.0, 1.0, _LOSSES_KEPT)
-    if track.updates <= WELL_KNOWN and (track.updates == WELL_KNOWN if is_hit else keeps and real < rule.end_at):
-        count(learned_at(scan.learned).false_starts, 0.0 if is_hit else 1.0, 1.0, _LOSSES_KEPT)
-    track.existence = real if keeps or is_hit else track.existence
+        decides = newest_of(table, track).sensor == scan.sensor
+    track.existence = real if decides or is_hit else track.existence
+    is_miss = decides and not is_hit and target.looked > 0.5
     track.hits, track.misses = (
         min(track.hits + is_hit, _MOST_COUNTED),
-        0 if is_hit else min(track.misses + keeps, _MOST_COUNTED),
+        0 if is_hit else min(track.misses + is_miss, _MOST_COUNTED),
     )
-    if is_hit and residual_of(scan, index, taken[index]) > _FAR_OUT:  # its past no longer vouches for it
-        track.hits = track.hits // 4 + 1
     if track.tentative and is_hit:  # stored by a release that had no seeds
         track.tentative = track.hits < max(rule.confirm_hits, 3)
         return CARRIES_ON if track.tentative else IS_CONFIRMED
-    if is_hit or not keeps:
+    if not is_miss:
         return CARRIES_ON
     if track.misses >= rule.delete_misses if rule.delete_misses else real < rule.end_at:
+        count(learned_at(scan.learned).fleeting, target.stage != KNOWN, 0.0, model_of(scan).memory)
         return ENDS
     return COASTS if track.misses == 1 and not track.tentative else CARRIES_ON

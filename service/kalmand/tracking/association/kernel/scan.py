@@ -1,39 +1,35 @@
-"""The record that the kernels of one scan share, and their scratch memory."""
+"""The records that the kernels of one scan share, and their scratch memory."""
+
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kalmand.jit.decorators import inline, kernel, view
-from kalmand.jit.memory import (
-    CACHE_LINE,
-    Address,
-    Vector,
-    address_of,
-    dtype_of,
-    integers_at,
-    prefetch,
-    record_at,
-    vector_at,
-)
-from kalmand.tracking.kernel.layout import TRACK_BYTES, Table, Track, track_in
-from kalmand.tracking.scanners import Clutter, Learned, Seed, Tally
+from kalmand.jit.lanes import LANES
+from kalmand.jit.memory import Address, Vector, dtype_of, integers_at, record_at, vector_at
+from kalmand.tracking.association.kernel.points import Point
+from kalmand.tracking.association.model import Guess, Model
+from kalmand.tracking.kernel.layout import Table, Track, track_in
+from kalmand.tracking.scanners import STAGES, Clutter, Learned, Seed, Tally, Traits
+from kalmand.tracking.sensor_records import Triple
 
 NEAREST = 6
-"""How many detections a track or seed considers, which bounds the work however they are heaped."""
-MEMORY = 500.0
-"""Of what a sensor learns, in chances."""
-AHEAD = 4
-"""How many records ahead a loop fetches."""
-_SILENT_INTERVALS = 4.0
+"""How many detections a target considers, which bounds the work however they are heaped."""
+ByCandidate = Annotated[NDArray[np.float64], f"{NEAREST}f8"]
 # What becomes of a detection, and of a track.
-UNUSED, TRACKED, EXTRA, SOWN, GROWN, CONFIRMS = range(6)
+UNUSED, TRACKED, EXTRA, INITIATES, CONTINUES, CONFIRMS = range(6)
 CARRIES_ON, COASTS, ENDS, IS_CONFIRMED, MERGES = range(5)
+# The stages of a target's life: a tentative track with one detection or more, and a track that is young or known.
+SIGHTED, TENTATIVE, YOUNG, KNOWN = range(STAGES)
+_SILENT_INTERVALS = 4.0
 
 
 class Settings:
     """Of a profile's association and of one sensor. What is 0 is learned, or decided by probability."""
 
-    gate: float
+    model: Model
+    outside_gate: float
     confirm_at: float
     end_at: float
     confirm_hits: int
@@ -44,7 +40,6 @@ class Settings:
     reach: float
     extent: float
     fastest: float
-    aligns: bool
     sensor_count: int
     """Of `everyones`, up to the last that scans."""
     learned: Address
@@ -52,82 +47,149 @@ class Settings:
     """For each of the profile's sensors, the address of what it has learned; 0 unless it has sent a scan."""
 
 
+class Detection:
+    point: Point
+    """Its covariance is that of its noise, or 0 while that is unknown."""
+    score_odds: float
+    """How much likelier its score is for a target than for clutter."""
+    score: float
+    clutter: float
+    """The density of detections that nothing explains: clutter, and new targets."""
+    cloud: int
+    """How many detections stand for one with it, and their mean square distance from it."""
+    cloud_square: float
+    height_room: float
+    """Over which those are spread in height."""
+    extras: float
+    """The density of tracks' further detections, then the track that gives most of it, and how much."""
+    parent: int
+    parent_extras: float
+    claimed: float
+    """The odds that it is some target's first detection of this scan."""
+    owner: int
+    """The target that takes it, or −1."""
+    is_foreseen: bool
+    """By a track, with no surprise."""
+    is_sure: bool
+    """That it is that target's."""
+    tentative: float
+    """The probability that it is a tentative track's; then the likeliest such, and its probability."""
+    likeliest: int
+    likeliest_share: float
+    # For the assignment:
+    price: float
+    distance: float
+    reached_by: int
+    searched: int
+
+
+class Target:
+    """A track or a tentative track, as this sensor would see it."""
+
+    point: Point
+    last: Triple
+    """Where it was at its last measurement."""
+    may_stay: bool
+    """Too little is known of its course to rule out that it has none, and takes a step from there as new targets do."""
+    stage: int
+    existence: float
+    visible: float
+    """The probability that it is in the sensor's view, if it exists."""
+    looked: float
+    """The probability that this scan looked where it is."""
+    span: float
+    """The time over which it may have done something unforeseen."""
+    is_held: bool
+    """It is known to stay where it is, so it has no surprises, and its filter gets no detection that would move it."""
+    leverage: float
+    """How many times a detection's noise its position has, beside its covariance."""
+    usual_extras: float
+    spread: float
+    """The variance of its detections about it, beside their noise."""
+    candidates: Annotated[NDArray[np.int64], f"{NEAREST}i8"]
+    """Its nearest detections, or −1."""
+    elbow_room: float
+    """The squared distance of the fourth."""
+    densities: ByCandidate
+    gains: ByCandidate
+    """The logarithm of how much likelier each is to be its own than it is to be missed."""
+    weights: ByCandidate
+    """At first likelihood ratios, in the end probabilities; likewise `missed`."""
+    claims: ByCandidate
+    missed: float
+    taken: int
+    neighbour: int
+    extras: float
+    """How many further detections it has, and the sum of their squared distances."""
+    extra_squares: float
+
+
 class Scan:
     t: float
     sensor: int
     kind: int
     """Of the space that its points lie in."""
-    dimensions: int
+    level: int
+    """How many of its axes are not a height."""
+    has_height: bool
     is_partial: bool
-    is_noise_given: bool
-    is_noise_known: bool
     settings: Address
     learned: Address
+    share: float
+    """Of a look all round."""
+    first_azimuth: float
+    site: Point
     detection_probability: float
     births: float
-    """The density of new targets, over that of clutter."""
-    roughness: float
-    """A variance that is added to every detection's."""
-    least_noise: float
-    """The variance by which the sensors differ on where a target is."""
-    height_range: float
-    """Over which the scan's detections are spread."""
+    reach: float
+    """The largest squared distance from a target to a detection that it considers."""
+    rate_room: float
+    """Over which its range rates are spread."""
+    noise: float
+    """The usual variance of its detections."""
+    surprises: Annotated[NDArray[np.float64], f"({STAGES},{LANES})f8"]
+    """The probability of each size, by stage."""
+    counted: Annotated[NDArray[np.float64], f"({STAGES},{LANES})f8"]
     detection_count: int
     track_count: int
-    seed_count: int
+    target_count: int
+    """Tracks come first, then the tentative ones."""
     detection_tree: Address
     sound_count: int
     """Of the detections, which are those in the tree."""
-    order: Address
-    """The detections' numbers, neighbours together."""
-    neighbours: Address
-    """For each track the nearest other, or −1."""
+    track_tree: Address
+    sound_tracks: int
     slots: Address
     detections: Address
-    tracks: Address
+    targets: Address
     seeds: Address
     looks: Address
     look_size: int
-    children: Address
-    """The next scan's seeds."""
-    child_looks: Address
-    child_count: int
-    most_children: int
-    free: Address
-    # For each detection:
     new_looks: Address
+    next_seeds: Address
+    next_looks: Address
+    next_count: int
+    most_seeds: int
     z: Address
     width: int
-    states: Address
-    """Of its verdict."""
-    covariances: Address
-    clutter: Address
-    """Its density there."""
-    clumps: Address
-    """How many count as one false alarm with it, since they lie as close as the parts of a target."""
-    extras: Address
-    """The density of tracks' further detections, then the track that gives most of it, and how much."""
-    hosts: Address
-    host_shares: Address
-    # For each track and then each seed, a row of `NEAREST`:
-    paired: Address
-    """A detection, or −1."""
-    weights: Address
-    """At first likelihood ratios, in the end probabilities."""
-    doubts: Address
-    """Of tracks alone: a density that is added to that of everything else."""
-    missing: Address
-    """One for each, likewise: of having no detection."""
+    free: Address
 
 
 scan_at, settings_at, learned_at = record_at(Scan), record_at(Settings), record_at(Learned)
-_seed_at, _clutter_at = record_at(Seed), record_at(Clutter)
-SCAN_BYTES, SEED_BYTES, CLUTTER_BYTES = (dtype_of(record).itemsize for record in (Scan, Seed, Clutter))
+_seed_at, _clutter_at, _detection_at, _target_at = map(record_at, (Seed, Clutter, Detection, Target))
+SCAN_BYTES, SEED_BYTES, CLUTTER_BYTES, DETECTION_BYTES, TARGET_BYTES, TRAITS_BYTES = (
+    dtype_of(record).itemsize for record in (Scan, Seed, Clutter, Detection, Target, Traits)
+)
 
 
-def scratch_size(detections: int, tracks: int, seeds: int, clutter: int, look_size: int) -> int:
+def scratch_size(detections: int, targets: int, clutter: int, look_size: int) -> int:
     """In floats: enough for every `take` of a scan."""
-    return SCAN_BYTES + (60 + look_size) * detections + (48 + 7 * NEAREST) * (tracks + seeds) + 8 * clutter
+    return (
+        SCAN_BYTES
+        + (DETECTION_BYTES // 8 + look_size + 12) * detections
+        + (TARGET_BYTES // 8 + 10) * targets
+        + 6 * clutter
+    )
 
 
 @inline
@@ -137,19 +199,26 @@ def take(scan: Scan, floats: int) -> Address:
 
 
 @view
-def take_floats(scan: Scan, count: int, value: float) -> Vector:
-    taken = vector_at(take(scan, count), count)
-    for i in range(count):
-        taken[i] = value
-    return taken
-
-
-@view
 def take_integers(scan: Scan, count: int, value: int) -> NDArray[np.int64]:
     taken = integers_at(take(scan, count), count)
     for i in range(count):
         taken[i] = value
     return taken
+
+
+@inline
+def model_of(scan: Scan) -> Model:
+    return settings_at(scan.settings).model
+
+
+@inline
+def detection_in(scan: Scan, index: int) -> Detection:
+    return _detection_at(scan.detections + index * DETECTION_BYTES)
+
+
+@inline
+def target_in(scan: Scan, index: int) -> Target:
+    return _target_at(scan.targets + index * TARGET_BYTES)
 
 
 @inline
@@ -183,27 +252,8 @@ def track_of(table: Table, scan: Scan, index: int) -> Track:
 
 
 @inline
-def fetch_track(table: Table, scan: Scan, index: int) -> None:
-    """Ahead of its use: the rows of many tracks do not fit in the cache."""
-    if 0 <= index < scan.track_count:
-        for offset in range(0, TRACK_BYTES, CACHE_LINE):
-            prefetch(address_of(track_of(table, scan, index)) + offset)
-
-
-@view
-def by_detection(scan: Scan, address: Address) -> Vector:
-    return vector_at(address, scan.detection_count)
-
-
-@view
-def pairs_of(scan: Scan, row: int) -> tuple[NDArray[np.int64], Vector]:
-    return integers_at(scan.paired + 8 * NEAREST * row, NEAREST), vector_at(scan.weights + 8 * NEAREST * row, NEAREST)
-
-
-@inline
-def rate(tally: Tally, first: float, worth: float) -> float:
-    """With a first guess that is worth so many chances."""
-    return (tally.events + first * worth) / (tally.chances + worth)
+def rate(tally: Tally, guess: Guess) -> float:
+    return float((tally.events + guess[0] * guess[1]) / (tally.chances + guess[1]))
 
 
 @inline

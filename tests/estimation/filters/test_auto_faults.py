@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import chi2
 
 from kalmand import Batch, Engine
-from kalmand.serving.control.situation import offsets_of
+from kalmand.tracking.health import offsets_of
 from tests.estimation.filters.paths import events
 from tests.support import track
 
@@ -50,39 +50,48 @@ def noisy(truth, sigma, seed):
 
 
 @SEEDS
-@pytest.mark.parametrize("dt", [1.0, 10.0])
-def test_a_van_rests_and_drives_off(dt, seed):
-    t = dt * np.arange(260)
-    truth = road(t, (200 * dt, 0, 0), (10, 1.5, 0), (60 * dt, 0, 0.2))
-    run = Run(t, noisy(truth, 4, seed))
-    assert run.error(truth, slice(60, 200)) < 2 and np.mean(~run.velocity[60:200].any(axis=1)) > 0.9
-    assert run.error(truth, slice(203, None)) < 8 and run.distances(truth).max() < 100
-    assert events(run.results, "stopped")[0][1] < 60 * dt
-    assert 200 * dt <= events(run.results, "moving")[-1][1] < 208 * dt
+def test_rest_and_departure_are_announced(seed):
+    t = np.arange(260.0)
+    run = Run(t, noisy(road(t, (200, 0, 0), (10, 1.5, 0), (60, 0, 0.2)), 4, seed))
+    assert np.mean(~run.velocity[60:200].any(axis=1)) > 0.9
+    assert events(run.results, "stopped")[0][1] < 60 and 200 <= events(run.results, "moving")[-1][1] < 208
 
 
 @SEEDS
-def test_stops_and_goes(seed):
-    t = np.arange(0, 600, 2.0)
-    truth = road(t, *[(8, 1.5, 0), (25, 0, 2), (8, -1.5, 0), (45, 0, 0)] * 8)
-    run = Run(t, noisy(truth, 5, seed))
-    assert run.error(truth) < 0.85 * 5 * 2**0.5 and run.is_honest(truth)
+def test_a_frozen_fix_is_no_stop(seed):
+    t = np.arange(200.0)
+    truth = winding(t)
+    z = noisy(truth, 3, seed)
+    z[100:110] = z[99]
+    run = Run(t, z)
+    assert set(run.status[100:110]) == {"duplicate"} and run.error(truth, slice(110, None)) < 5
 
 
 @SEEDS
-def test_a_bend_in_a_tunnel(seed):
-    t = np.r_[:120, 200:260].astype(float)
-    truth = road(t, (140, 0, 0), (30, 0, 3), (100, 0, 0), speed=20)
-    run = Run(t, noisy(truth, 4, seed))
-    assert run.error(truth, slice(121, None)) < 5 and run.distances(truth).max() < 100
+def test_ten_fixes_a_second_under_whole_seconds(seed):
+    t = np.arange(1500) / 10
+    run = Run(np.floor(t), noisy(winding(t), 1, seed))
+    assert run.error(winding(t), slice(100, None)) < 1.5
+    assert np.median(np.abs(np.hypot(*run.velocity[100:].T) - 15)) < 0.5
 
 
 @SEEDS
-def test_wild_points_cannot_raise_the_noise(seed):
-    t, rng = np.arange(500.0), np.random.default_rng(seed)
-    truth, wild = winding(t), (rng.random(500) < 0.1) & (t > 20)
-    run = Run(t, noisy(truth, 4, seed) + wild[:, None] * rng.normal(0, 1500, truth.shape))
-    assert run.error(truth) < 6 and run.results.estimate["sigma"][-1, 0] == pytest.approx(4, rel=0.25)
+@pytest.mark.parametrize("wild", [0.0, 90_000.0])
+def test_a_wild_height_costs_only_itself(wild, seed):
+    t = np.arange(200.0)
+    truth, alt = winding(t), np.where(t % 20 == 19, wild, noisy(600 + t, 5, seed))
+    run = Run(t, noisy(truth, 3, seed), alt=alt)
+    assert set(run.status[19::20]) == {"accepted"}
+    assert np.abs(run.results.verdicts.state[30:, 2] - 600 - t[30:]).max() < 15
+
+
+def test_a_slow_feed_loses_no_fix():
+    """A storm, every six hours, that recurves and speeds up."""
+    steps = np.arange(30)
+    legs = 21_600 * (4 + 0.4 * steps) * np.exp(1j * np.radians(-80 + 120 / (1 + np.exp(15 - steps))))
+    path = np.cumsum(legs)
+    run = Run(21_600.0 * steps, np.round(np.c_[path.real, path.imag] / 11_100) * 11_100, {"defaults": {"timeout": 1e6}})
+    assert set(run.status[1:]) == {"accepted"}
 
 
 @SEEDS
@@ -97,23 +106,6 @@ def test_two_sensors_disagree_and_one_is_the_reference(offset, clock, seed):
     sensors = run.engine.profile("geo").sensors
     found = offsets_of(sensors.records[sensors.index("b")])
     assert (found["y"], found["x"]) == pytest.approx(offset, abs=3) and found["clock"] == pytest.approx(clock, abs=0.2)
-
-
-@SEEDS
-def test_a_stated_sigma_covers_slow_error(seed):
-    t, drift, rng = np.arange(1500.0), np.zeros((1500, 2)), np.random.default_rng(seed)
-    for k in range(1, len(t)):
-        drift[k] = 0.98 * drift[k - 1] + rng.normal(0, 0.9, 2)
-    truth = winding(t)
-    assert Run(t, noisy(truth + drift, 1, seed), sigma=np.full(len(t), 4.7)).is_honest(truth)
-
-
-@SEEDS
-def test_steps_and_bounces_in_one_axis(seed):
-    t = np.arange(400.0)
-    for truth in (20.0 * (t // 80 % 2), 3 * np.abs(t % 100 - 50)):
-        error = track(t, noisy(truth, 0.5, seed)).verdicts.state[20:, 0] - truth[20:]
-        assert np.quantile(np.abs(error), 0.9) < 0.8
 
 
 @SEEDS

@@ -7,20 +7,16 @@ from numpy.typing import NDArray
 
 from kalmand.jit.decorators import inline, kernel, view
 from kalmand.jit.memory import (
-    CACHE_LINE,
     Address,
     Matrix,
     Vector,
     address_of,
     integers,
-    integers_at,
     matrix_at,
-    prefetch,
     vector,
     vector_at,
 )
-from kalmand.tracking.association.kernel.scan import AHEAD, Scan, take, take_integers
-from kalmand.tracking.association.kernel.space.points import POINT_BYTES
+from kalmand.tracking.association.kernel.scan import Scan, take, take_integers
 
 Tree = Matrix
 """A row for each point: three coordinates, its number, and the axis that it splits. A span's middle is its root."""
@@ -55,20 +51,6 @@ def order_of(scan: Scan, tree: Tree, count: int) -> NDArray[np.int64]:
         if not is_placed[number]:
             order[row], row = number, row + 1
     return order
-
-
-@kernel
-def next_point(points: Address, order: Address, count: int, place: int) -> int:
-    """The number at that place in the order. A later point is fetched meanwhile."""
-    numbers = integers_at(order, count)
-    for offset in range(0, POINT_BYTES + CACHE_LINE, CACHE_LINE):
-        prefetch(points + POINT_BYTES * numbers[min(place + AHEAD, count - 1)] + offset)
-    return int(numbers[place])
-
-
-@inline
-def next_detection(scan: Scan, place: int) -> int:
-    return next_point(scan.detections, scan.order, scan.detection_count, place)
 
 
 @view

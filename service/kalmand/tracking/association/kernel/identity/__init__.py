@@ -1,1 +1,0 @@
-"""Whether what lies close together is one target."""

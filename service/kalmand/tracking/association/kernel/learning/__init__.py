@@ -1,1 +1,0 @@
-"""What each scanning sensor learns of itself, and of where it looks."""

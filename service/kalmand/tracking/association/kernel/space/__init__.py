@@ -1,1 +1,0 @@
-"""Where tracks and detections lie, and which are near."""
