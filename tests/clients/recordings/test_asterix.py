@@ -12,6 +12,7 @@ from kalmand_clients.feeds.asterix.blocks import library
 from kalmand_clients.feeds.asterix.decoder import AsterixDecoder
 from kalmand_clients.feeds.earth import Place, Radar
 from kalmand_clients.recordings import ReadOptions, open_recording
+from kalmand_clients.recordings.chunk import Chunk, join
 from kalmand_protocols import KalmandError
 from tests.clients import radar
 from tests.clients.radar import GEOD, SITE, block, north, pcap, plot, seen, squitter, turning
@@ -36,7 +37,8 @@ def test_the_real_capture_has_the_plots_that_tshark_finds():
     flat = Radar(Place(0, 0), ("range", "azimuth", "elevation"), 3)
     read = batches(DATA / "radar_cat048.pcap", ReadOptions(radars=dict.fromkeys(names, flat), notify=print))
     named = [(name, each) for name, each in zip(names, records, strict=True) if "048_220_VALUE" in each]
-    (ours,), (scan,) = ([batch for batch in read if (batch.id is None) == kind] for kind in (False, True))
+    (scan,) = (batch for batch in read if batch.id is None and len(batch))
+    ours = join([Chunk(batch, batch.t, batch.t) for batch in read if batch.id]).batch
     assert (len(records), len(named)) == (126, 124)
     assert list(zip(ours.sensor, ours.id, strict=True)) == [
         (name, f"{int(each['048_220_VALUE'], 0):06x}") for name, each in named
@@ -81,19 +83,32 @@ def test_a_garbled_flight_level_is_no_height_and_moves_nothing(load):
 
 
 @pytest.mark.parametrize("service", [("north", "sector"), ("north",), ("sector",), ()], ids="+".join)
-def test_a_scan_is_one_turn_though_plots_trail_the_antenna(load, service):
+def test_a_scan_is_one_sector_though_plots_trail_the_antenna(load, service):
     sent = [each for each in turning(6, service=service) for _ in range(2)]  # over two networks
     read = load(pcap(sent), batches, radars={"": Radar(Place(*SITE))})
     scans = [batch for batch in read if batch.id is None]
-    assert [len(scan) for scan in scans] == [2] * 6 and {scan.sensor for scan in scans} == {"25-7"}
-    assert [scan.scan_time - NOON for scan in scans] == pytest.approx(np.arange(2, 24, 4), abs=0.1)
+    assert [scan.sector.tolist() for scan in scans if len(scan)] == [[180, 225], [315, 360]] * 6
+    assert (np.diff([scan.sector[0] for scan in scans]) % 360 == 45).all()
+    assert (np.diff([scan.scan_time for scan in scans]) > 0).all()
+    own_times = (np.arange(0, 24, 4)[:, np.newaxis] + np.array([200, 330]) / 90).ravel()
+    assert [t - NOON for scan in scans for t in scan.t] == pytest.approx(own_times, abs=0.1)
+    assert {scan.sensor for scan in scans} == {"25-7"} and scans[1].sector_site == pytest.approx(SITE, abs=1e-4)
     assert [name for batch in read for name in batch.id or ()] == ["3c660c"] * 12
 
 
-def test_a_turn_with_no_plot_is_an_empty_scan(load):
-    sent = turning(2) + [(t, north(t)) for t in (8, 12, 16)]
-    scans = [batch for batch in load(pcap(sent), batches) if batch.id is None]
-    assert [(scan.scan_time - NOON, len(scan)) for scan in scans] == [(2, 2), (6, 2), (10, 0), (14, 0)]
+def test_a_turn_with_no_plot_is_eight_empty_scans(load):
+    sent = turning(2) + [(t, north(t)) for t in (8, 12)]
+    scans = [batch for batch in load(pcap(sent), batches) if batch.id is None][-8:]
+    assert [(scan.scan_time - NOON, len(scan)) for scan in scans] == [(8.5 + at / 2, 0) for at in range(8)]
+
+
+def test_a_busy_radar_s_plots_do_not_wait_a_turn_and_a_wild_azimuth_upsets_nothing():
+    decoder, waits = AsterixDecoder({"": Radar(Place(*SITE))}, print), []
+    for step in range(200):  # a turn of 10 s
+        t = step / 8
+        decoder.decode(block(48, plot(t, 9000, (36 * t + 120 * (step == 100)) % 360)), NOON + t)
+        waits += [NOON + t - own for scan in decoder.take() for own in scan.t if own != NOON + 100 / 8]
+    assert len(waits) > 180 and max(waits) < 2 and not decoder.left_out
 
 
 @pytest.mark.parametrize("site", [None, "", f"site = {list(SITE)}"], ids=["unconfigured", "cat034", "configured"])
@@ -105,8 +120,7 @@ def test_a_turning_radar_gives_its_three_tracks(tmp_path, site):
     for name, azimuth in (("3c660c", 100), ("T1", 200), ("T2", 330)):
         last = {key: column[table["id"] == name][-1] for key, column in table.items()}
         lat, lon = radar.flight(last["t"] - NOON, azimuth)
-        # Without an address, a plot is timed up to half a turn wrong.
-        assert GEOD.inv(lon, lat, last["lon"], last["lat"])[2] < (150 if name == "3c660c" else 550)
+        assert GEOD.inv(lon, lat, last["lon"], last["lat"])[2] < 150
         assert last["status"] == "accepted" and last["v_east"] == pytest.approx(200, abs=15)
 
 

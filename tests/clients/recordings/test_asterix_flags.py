@@ -32,7 +32,9 @@ def test_a_radar_is_not_used_while_it_declares_nogo(load, notes):
     sent = b"".join(north(t, more=more) + good(t + 1) + block(48, plot(t + 2, 9000, 180)) for t, more in states.items())
     read = load(sent, batches)
     assert [t % 60 for batch in read if batch.id for t in batch.t] == [1, 13]
-    assert [len(batch) for batch in read if batch.id is None] == [1, 1]  # and no empty scan, which would be a miss
+    scans = [batch for batch in read if batch.id is None]
+    assert [t % 60 for scan in scans for t in scan.t] == [2, 14]
+    assert not any(4 < scan.scan_time % 60 < 12 for scan in scans)  # not even an empty one, which would be a miss
     assert "4 left out: plots of radar 25-7, which declares" in notes[0]
 
 

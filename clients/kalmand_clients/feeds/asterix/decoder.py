@@ -122,7 +122,7 @@ class AsterixDecoder:
         return batches
 
     def flush(self) -> list[Batch]:
-        """At the end, or in a long silence: with the turns that are not over."""
+        """At the end, or in a long silence: with the sectors that are not over."""
         for sensor, assembler in self._assemblers.items():
             self._add_scans(sensor, assembler.flush())
         for sensor, waiting in self._waiting.items():
@@ -163,7 +163,7 @@ class AsterixDecoder:
         for each in (*self._waiting.pop(sensor, ()), said):
             scans = assembler.service(each) if isinstance(each, Service) else assembler.plot(each)
             if scans is None:
-                self.left_out["plots that came after their antenna turn had gone"] += 1
+                self.left_out["plots that came after their sector had gone"] += 1
             self._add_scans(sensor, scans or [])
             if isinstance(each, Plot) and each.address:
                 self._rows.append(self._row(each))
@@ -212,10 +212,14 @@ class AsterixDecoder:
         self._rows = []
 
     def _add_scans(self, sensor: str, scans: Iterable[Scan]) -> None:
-        for t, plots in scans:
+        radar = self._radars.get(sensor, Radar())
+        for t, sector, plots in scans:
             self._end_rows()
-            width = len(self._radars.get(sensor, Radar()).measures)
-            scan = Batch(None, np.full(len(plots), t), np.empty((0, width or 3)), not width, sensor, scan_time=t)
+            times, width = np.array([plot.t for plot in plots]), len(radar.measures)
+            scan = Batch(
+                None, times, np.empty((0, width or 3)), not width, sensor, scan_time=t, sector=np.array(sector)
+            )
+            scan.sector_site = None if radar.axes else np.array(self._site(sensor))
             self._batches.append(self._filled(scan, [self._row(plot) for plot in plots]) if plots else scan)
 
     def _filled(self, batch: Batch, rows: list[_Row]) -> Batch:
