@@ -145,7 +145,8 @@ def scratch(count: int) -> Callable[[], LaneArray]:
     return cast(Callable[[], LaneArray], _function(_ARRAY(), generate))
 
 
-_Unary, _Binary = Callable[[Lanes], Lanes], Callable[[Lanes, Lanes], Lanes]
+type _Unary = Callable[[Lanes], Lanes]
+type _Binary = Callable[[Lanes, Lanes], Lanes]
 exp: _Unary = _function(_LANES(_LANES), _exp)
 log: _Unary = _function(_LANES(_LANES), _log)
 sqrt: _Unary = _function(_LANES(_LANES), lambda builder, x: _llvm(builder, "sqrt", _VECTOR, x))

@@ -57,7 +57,7 @@ def start_crossed_tracks(profile: Profile, sensor: int, results: Results) -> Non
         agrees = (ahead > 0) & (aside**2 < _AGREES * spread)
         agrees &= (np.trace(cov, axis1=1, axis2=2) < (_SHARPEST * ahead[pairs, first]) ** 2)[:, None]
     agrees &= (agrees[pairs, first] & agrees[pairs, second])[:, None]
-    sites = sum(agrees[:, seen.sensor == each].any(axis=1).astype(int) for each in set(seen.sensor.tolist()))
+    sites = np.sum([agrees[:, seen.sensor == each].any(axis=1) for each in np.unique(seen.sensor)], axis=0)
     used = np.zeros(len(seen.sensor), np.bool_)
     for pair in np.lexsort((np.trace(cov, axis1=1, axis2=2), -sites)).tolist():
         competing = agrees[:, first[pair]] | agrees[:, second[pair]]

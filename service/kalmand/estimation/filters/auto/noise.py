@@ -90,7 +90,7 @@ def heaviness(rules: Rules) -> float:
 def least_noise(rules: Rules, bank: Bank, part: Part) -> float:
     """Rounding to a grain has a twelfth of its square, and shows in fixes that repeat."""
     finest = _FINEST_OF_STEP**2 * bank.speed_square * bank.interval**2 + (1e-13 * part.centre[0]) ** 2 + 1e-60
-    return bank.grain / 12.0 * min(5.0 * bank.repeats, 1.0) ** 2 + finest + rules.in_metres * _FINEST_METRES**2
+    return float(bank.grain / 12.0 * min(5.0 * bank.repeats, 1.0) ** 2 + finest + rules.in_metres * _FINEST_METRES**2)
 
 
 @inline

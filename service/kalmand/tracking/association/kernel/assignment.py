@@ -106,7 +106,7 @@ def joint_density(scan: Scan, a: Target, b: Target, i: int, j: int) -> float:
     x, y, _ = residual(scan.kind, first, second)
     variance = shift * shift * ((bx - ax) ** 2 + (by - ay) ** 2) + 1e-150
     kept = math.exp(-0.5 * ((x - bx + ax) ** 2 + (y - by + ay) ** 2) / variance)
-    return apart + odds * math.sqrt(apart) * kept / (2.0 * math.pi * variance) ** (0.5 * scan.level)
+    return float(apart + odds * math.sqrt(apart) * kept / (2.0 * math.pi * variance) ** (0.5 * scan.level))
 
 
 @kernel

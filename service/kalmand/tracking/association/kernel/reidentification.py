@@ -42,7 +42,7 @@ def likeness(scan: Scan, seed: Seed, velocity: Step, variance: float, noise: flo
     dt = seed.t[0] - seed.t[last] + 1e-150
     change = plus(velocity, -1.0 / dt, plus(triple(seed.ground[0]), -1.0, triple(seed.ground[last])))
     blur = variance + model_of(scan).wandering ** 2 * dot(velocity, velocity) + 2.0 * noise / dt**2 + 1e-150
-    return math.exp(-0.5 * dot(change, change) / blur) * (1.0 + dot(velocity, velocity) / blur)
+    return float(math.exp(-0.5 * dot(change, change) / blur) * (1.0 + dot(velocity, velocity) / blur))
 
 
 @inline

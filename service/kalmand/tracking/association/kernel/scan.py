@@ -176,7 +176,8 @@ class Scan:
 
 
 scan_at, settings_at, learned_at = record_at(Scan), record_at(Settings), record_at(Learned)
-_seed_at, _clutter_at, _detection_at, _target_at = map(record_at, (Seed, Clutter, Detection, Target))
+_seed_at, _clutter_at = record_at(Seed), record_at(Clutter)
+_detection_at, _target_at = record_at(Detection), record_at(Target)
 SCAN_BYTES, SEED_BYTES, CLUTTER_BYTES, DETECTION_BYTES, TARGET_BYTES, TRAITS_BYTES = (
     dtype_of(record).itemsize for record in (Scan, Seed, Clutter, Detection, Target, Traits)
 )
