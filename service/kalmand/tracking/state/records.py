@@ -110,6 +110,8 @@ def _restore_scanner(profile: Profile, record: Message) -> None:
         part = np.zeros((len(next(iter(record[name].values()))), *empty.shape[1:]), empty.dtype)
         assign(part, slice(None), record[name])
         setattr(scanner, name, part)
+    if "looks" not in record["learned"]:  # from before sectors, when every scan was a look all round
+        scanner.learned["looks"] = scanner.learned["scans"]
     is_whole = len(scanner.learned) == 1 and len(scanner.looks) == len(scanner.seeds)
     if not (is_whole and (scanner.seeds["hits"] > 0).all() and 0 <= record["sensor"] < len(profile.sensors.names)):
         raise ValueError("a scanner's counts are out of range")
