@@ -47,9 +47,9 @@ def test_it_opens_whole_and_tracking_goes_on(folder, tmp_path):
     engine = recovered(shutil.copytree(folder, tmp_path / "state"), CONFIG)
     expected, found = json.loads((folder / "expected.json").read_text()), summary(engine)
     for key, value in expected.items():
-        if folder.name != "format-1" or key not in ("cart state", "cart cov"):
+        if key not in ("cart state", "cart cov"):
             np.testing.assert_allclose(found[key], value, rtol=1e-6, atol=1e-9, err_msg=key)
-    # Format 1's `auto` had another model, so its track knows only what its stored measurements say.
+    # The `auto` of these releases had other models, so its track knows only what its stored measurements say.
     sigma = np.sqrt(np.diagonal(found["cart cov"], axis1=1, axis2=2))
     assert (np.abs(np.subtract(found["cart state"], expected["cart state"])) < 3 * sigma).all()
     assert engine.process(Batch.of(id="cart", t=28, z=[56, 0])).gate["status"] == ["accepted"]

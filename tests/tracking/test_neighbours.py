@@ -6,8 +6,8 @@ from scipy.spatial import KDTree
 
 from kalmand.jit.decorators import entry
 from kalmand.jit.memory import Matrix, Vector, address_of, array_type
-from kalmand.tracking.association.kernel.neighbours import nearest, new_tree, order_of
 from kalmand.tracking.association.kernel.scan import SCAN_BYTES, scan_at
+from kalmand.tracking.association.kernel.space.neighbours import nearest, new_tree, order_of
 
 
 @entry(None, Vector, Matrix, Matrix, array_type("i8", 2), Matrix, array_type("i8", 1))

@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from kalmand.jit.pieces import together
-from kalmand.tracking import scan_stamps
-from kalmand.tracking.association import births
+from kalmand.tracking.association import births, scan_stamps
 from kalmand.tracking.association.alignment.aligning import align_if_due
 from kalmand.tracking.association.crossing import start_crossed_tracks
 from kalmand.tracking.association.decision import Decision, decide
 from kalmand.tracking.association.kernel import intake, pairing
 from kalmand.tracking.association.kernel import scan as outcome
-from kalmand.tracking.kernel import queries, refiltering, sensor_clock, sightings, tracker
+from kalmand.tracking.kernel import queries, refiltering, sightings, tracker
+from kalmand.tracking.kernel.sensors import sensor_clock
 from kalmand.tracking.profile import Profile
 from kalmand.tracking.results import Results, joined_verdicts
 from kalmand_protocols import BadMessage, Batch, EventKind, Fault

@@ -23,6 +23,9 @@ from kalmand.estimation.interface import (
     setup_at,
 )
 from kalmand.jit.decorators import kernel
+from kalmand.tracking.kernel.faults.restamping import follow_clock, follows_own, spread_out
+from kalmand.tracking.kernel.faults.screening import drop_false_altitude, is_stale, note_surprise, repeats
+from kalmand.tracking.kernel.faults.wrong_stamps import ENOUGH_TO_BELIEVE, newest_has_wrong_stamp, note_superseded
 from kalmand.tracking.kernel.layout import (
     FIRST,
     HAS_POSITION,
@@ -38,16 +41,13 @@ from kalmand.tracking.kernel.layout import (
     sensor_in,
 )
 from kalmand.tracking.kernel.maneuvering import watch_for_maneuver
-from kalmand.tracking.kernel.offsets import learn_offsets
 from kalmand.tracking.kernel.reporting import announce, finalise, mention
-from kalmand.tracking.kernel.restamping import follow_clock, follows_own, spread_out
 from kalmand.tracking.kernel.restarting import better_start, restart, start_elsewhere, way_out
 from kalmand.tracking.kernel.ring.checkpoints import copy_entry, keep, rewind
 from kalmand.tracking.kernel.ring.filter_steps import begin
 from kalmand.tracking.kernel.ring.history import filter_entry, forget_residuals, insert, replay
-from kalmand.tracking.kernel.screening import drop_false_altitude, is_stale, note_surprise, repeats
-from kalmand.tracking.kernel.sensor_conduct import note_measurement, note_overdue
-from kalmand.tracking.kernel.wrong_stamps import ENOUGH_TO_BELIEVE, newest_has_wrong_stamp, note_superseded
+from kalmand.tracking.kernel.sensors.offsets import learn_offsets
+from kalmand.tracking.kernel.sensors.sensor_conduct import note_measurement, note_overdue
 from kalmand_protocols.vocabulary import EventKind, Status
 
 

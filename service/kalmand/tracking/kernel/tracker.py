@@ -53,8 +53,8 @@ from kalmand.tracking.kernel.restarting import restart
 from kalmand.tracking.kernel.ring.checkpoints import NEWEST, foresee_entry
 from kalmand.tracking.kernel.ring.filter_steps import is_sound
 from kalmand.tracking.kernel.ring.history import close_before, make_room, settle_jump
-from kalmand.tracking.kernel.sensor_clock import true_time
-from kalmand.tracking.kernel.sensor_conduct import note_heard
+from kalmand.tracking.kernel.sensors.sensor_clock import true_time
+from kalmand.tracking.kernel.sensors.sensor_conduct import note_heard
 from kalmand_protocols.vocabulary import NOT_GIVEN, Fault, Status
 
 # Rows of the `scalars` result, and of the `codes` result.

@@ -24,6 +24,7 @@ from kalmand.estimation.filters.auto.estimate import (
     source_in,
     states_of,
 )
+from kalmand.estimation.filters.auto.measuring.noise import heaviness, lasting_error
 from kalmand.estimation.filters.auto.model import (
     ACCELERATES,
     ACCELERATION,
@@ -42,7 +43,6 @@ from kalmand.estimation.filters.auto.model import (
     table_of,
 )
 from kalmand.estimation.filters.auto.motion import motion_unit, new_square, propagate, swerve
-from kalmand.estimation.filters.auto.noise import heaviness, lasting_error
 from kalmand.estimation.filters.auto.smoothing import read_trace, scatter
 from kalmand.estimation.filters.auto.switching import switch
 from kalmand.estimation.interface import Setup

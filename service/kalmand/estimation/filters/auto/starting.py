@@ -15,11 +15,11 @@ from kalmand.estimation.filters.auto.estimate import (
     packed,
     states_of,
 )
+from kalmand.estimation.filters.auto.measuring.parts import Part
 from kalmand.estimation.filters.auto.model import BURSTING, ENTERING, MOVES, Rules, table_of
-from kalmand.estimation.filters.auto.parts import Part
 from kalmand.estimation.interface import Observation
 from kalmand.jit.decorators import kernel
-from kalmand.jit.lanes import exp, lane, log, same
+from kalmand.jit.lanes import exp, lane, log, same, total
 from kalmand.jit.memory import Matrix, Vector
 
 _DIFFUSE = 1e3
@@ -47,6 +47,10 @@ def begin_bank(rules: Rules, bank: Bank, n: int, observation: Observation, mean:
     )
     is_known = (rules.in_metres or observation.noise_pooled) and not observation.noise_given
     lanes[WEIGHT], lanes[NEARNESS], lanes[LOG_SCALE] = table[ENTERING] + TINY, same(1.0), same(bank.calm_scale)
+    if cov[n, n] != rules.speed_variance:  # a reported velocity speaks against the hypotheses that have none
+        resting = math.exp(-0.5 * min(bank.speed_square / cov[n, n], 50.0))
+        lanes[WEIGHT] *= table[MOVES] + resting * (1.0 - table[MOVES])
+        lanes[WEIGHT] *= 1.0 / total(lanes[WEIGHT])
     lanes[SCALE_VARIANCE] = same(model.first_scale[1] if is_known else model.first_scale[0])
     lanes[WILD_RATE], lanes[SWERVE_RATE] = same(model.wild_rate), same(model.swerve_rate)
 

@@ -19,10 +19,8 @@ from kalmand.estimation.filters.auto.estimate import (
     state_index,
     states_of,
 )
-from kalmand.estimation.filters.auto.fixes import take_fix
-from kalmand.estimation.filters.auto.model import SWERVING, Rules, rules_at
-from kalmand.estimation.filters.auto.motion import new_square, propagate, swerve
-from kalmand.estimation.filters.auto.noise import (
+from kalmand.estimation.filters.auto.measuring.fixes import take_fix
+from kalmand.estimation.filters.auto.measuring.noise import (
     find_source,
     heaviness,
     learn_lasting,
@@ -30,9 +28,11 @@ from kalmand.estimation.filters.auto.noise import (
     log_white,
     set_noise,
 )
-from kalmand.estimation.filters.auto.parts import FIX, HEIGHT, RATE, Part, new_part, new_work, select, whiten
+from kalmand.estimation.filters.auto.measuring.parts import FIX, HEIGHT, RATE, Part, new_part, new_work, select, whiten
+from kalmand.estimation.filters.auto.measuring.reports import learn_lead, take_report
+from kalmand.estimation.filters.auto.model import SWERVING, Rules, rules_at
+from kalmand.estimation.filters.auto.motion import new_square, propagate, swerve
 from kalmand.estimation.filters.auto.publishing import new_bank, resting_shares
-from kalmand.estimation.filters.auto.reports import learn_lead, take_report
 from kalmand.estimation.filters.auto.starting import aim, begin_bank, find_scale
 from kalmand.estimation.filters.auto.switching import find_leaders, learn_habits, switch
 from kalmand.estimation.filters.auto.tracing import Passage, call_trace, new_passage

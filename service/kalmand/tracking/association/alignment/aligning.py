@@ -15,7 +15,7 @@ from kalmand.tracking.association.alignment.comparing import Sightings, pair_up,
 from kalmand.tracking.association.alignment.matching import Pairs, best_match, judged
 from kalmand.tracking.kernel import refiltering
 from kalmand.tracking.kernel.layout import ALIGNED
-from kalmand.tracking.kernel.sensor_conduct import MENDS
+from kalmand.tracking.kernel.sensors.sensor_conduct import MENDS
 from kalmand.tracking.kernel_tables import variances_of
 from kalmand.tracking.profile import Profile, Slots
 from kalmand.tracking.results import Floats, Results

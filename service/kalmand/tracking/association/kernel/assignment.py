@@ -8,8 +8,8 @@ import math
 
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import integers, vector
-from kalmand.tracking.association.kernel.points import ground_at, offset, residual
 from kalmand.tracking.association.kernel.scan import NEAREST, Scan, Target, detection_in, model_of, target_in
+from kalmand.tracking.association.kernel.space.points import ground_at, offset, residual
 
 _MOST_ROUNDS, _SETTLED, _MOST_EXCHANGES = 30, 1e-2, 3
 _MOST_SEARCHED = 48

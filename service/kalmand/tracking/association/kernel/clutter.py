@@ -5,9 +5,7 @@ import math
 from kalmand.estimation.numerics.geodesy import triple
 from kalmand.jit.decorators import kernel
 from kalmand.jit.memory import Address, integers, move_bytes, vector
-from kalmand.tracking.association.kernel.extents import cloud_around
-from kalmand.tracking.association.kernel.neighbours import nearest, new_tree, order_of, tree_at
-from kalmand.tracking.association.kernel.points import offset, put, variance_of, volume
+from kalmand.tracking.association.kernel.identity.extents import cloud_around
 from kalmand.tracking.association.kernel.scan import (
     CLUTTER_BYTES,
     NEAREST,
@@ -18,6 +16,8 @@ from kalmand.tracking.association.kernel.scan import (
     model_of,
     settings_at,
 )
+from kalmand.tracking.association.kernel.space.neighbours import nearest, new_tree, order_of, tree_at
+from kalmand.tracking.association.kernel.space.points import offset, put, variance_of, volume
 
 _NEIGHBOURS, _AT_ONE_SPOT = 8, 4
 _WORTH_KEEPING, _NEWLY_DENSE = 0.1, 2.5

@@ -10,10 +10,8 @@ from kalmand.jit.memory import Address, integers, vector
 from kalmand.tracking.association.kernel import scan as outcome
 from kalmand.tracking.association.kernel.assignment import rank_of
 from kalmand.tracking.association.kernel.clutter import note_clutter
-from kalmand.tracking.association.kernel.extents import credit_parent
-from kalmand.tracking.association.kernel.neighbours import nearest, tree_at
-from kalmand.tracking.association.kernel.points import is_sound, residual, separation, variance_of, volume
-from kalmand.tracking.association.kernel.reidentification import live_track_of, lost_name_of
+from kalmand.tracking.association.kernel.identity.extents import credit_parent
+from kalmand.tracking.association.kernel.identity.reidentification import live_track_of, lost_name_of
 from kalmand.tracking.association.kernel.scan import (
     KNOWN,
     Detection,
@@ -28,6 +26,8 @@ from kalmand.tracking.association.kernel.scan import (
     target_in,
     track_of,
 )
+from kalmand.tracking.association.kernel.space.neighbours import nearest, tree_at
+from kalmand.tracking.association.kernel.space.points import is_sound, residual, separation, variance_of, volume
 from kalmand.tracking.association.kernel.tentative import credit_detections, initiate, keep_missed
 from kalmand.tracking.kernel.layout import Table
 

@@ -7,7 +7,6 @@ the edge of the picture and waits behind a pillar. A target can end only in the 
 
 from kalmand.jit.decorators import inline, kernel
 from kalmand.tracking.association.kernel.expecting import seen_from_site, view_of
-from kalmand.tracking.association.kernel.points import Step, ground_at, put, variance_of, velocity_of
 from kalmand.tracking.association.kernel.scan import (
     CARRIES_ON,
     COASTS,
@@ -23,8 +22,9 @@ from kalmand.tracking.association.kernel.scan import (
     rate,
     settings_at,
 )
+from kalmand.tracking.association.kernel.space.points import Step, ground_at, put, variance_of, velocity_of
 from kalmand.tracking.kernel.layout import VIEWS, Table, Track, newest_of, sensor_in
-from kalmand.tracking.kernel.sensor_conduct import note_fit
+from kalmand.tracking.kernel.sensors.sensor_conduct import note_fit
 from kalmand.tracking.scanners import MOST_LOST
 
 _MOST_COUNTED = 1_000_000

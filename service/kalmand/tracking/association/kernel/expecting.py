@@ -8,20 +8,6 @@ from kalmand.estimation.numerics.geodesy import SEMI_MAJOR_AXIS, dot, plus, trip
 from kalmand.estimation.numerics.linalg import add_congruent, copy, fill
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import Vector, address_of, integers, matrix, move_bytes, vector
-from kalmand.tracking.association.kernel.neighbours import nearest, tree_at
-from kalmand.tracking.association.kernel.points import (
-    ANGLE,
-    GEODETIC,
-    SPACE,
-    Point,
-    embed,
-    ground_at,
-    is_sound,
-    offset,
-    put,
-    tangents,
-    variance_of,
-)
 from kalmand.tracking.association.kernel.scan import (
     KNOWN,
     SIGHTED,
@@ -36,6 +22,20 @@ from kalmand.tracking.association.kernel.scan import (
     settings_at,
     target_in,
     track_of,
+)
+from kalmand.tracking.association.kernel.space.neighbours import nearest, tree_at
+from kalmand.tracking.association.kernel.space.points import (
+    ANGLE,
+    GEODETIC,
+    SPACE,
+    Point,
+    embed,
+    ground_at,
+    is_sound,
+    offset,
+    put,
+    tangents,
+    variance_of,
 )
 from kalmand.tracking.kernel.layout import (
     HAS_POSITION,

@@ -22,8 +22,6 @@ from kalmand.jit.memory import (
     vector_at,
 )
 from kalmand.tracking.association.kernel.expecting import expect_tracks
-from kalmand.tracking.association.kernel.neighbours import new_tree
-from kalmand.tracking.association.kernel.points import ANGLE, FLAT, GEODETIC, SPACE, embed, is_sound, place, variance_of
 from kalmand.tracking.association.kernel.scan import (
     DETECTION_BYTES,
     SCAN_BYTES,
@@ -38,6 +36,17 @@ from kalmand.tracking.association.kernel.scan import (
     scan_at,
     settings_at,
     take,
+)
+from kalmand.tracking.association.kernel.space.neighbours import new_tree
+from kalmand.tracking.association.kernel.space.points import (
+    ANGLE,
+    FLAT,
+    GEODETIC,
+    SPACE,
+    embed,
+    is_sound,
+    place,
+    variance_of,
 )
 from kalmand.tracking.kernel.intake import Row, fault_of
 from kalmand.tracking.kernel.layout import CLOCK_OFFSET, NOISE_GIVEN, Sensor, Table, measurement_of, sensor_in, table_at

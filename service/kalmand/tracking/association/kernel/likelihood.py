@@ -12,7 +12,6 @@ from kalmand.estimation.numerics.geodesy import triple
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.lanes import LANES, Lanes, exp, lanes_at, maximum, minimum, same, sqrt, total
 from kalmand.jit.memory import address_of, vector
-from kalmand.tracking.association.kernel.points import is_sound, offset, residual, variance_of
 from kalmand.tracking.association.kernel.scan import (
     KNOWN,
     NEAREST,
@@ -30,6 +29,7 @@ from kalmand.tracking.association.kernel.scan import (
     settings_at,
     target_in,
 )
+from kalmand.tracking.association.kernel.space.points import is_sound, offset, residual, variance_of
 from kalmand.tracking.scanners import STAGES, Traits
 
 _FACTORS = (0.1, 0.35, 1.0, 3.0)
@@ -78,6 +78,7 @@ def ladder_of(scan: Scan) -> Ladder:
         speeds[k] = 0.0 if k < _SCALED else learned.top_speed * model.rung ** (k + 1 - LANES)
     usual, weights = usual_speed(scan), lanes_at(address_of(scan.surprises))
     speed = lanes_at(address_of(speeds))[0]
+    scan.usual_speed = usual
     plausible = 1.0 / (1.0 + speed * speed * (1.0 / (model.beyond_usual * usual) ** 2))
     for stage in range(STAGES):
         surprises = model.surprises[0] if stage == KNOWN else 0.4 if stage == YOUNG else _RUNGS / (_RUNGS + 1.0)
@@ -117,6 +118,8 @@ def gaussians(scan: Scan, ladder: Ladder, target: Target, found: Detection, stay
         room = maximum(same(found.height_room**2), 2.0 * math.pi * zz)  # clutter is no thinner than a target
         squared, determinant = squared + rest * rest / zz, determinant * (2.0 * math.pi * zz) / room
     tails = lanes_at(address_of(scan.surprises))[stage] * exp(-0.5 * minimum(squared, same(1e3)))
+    if stays:  # with no course to bear it out, a step is no likelier to be long than a surprise is
+        tails *= 1.0 / (1.0 + ladder[1] * (1.0 / (model.beyond_usual * scan.usual_speed) ** 2))
     parts = tails / sqrt(determinant)
     if a.traits.rate_variance and b.traits.rate_variance:
         variance = (

@@ -32,11 +32,9 @@ from kalmand.tracking.association.kernel.clutter import keep_clutter, map_clutte
 from kalmand.tracking.association.kernel.detections import judge_detections
 from kalmand.tracking.association.kernel.existence import foresee, remember, update_track
 from kalmand.tracking.association.kernel.expecting import expect_seed, view_of
-from kalmand.tracking.association.kernel.extents import find_parents, is_same_target, learn_extent
+from kalmand.tracking.association.kernel.identity.extents import find_parents, is_same_target, learn_extent
+from kalmand.tracking.association.kernel.identity.plots import make_plots
 from kalmand.tracking.association.kernel.likelihood import ladder_of, learn_surprises, slide_ladder, weigh
-from kalmand.tracking.association.kernel.neighbours import nearest, new_tree, order_of, tree_at
-from kalmand.tracking.association.kernel.plots import make_plots
-from kalmand.tracking.association.kernel.points import ground_at, is_sound, put, residual
 from kalmand.tracking.association.kernel.scan import (
     KNOWN,
     NEAREST,
@@ -53,8 +51,10 @@ from kalmand.tracking.association.kernel.scan import (
     target_in,
     track_of,
 )
+from kalmand.tracking.association.kernel.space.neighbours import nearest, new_tree, order_of, tree_at
+from kalmand.tracking.association.kernel.space.points import ground_at, is_sound, put, residual
 from kalmand.tracking.kernel.layout import AZIMUTH_OFFSET, RANGE_OFFSET, Table, Track, sensor_in, table_at
-from kalmand.tracking.kernel.sensor_conduct import note_look
+from kalmand.tracking.kernel.sensors.sensor_conduct import note_look
 from kalmand.tracking.kernel.tracker import ANSWERED, FAULT, IS_SURE, STATUS
 from kalmand.tracking.scanners import Clutter, Seed
 from kalmand_protocols.vocabulary import Status

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from kalmand.jit.decorators import inline, kernel, view
 from kalmand.jit.lanes import LANES
 from kalmand.jit.memory import Address, Vector, dtype_of, integers_at, record_at, vector_at
-from kalmand.tracking.association.kernel.points import Point
+from kalmand.tracking.association.kernel.space.points import Point
 from kalmand.tracking.association.model import Guess, Model
 from kalmand.tracking.kernel.layout import Table, Track, track_in
 from kalmand.tracking.scanners import STAGES, Clutter, Learned, Seed, Tally, Traits
@@ -143,6 +143,7 @@ class Scan:
     births: float
     reach: float
     """The largest squared distance from a target to a detection that it considers."""
+    usual_speed: float
     rate_room: float
     """Over which its range rates are spread."""
     noise: float

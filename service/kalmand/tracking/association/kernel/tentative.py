@@ -4,12 +4,10 @@ A detection continues the tentative track that it was assigned to, or else its l
 as surely as the detection is any tentative track's, or a new target's.
 """
 
-from kalmand.estimation.numerics.geodesy import triple
+from kalmand.estimation.numerics.geodesy import dot, plus, triple
 from kalmand.estimation.numerics.linalg import copy
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import address_of, integers, move_bytes, vector
-from kalmand.tracking.association.kernel.neighbours import nearest, tree_at
-from kalmand.tracking.association.kernel.points import put, residual
 from kalmand.tracking.association.kernel.scan import (
     CONFIRMS,
     CONTINUES,
@@ -28,6 +26,8 @@ from kalmand.tracking.association.kernel.scan import (
     settings_at,
     target_in,
 )
+from kalmand.tracking.association.kernel.space.neighbours import nearest, tree_at
+from kalmand.tracking.association.kernel.space.points import put, residual
 from kalmand.tracking.scanners import LOOKS, Seed
 
 _MOST_MISSES = 4
@@ -87,7 +87,11 @@ def is_confirmed(scan: Scan, child: Seed, found: Detection) -> bool:
     rule = settings_at(scan.settings)
     if rule.confirm_hits:
         return child.hits >= rule.confirm_hits
-    return child.existence >= rule.confirm_at and child.hits >= (2 if found.score >= rule.model.sure_score else 3)
+    # Any two detections make a line, so a score can vouch only for a step that is like the tracks' own.
+    step = plus(triple(child.ground[0]), -1.0, triple(child.ground[1]))
+    usual = min(scan.usual_speed * rule.model.beyond_usual, learned_at(scan.learned).top_speed / rule.model.rung**3)
+    is_vouched = found.score >= rule.model.sure_score and dot(step, step) <= (usual * (child.t[0] - child.t[1])) ** 2
+    return child.existence >= rule.confirm_at and child.hits >= (2 if is_vouched else 3)
 
 
 @kernel

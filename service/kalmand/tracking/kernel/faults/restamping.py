@@ -11,9 +11,9 @@ import math
 from kalmand.estimation.interface import MOST_COMPONENTS
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import vector
+from kalmand.tracking.kernel.faults.wrong_stamps import compare
 from kalmand.tracking.kernel.layout import HAS_POSITION, Entry, Table, Track, entry_of, measurement_of, sensor_in
 from kalmand.tracking.kernel.reporting import finalise
-from kalmand.tracking.kernel.wrong_stamps import compare
 
 _CLOSE_BEHIND, _ANOTHER_PACE = 0.1, 100.0
 _KEPT, _STEP_MEMORY, _IS_BUNCHED = 0.9, 4.0, 0.35

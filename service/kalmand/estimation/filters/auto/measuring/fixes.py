@@ -26,10 +26,8 @@ from kalmand.estimation.filters.auto.estimate import (
     source_in,
     states_of,
 )
-from kalmand.estimation.filters.auto.model import BURSTING, DRIFT, ELSEWHERE, SWERVING, Rules, table_of
-from kalmand.estimation.filters.auto.motion import plausibility
-from kalmand.estimation.filters.auto.noise import log_white
-from kalmand.estimation.filters.auto.parts import (
+from kalmand.estimation.filters.auto.measuring.noise import log_white
+from kalmand.estimation.filters.auto.measuring.parts import (
     HEAVY,
     HPH,
     ORDINARY,
@@ -42,6 +40,8 @@ from kalmand.estimation.filters.auto.parts import (
     summarise,
     wild_density,
 )
+from kalmand.estimation.filters.auto.model import BURSTING, DRIFT, ELSEWHERE, SWERVING, Rules, table_of
+from kalmand.estimation.filters.auto.motion import plausibility
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.lanes import LaneArray, Lanes, exp, lane, log, same, sqrt, total, where_below, with_lane
 from kalmand.jit.memory import Vector, vector

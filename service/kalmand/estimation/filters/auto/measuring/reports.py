@@ -7,9 +7,8 @@ Under one hypothesis reports have nothing to do with the target, as when it reve
 import math
 
 from kalmand.estimation.filters.auto.estimate import TINY, WEIGHT, Bank, lanes_of, leading, packed
-from kalmand.estimation.filters.auto.model import DEAF, Rules
-from kalmand.estimation.filters.auto.noise import refine
-from kalmand.estimation.filters.auto.parts import (
+from kalmand.estimation.filters.auto.measuring.noise import refine
+from kalmand.estimation.filters.auto.measuring.parts import (
     HEAVY,
     HPH,
     ORDINARY,
@@ -22,6 +21,7 @@ from kalmand.estimation.filters.auto.parts import (
     summarise,
     wild_density,
 )
+from kalmand.estimation.filters.auto.model import DEAF, Rules
 from kalmand.estimation.interface import Observation
 from kalmand.jit.decorators import kernel
 from kalmand.jit.lanes import LaneArray, Lanes, exp, lane, log, same, total, with_lane

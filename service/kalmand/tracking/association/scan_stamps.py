@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from kalmand.tracking.kernel import tracker
-from kalmand.tracking.kernel.sensor_clock import time_of_scan
+from kalmand.tracking.kernel.sensors.sensor_clock import time_of_scan
 from kalmand.tracking.profile import Profile, Slots
 from kalmand.tracking.results import Floats, Results, Verdicts
 from kalmand_protocols import Batch, Status

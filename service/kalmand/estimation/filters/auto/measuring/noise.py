@@ -17,8 +17,8 @@ from kalmand.estimation.filters.auto.estimate import (
     leading,
     source_in,
 )
+from kalmand.estimation.filters.auto.measuring.parts import Part, whiten
 from kalmand.estimation.filters.auto.model import Rules
-from kalmand.estimation.filters.auto.parts import Part, whiten
 from kalmand.estimation.interface import Observation
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.lanes import Lanes, exp, maximum, minimum, same, total

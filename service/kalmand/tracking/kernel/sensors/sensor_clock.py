@@ -9,7 +9,7 @@ from kalmand.jit.decorators import entry as entry_point
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import Address
 from kalmand.tracking.kernel.layout import Table, sensor_in, table_at
-from kalmand.tracking.kernel.sensor_conduct import note_heard
+from kalmand.tracking.kernel.sensors.sensor_conduct import note_heard
 from kalmand.tracking.sensor_records import Clock, Typical
 
 _SETTLED, _MEMORY = 8, 20.0

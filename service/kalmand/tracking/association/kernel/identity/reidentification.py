@@ -9,16 +9,6 @@ import math
 from kalmand.estimation.numerics.geodesy import dot, plus, triple
 from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import integers, integers_at, vector
-from kalmand.tracking.association.kernel.neighbours import nearest, tree_at
-from kalmand.tracking.association.kernel.points import (
-    Step,
-    offset,
-    residual,
-    separation,
-    variance_of,
-    velocity_of,
-    volume,
-)
 from kalmand.tracking.association.kernel.scan import (
     Detection,
     Scan,
@@ -28,6 +18,16 @@ from kalmand.tracking.association.kernel.scan import (
     settings_at,
     target_in,
     track_of,
+)
+from kalmand.tracking.association.kernel.space.neighbours import nearest, tree_at
+from kalmand.tracking.association.kernel.space.points import (
+    Step,
+    offset,
+    residual,
+    separation,
+    variance_of,
+    velocity_of,
+    volume,
 )
 from kalmand.tracking.kernel.layout import Table, newest_of
 from kalmand.tracking.scanners import LOOKS, MOST_LOST, Seed

@@ -10,8 +10,6 @@ from kalmand.jit.decorators import inline, kernel
 from kalmand.jit.memory import address_of, integers, integers_at, vector, vector_at
 from kalmand.tracking.association.kernel.assignment import rank_of
 from kalmand.tracking.association.kernel.expecting import view_of
-from kalmand.tracking.association.kernel.neighbours import Tree, nearest, tree_at
-from kalmand.tracking.association.kernel.points import Point, is_sound, residual, separation, variance_of, volume
 from kalmand.tracking.association.kernel.scan import (
     Detection,
     Scan,
@@ -25,6 +23,8 @@ from kalmand.tracking.association.kernel.scan import (
     target_in,
     track_of,
 )
+from kalmand.tracking.association.kernel.space.neighbours import Tree, nearest, tree_at
+from kalmand.tracking.association.kernel.space.points import Point, is_sound, residual, separation, variance_of, volume
 from kalmand.tracking.kernel.layout import Table, Track
 
 _LEAST_CLOUD, _LARGEST_CLOUD, _APART = 4, 32, 3.0

@@ -21,7 +21,7 @@ from kalmand.tracking.kernel.layout import (
     measurement_of,
     sensor_in,
 )
-from kalmand.tracking.kernel.sensor_conduct import has_changed
+from kalmand.tracking.kernel.sensors.sensor_conduct import has_changed
 
 _USUAL_OFFSET, _USUAL_CLOCK = 3.0, 0.3
 """In standard deviations of the noise, and in intervals of at most a second."""

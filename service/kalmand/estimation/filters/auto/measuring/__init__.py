@@ -1,0 +1,1 @@
+"""Weighing the parts of a measurement, and learning their noise."""

@@ -1,0 +1,1 @@
+"""One track for each target: large ones, returning ones, and those that two sensors see."""

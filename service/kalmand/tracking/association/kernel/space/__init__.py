@@ -1,0 +1,1 @@
+"""Tracks and detections as points of one space, and finding the nearest."""

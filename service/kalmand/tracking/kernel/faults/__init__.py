@@ -1,0 +1,1 @@
+"""Faults of the data, which are dealt with before any filter."""
