@@ -69,10 +69,10 @@ def test_rows_with_ids_may_still_carry_keys_of_those_names():
 
 
 def test_confirmed_marks_the_rows_that_have_estimates_and_size_follows_them():
-    engine, seen = Engine(sigma=1), []
+    engine, seen, rng = Engine(sigma=1), [], np.random.default_rng(0)
     assert "size" not in engine.process(Batch.of(id="named", t=0, z=[900, 900])).estimate
     for t in range(10):
-        results = engine.process(Batch.of(t=t, z=[[3.0 * t, 0], [-500.0 * t, 300.0 * (-1) ** t]], size=[[4, 2]] * 2))
+        results = engine.process(Batch.of(t=t, z=[[3.0 * t, 0], rng.uniform(-9000, 0, 2)], size=[[4, 2]] * 2))
         gate, estimate = results.gate, results.estimate
         assert np.compress(gate["confirmed"], gate["id"]).tolist() == estimate["id"]
         assert estimate["size"].shape == (len(estimate["id"]), 2)

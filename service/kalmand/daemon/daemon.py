@@ -242,7 +242,8 @@ class Daemon(Server):
         return {name: confirmed_tracks(profile) for name, profile in self.engine.profiles.items()}
 
     def recent_sensors(self) -> list[Message]:
-        if time.monotonic() >= self._sensors_due:
+        known = sum(len(profile.sensors.names) for profile in self.engine.profiles.values())
+        if time.monotonic() >= self._sensors_due or known > 2 * len(self._sensors) + 2:
             begun, self._sensors = time.thread_time(), self.engine.sensors()
             self._sensors_due = time.monotonic() + pause_after(time.thread_time() - begun)
         return self._sensors

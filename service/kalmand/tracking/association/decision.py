@@ -48,7 +48,12 @@ def decide(profile: Profile, sensor: int, t: float, scan: Batch, rows: Verdicts)
     seeds, clutter, look_size = scanner.seeds, scanner.clutter, scanner.looks.itemsize // 8
     scratch = np.empty(scratch_size(n, len(slots) + len(seeds), len(clutter), look_size))
     settings, measurements = profile.scan_settings[sensor].address, profile.measurements(scan)
-    said = _traits(scan), _NO_SECTOR if scan.sector is None else np.array(scan.sector, float)
+    said = (
+        _traits(scan),
+        _NO_SECTOR
+        if scan.sector is None
+        else np.append(scan.sector, () if scan.sector_site is None else scan.sector_site),
+    )
     read_scan: Callable[..., None] = intake.read_scan()
     read_scan(
         table, settings, scratch, t, slots, len(seeds), *measurements, *said, rows.codes, rows.z, rows.state, rows.cov

@@ -71,7 +71,7 @@ class Model:
     """The probability that a sensor sees a target that only others have seen."""
     clutter_kept: float = 256.0
     """Detections, or three scans' worth if that is more."""
-    sparse_clutter: float = 10.0
+    sparse_clutter: float = 40.0
     """Until there are enough for a map, the clutter is taken to cover so many times their area."""
     first_extent: float = 9.0
     """The variance of a target's detections, in that of the noise, at first and at most."""

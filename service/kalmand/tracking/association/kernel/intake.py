@@ -232,6 +232,8 @@ def read_scan(
             for b in range(axes):
                 covariances[j, a, b] = noise[a, b]
     copy(vector_at(address_of(sensor.site), 3), where)
+    for i in range(2, min(len(sector), 5)):  # after a sector's two azimuths may come its site
+        where[i - 2] = sector[i] if math.isfinite(sector[i]) else where[i - 2]
     for i in range(site.shape[1] if len(t) else 0):
         where[i] = site[0, i] if math.isfinite(site[0, i]) else where[i]
     place(GEODETIC if table.geodetic else FLAT, where[0], where[1], where[2], scan.site)

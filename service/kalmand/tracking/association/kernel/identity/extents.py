@@ -153,5 +153,7 @@ def is_same_target(table: Table, scan: Scan, index: int, other: int) -> bool:
         evidence += math.log(extras / (1.0 + extras))
     elif (track.misses > 1 or neighbour.misses > 1) and track.scans and neighbour.scans:
         evidence = min(evidence, 0.0)  # one that is lost may be anywhere, so its being near says nothing
+    if apart > 4.0 * model_of(scan).largest_extent * scan.noise > 0.0:
+        evidence = min(evidence, 0.0)  # nor does that of one whose place is hardly known
     track.same_odds = max(track.same_odds + max(evidence, -3.0), 0.0)
     return bool(track.same_odds >= model_of(scan).one_target)
