@@ -29,7 +29,8 @@ def test_replay_at_full_speed_gives_what_run_gives(serve):
         subprocess.run(
             [KALMAND, "replay", DATA / "solent_ais.csv", "--speed", "max", "--to", daemon.measurements], check=True
         )
-        gate, estimate = collect(gates, 18_623), collect(estimates, 18_620, "estimate")
+        gate = collect(gates, 18_623)
+        estimate = collect(estimates, np.sum(gate["status"] != "duplicate"), "estimate")
     table = run_table("run", DATA / "solent_ais.csv")
     assert gate["status"].tolist() == table["status"].tolist()
     np.testing.assert_array_equal(estimate["state"][:, 0], table["lat"][table["status"] != "duplicate"])

@@ -70,7 +70,7 @@ def test_rows_with_ids_may_still_carry_keys_of_those_names():
 
 def test_confirmed_marks_the_rows_that_have_estimates_and_size_follows_them():
     engine, seen, rng = Engine(sigma=1), [], np.random.default_rng(0)
-    assert "size" not in engine.process(Batch.of(id="named", t=0, z=[900, 900])).estimate
+    assert "size" not in engine.process(Batch.of(id="named", t=0, z=[900, 900], velocity=[0, 0])).estimate
     for t in range(10):
         results = engine.process(Batch.of(t=t, z=[[3.0 * t, 0], rng.uniform(-9000, 0, 2)], size=[[4, 2]] * 2))
         gate, estimate = results.gate, results.estimate
