@@ -95,7 +95,7 @@ class Model:
     smaller: float = 0.2
     """The further odds that it is of any size below the usual."""
     jump_rate: float = 5e-4
-    farthest: float = 100.0
+    farthest: float = 500.0
     """Where there are no units, swerves and jumps grow rare from this many times the speed and the noise."""
     recurrence: float = 0.05
     """The share of wild fixes expected to come from where the last did."""
