@@ -4,6 +4,8 @@ A detection continues the tentative track that it was assigned to, or else its l
 as surely as the detection is any tentative track's, or a new target's.
 """
 
+import math
+
 from kalmand.estimation.numerics.geodesy import dot, plus, triple
 from kalmand.estimation.numerics.linalg import copy
 from kalmand.jit.decorators import inline, kernel
@@ -89,7 +91,8 @@ def is_confirmed(scan: Scan, child: Seed, found: Detection) -> bool:
         return child.hits >= rule.confirm_hits
     # Any two detections make a line, so a score can vouch only for a step that is like the tracks' own.
     step = plus(triple(child.ground[0]), -1.0, triple(child.ground[1]))
-    usual = min(scan.usual_speed * rule.model.beyond_usual, learned_at(scan.learned).top_speed / rule.model.rung**3)
+    spacing = learned_at(scan.learned).top_speed if scan.sound_count > 1 else math.inf
+    usual = min(scan.usual_speed * rule.model.beyond_usual, spacing / rule.model.rung**3)
     is_vouched = found.score >= rule.model.sure_score and dot(step, step) <= (usual * (child.t[0] - child.t[1])) ** 2
     return child.existence >= rule.confirm_at and child.hits >= (2 if is_vouched else 3)
 
